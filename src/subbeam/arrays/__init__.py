@@ -1,0 +1,1 @@
+"""Array geometry, the named arrays, steering vectors and calibration."""

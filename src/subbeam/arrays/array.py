@@ -1,0 +1,204 @@
+"""An antenna array and its steering model."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subbeam.arrays import named
+from subbeam.errors import InputError
+
+MOST_CHANNELS = 4096
+BEAMWIDTH_TIMES_APERTURE = 0.887
+_FLAT_WAVELENGTHS = 1e-6
+
+
+def _numbers(name: str, values: Any, dtype: type, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A read-only copy of finite numbers."""
+    try:
+        if dtype is not complex and np.iscomplexobj(values):
+            raise TypeError
+        numbers: np.ndarray = np.array(values, dtype=dtype)
+    except (TypeError, ValueError):
+        raise InputError(f"The array's {name} must be {'' if dtype is complex else 'real '}numbers.") from None
+    if shape is not None and numbers.shape != shape:
+        raise InputError(f"The array's {name} must have shape {shape}, to match its channels, not {numbers.shape}.")
+    if not np.isfinite(numbers).all():
+        raise InputError(f"The array's {name} hold NaN or infinity. Give finite numbers.")
+    numbers.flags.writeable = False
+    return numbers
+
+
+def _points(name: str, values: Any) -> np.ndarray:
+    points = _numbers(name, values, float)
+    if points.ndim == 1 or points.shape[1:] == (1,):
+        return _numbers(name, np.column_stack([points, np.zeros(len(points))]), float)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise InputError(f"The array's {name} must have shape (N,) or (N, 2), in wavelengths, not {points.shape}.")
+    return points
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Array:
+    """A line or planar array.
+
+    Channel k answers a unit target at direction cosines (u, v) with exp(phase_sign j 2 pi (x_k u + y_k v)).
+    That ideal response is multiplied by `coupling` and then by `gains`. Channels count from 0.
+
+    Args:
+        positions: (channels,) or (channels, 2) in wavelengths. For subarrays, their phase centres.
+        name: Shown to people.
+        phase_sign: -1, or +1 for recordings made with the opposite convention.
+        frequency_hz: The frequency at which `positions` are in wavelengths, if known.
+        elements: (elements, 2) in wavelengths, where each channel is a sum of several elements.
+        element_channels: (elements,) the channel that each element feeds.
+        gains: (channels,) complex gain of each channel: the fault, not its correction.
+        coupling: (channels, channels) complex.
+        noise_powers: (channels,) relative noise power of each channel.
+        dead_channels: Channels to leave out.
+        accuracy_db: Error power that calibration left, relative to the signal.
+    """
+
+    positions: np.ndarray
+    _: KW_ONLY
+    name: str
+    phase_sign: int
+    frequency_hz: float | None
+    elements: np.ndarray | None
+    element_channels: np.ndarray | None
+    gains: np.ndarray | None
+    coupling: np.ndarray | None
+    noise_powers: np.ndarray | None
+    dead_channels: tuple[int, ...]
+    accuracy_db: float | None
+
+    def __init__(
+        self,
+        positions: ArrayLike,
+        *,
+        name: str = "array",
+        phase_sign: int = -1,
+        frequency_hz: float | None = None,
+        elements: ArrayLike | None = None,
+        element_channels: ArrayLike | None = None,
+        gains: ArrayLike | None = None,
+        coupling: ArrayLike | None = None,
+        noise_powers: ArrayLike | None = None,
+        dead_channels: ArrayLike = (),
+        accuracy_db: float | None = None,
+    ) -> None:
+        points = _points("positions", positions)
+        channels = len(points)
+
+        def optional(label: str, values: Any, dtype: type, *shape: int) -> Any:
+            return None if values is None else _numbers(label, values, dtype, shape)[()]
+
+        element_points = None if elements is None else _points("elements", elements)
+        if (element_points is None) != (element_channels is None):
+            raise InputError("Subarrays need both elements and element_channels.")
+        vars(self).update(
+            positions=points,
+            name=str(name),
+            phase_sign=phase_sign,
+            frequency_hz=optional("frequency_hz", frequency_hz, float),
+            elements=element_points,
+            element_channels=None
+            if element_points is None
+            else optional("element_channels", element_channels, int, len(element_points)),
+            gains=optional("gains", gains, complex, channels),
+            coupling=optional("coupling", coupling, complex, channels, channels),
+            noise_powers=optional("noise_powers", noise_powers, float, channels),
+            dead_channels=tuple(np.unique(_numbers("dead_channels", dead_channels, int)).tolist()),
+            accuracy_db=optional("accuracy_db", accuracy_db, float),
+        )
+        self._check_channels()
+        self._check_geometry()
+
+    def _check_channels(self) -> None:
+        if not 2 <= self.channels <= MOST_CHANNELS:
+            raise InputError(f"An array needs from 2 to {MOST_CHANNELS} channels, not {self.channels}.")
+        if self.phase_sign not in (-1, 1):
+            raise InputError(f"phase_sign must be -1 or 1, not {self.phase_sign!r}.")
+        if self.frequency_hz is not None and self.frequency_hz <= 0:
+            raise InputError(f"frequency_hz must be above 0, not {self.frequency_hz:g}.")
+        if self.accuracy_db is not None and self.accuracy_db >= 0:
+            raise InputError(f"accuracy_db is an error relative to the signal, so below 0, not {self.accuracy_db:g}.")
+        if self.noise_powers is not None and (self.noise_powers <= 0).any():
+            raise InputError("Every one of noise_powers must be above 0. List a silent channel in dead_channels.")
+        if self.gains is not None and not self.gains.any():
+            raise InputError("The array's gains are all 0, so it would see nothing.")
+        if any(not 0 <= channel < self.channels for channel in self.dead_channels):
+            raise InputError(f"dead_channels count from 0 to {self.channels - 1}, not {list(self.dead_channels)}.")
+        if self.channels - len(self.dead_channels) < 2:
+            raise InputError("dead_channels leave fewer than 2 channels, which cannot give a direction.")
+        if self.element_channels is not None and set(self.element_channels.tolist()) != set(range(self.channels)):
+            raise InputError(f"element_channels must use each channel from 0 to {self.channels - 1}, and no other.")
+
+    def _check_geometry(self) -> None:
+        spreads = np.linalg.svd(self.positions - self.positions.mean(axis=0), compute_uv=False)
+        if spreads[0] < _FLAT_WAVELENGTHS:
+            raise InputError("All the array's positions are the same point. Give them in wavelengths.")
+        if not self.is_line and spreads[1] < 1e-4 * spreads[0]:
+            raise InputError(
+                "The array's positions lie on a line that is not along x. Give each one's distance along that line "
+                "as x; u is then measured along it."
+            )
+
+    @classmethod
+    def named(cls, name: str) -> "Array":
+        """`elan-<k>l`, `elan-6`, `elan-25`, `elan-29`, `elan-39`, `elan-192` or `elra`."""
+        return cls(**named.layout(name, MOST_CHANNELS))
+
+    @property
+    def channels(self) -> int:
+        return len(self.positions)
+
+    @cached_property
+    def is_line(self) -> bool:
+        """Whether the channels lie along x, so that the array sees u only."""
+        return bool(np.ptp(self.positions[:, 1]) < _FLAT_WAVELENGTHS)
+
+    @cached_property
+    def beamwidth(self) -> float:
+        """0.887 over the aperture in wavelengths, in direction cosines."""
+        points = self.positions if self.elements is None else self.elements
+        if self.is_line:
+            return BEAMWIDTH_TIMES_APERTURE / float(np.ptp(points[:, 0]))
+        return BEAMWIDTH_TIMES_APERTURE / named.diameter(points)
+
+    def steering(self, u: ArrayLike, v: ArrayLike = 0.0, *, look: ArrayLike = (0.0, 0.0)) -> np.ndarray:
+        """The response, shape (..., channels), to unit targets at direction cosines `u` and `v` of shape (...).
+
+        Subarrays are steered to `look`, each about its own phase centre, and have unit gain there.
+        """
+        directions = np.stack(np.broadcast_arrays(np.asarray(u, float), np.asarray(v, float)), axis=-1)
+        turn = self.phase_sign * 2j * np.pi
+        response = np.exp(turn * directions @ self.positions.T)
+        if self.elements is not None and self.element_channels is not None:
+            offsets = self.elements - self.positions[self.element_channels]
+            membership = self.element_channels[:, None] == np.arange(self.channels)
+            off_look = directions - np.asarray(look, float)
+            response = response * (np.exp(turn * off_look @ offsets.T) @ (membership / membership.sum(axis=0)))
+        if self.coupling is not None:
+            response = response @ self.coupling.T
+        if self.gains is not None:
+            response = response * self.gains
+        response[..., list(self.dead_channels)] = 0
+        return response
+
+    def at_frequency(self, frequency_hz: float) -> "Array":
+        """The same hardware, for a signal at another frequency."""
+        if self.frequency_hz is None:
+            raise InputError(
+                f"{self.name} is given in wavelengths only, so it cannot be moved to another frequency. "
+                "State its frequency_hz in an array file."
+            )
+        ratio = frequency_hz / self.frequency_hz
+        elements = None if self.elements is None else self.elements * ratio
+        return replace(self, positions=self.positions * ratio, elements=elements, frequency_hz=frequency_hz)
+
+    def __repr__(self) -> str:
+        shape = "line" if self.is_line else "planar"
+        return f"<Array {self.name!r}: {shape}, {self.channels} channels, beamwidth {self.beamwidth:.4g}>"

@@ -1,0 +1,1 @@
+"""Cutting dwells, whitening, the search and the beam bank."""

@@ -1,0 +1,85 @@
+"""What the stages hand to each other.
+
+Every field is text, a number, None, a tuple of numbers, a numpy array, a dict of arrays or another of these
+dataclasses, so one codec can carry them all.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+NO_TIME = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PulseBlock:
+    """Consecutive pulses of one stream."""
+
+    samples: np.ndarray  # (pulses, cells, channels) complex64; may hold no pulse
+    stream: str = ""  # a new value means that the source started again
+    first_pulse: int = 0
+    origin_pulse: int | None = None  # where the stream's first dwell starts; None: at the first pulse seen
+    time_ns: int | None = None  # Unix time of the first pulse
+    pulse_rate_hz: float | None = None
+    look: tuple[float, float] | None = None  # where the radar steered its subarrays
+    end: bool = False
+    cells: np.ndarray | None = None  # (cells,) int64, the cells' numbers in a shard; None: 0, 1, ...
+    total_cells: int | None = None  # of the whole stream, when this block is a shard
+    cell_labels: dict[str, np.ndarray] = field(default_factory=dict)  # report key, such as range_m: (cells,) float64
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dwells:
+    """Which data a block of results is about: some dwells of one stream, with every cell of each."""
+
+    stream: str
+    look: tuple[float, float] | None
+    end: bool
+    pulse_rate_hz: float | None
+    total_cells: int
+    cells: np.ndarray  # (cells,) int64
+    cell_labels: dict[str, np.ndarray]
+    first_pulse: np.ndarray  # (dwells,) int64
+    pulses: np.ndarray  # (dwells,) int64, pulses received
+    time_ns: np.ndarray  # (dwells,) int64, or NO_TIME
+    flags: np.ndarray  # (dwells,) uint32 of `Flag` bits
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Survey:
+    """What the beamformer learned of every row. A row is one cell in one dwell, by dwell and then by cell."""
+
+    good_pulses: np.ndarray  # (rows,) int64
+    energy: np.ndarray  # (rows,) float64, over all pulses and channels after whitening, in the samples' units
+    dead: np.ndarray  # (dwells, channels) bool
+    clipping: np.ndarray  # (dwells, channels) bool
+    occupied: np.ndarray  # (occupied,) int64, the rows that may hold a target
+    dimensions: int  # channels in use
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BeamBlock:
+    """The bank's beams for the occupied rows. Each row is scaled by a power of two of its own, to be near 1."""
+
+    dwells: Dwells
+    survey: Survey
+    beams: np.ndarray  # (occupied, pulses, 2, beams) float32: I and Q; good pulses first, then zeros
+    coarse: np.ndarray  # (occupied,) int64, the grid point with the most energy
+    outside: np.ndarray  # (occupied, 2) float64: energy outside the bank; its part with the coarse beam's waveform
+    shaping: np.ndarray | None  # (beams, ideal beams) complex128: calibration and whitening; None on an ideal array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitBlock:
+    """For each occupied row, the fits of 1, 2, ... targets. Index m holds the fit of m + 1 targets unless stated.
+
+    Energies are shares of the row's whole energy.
+    """
+
+    dwells: Dwells
+    survey: Survey
+    fitted: np.ndarray  # (occupied,) int64, the most targets that were fitted
+    ladder: np.ndarray  # (occupied, depth + 1, columns) float64 by number of targets; columns in `counting.ladder`
+    directions: np.ndarray  # (occupied, depth, depth, axes) float64
+    powers: np.ndarray  # (occupied, depth, depth) float32, each target's energy in a channel of unit gain
+    covariance: np.ndarray  # (occupied, depth, depth * axes, depth * axes) float32, of directions, per unit of noise

@@ -1,0 +1,44 @@
+"""The `subbeam` command: finds the subcommands, and turns bad input into one message and exit status 2."""
+
+import os
+import pkgutil
+import sys
+from importlib import import_module
+
+import click
+
+import subbeam
+from subbeam.cli import commands
+from subbeam.errors import InputError
+
+BAD_INPUT_STATUS = 2
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [module.name for module in pkgutil.iter_modules(commands.__path__)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return import_module(f"{commands.__name__}.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(BAD_INPUT_STATUS)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(subbeam.__version__, prog_name="subbeam")
+def cli() -> None:
+    """Count and locate radar targets that are closer together than a beamwidth. Start with `subbeam run`."""
+
+
+def main() -> None:
+    # Our matrices are small, so a BLAS thread pool in every stage would only fight for the cores.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    cli(prog_name="subbeam")

@@ -1,0 +1,1 @@
+"""The report types, and tracks across dwells."""

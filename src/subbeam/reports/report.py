@@ -1,0 +1,80 @@
+"""One decision about one cell. The keys are the same in Python, msgpack and JSON."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from enum import IntFlag, auto
+from functools import cache
+from typing import Any
+
+REPORT_VERSION = 1
+
+
+class Flag(IntFlag):
+    """What a user should know about a report. A report shows each as its name in lower case."""
+
+    GAP = auto()
+    SHED = auto()
+    BAD_SAMPLES = auto()
+    POOR_FIT = auto()
+    MAX_TARGETS = auto()
+    AMBIGUOUS = auto()
+    MERGED = auto()
+    DEAD_CHANNEL = auto()
+    CLIPPING = auto()
+
+
+@cache
+def flag_words(bits: int) -> tuple[str, ...]:
+    return tuple(name.lower() for name, flag in Flag.__members__.items() if bits & flag)
+
+
+def _known(cls: type, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {declared.name: values[declared.name] for declared in fields(cls) if declared.name in values}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target:
+    """A direction with its error bars. On a line array, whatever concerns v or elevation is None."""
+
+    u: float  # sin(azimuth) cos(elevation)
+    v: float | None = None  # sin(elevation)
+    azimuth_deg: float
+    elevation_deg: float | None = None
+    sigma_u: float  # one standard deviation
+    sigma_v: float | None = None
+    correlation_uv: float | None = None  # of the errors in u and v
+    snr_db: float  # this target's power over the noise, in one channel and one pulse
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """How many targets one cell held during one dwell, and where."""
+
+    version: int = REPORT_VERSION
+    stream: str
+    cell: int
+    first_pulse: int
+    pulses: int  # received, the bad ones included
+    bad_pulses: int = 0  # left out for a NaN or infinite sample
+    time_ns: int | None = None  # Unix time of the first pulse
+    range_m: float | None = None
+    velocity_mps: float | None = None
+    count: int
+    targets: list[Target]  # in order of u
+    noise_power: float  # in one channel
+    misfit_db: float  # energy that the targets leave unexplained, over the total
+    statistics: list[float] = field(default_factory=list)  # entry m: the evidence for more than m targets
+    thresholds: list[float] = field(default_factory=list)  # what each of them had to exceed
+    dead_channels: list[int] = field(default_factory=list)
+    clipping_channels: list[int] = field(default_factory=list)
+    flags: list[str]
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Report":
+        """A report from its JSON or msgpack form. Unknown keys are ignored."""
+        targets = [Target(**_known(Target, target)) for target in values["targets"]]
+        return cls(**{**_known(cls, values), "targets": targets})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON and msgpack form."""
+        return {**vars(self), "targets": [dict(vars(target)) for target in self.targets]}

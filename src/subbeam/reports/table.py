@@ -1,0 +1,134 @@
+"""Many reports held in columns. `Report` objects are made only when asked for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, overload
+
+import numpy as np
+
+from subbeam.blocks import NO_TIME
+from subbeam.reports.report import REPORT_VERSION, Report, Target, flag_words
+
+REPORT_KEYS = tuple(declared.name for declared in fields(Report))
+TARGET_KEYS = tuple(declared.name for declared in fields(Target))
+# An integer column holds this where the report has null. A float column holds NaN.
+NULL_INTEGER = NO_TIME
+_ROWS_AT_ONCE = 1024
+
+
+def _plain(column: np.ndarray) -> list[Any]:
+    null = np.isnan(column) if column.dtype.kind == "f" else column == NULL_INTEGER
+    return (np.where(null, None, column) if null.any() else column).tolist()  # type: ignore[call-overload]
+
+
+def _split(values: list[Any], lengths: np.ndarray) -> list[list[Any]]:
+    ends = np.cumsum(lengths).tolist()
+    return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ReportTable(Sequence[Report]):
+    """Reports of one stream, by dwell and then by cell. A key without a column is null in every report.
+
+    Attributes:
+        columns: Report key to (rows,) int64 or float64; `flags` holds `Flag` bits. `statistics` and `thresholds`
+            are (rows, steps), padded with NaN. `dead_channels` and `clipping_channels` are (rows, channels) bool,
+            and are absent when no channel is named.
+        target_columns: Target key to (targets,): the targets of all rows one after another, `count` for each row.
+    """
+
+    stream: str
+    total_cells: int
+    end: bool
+    columns: dict[str, np.ndarray]
+    target_columns: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.columns["count"])
+
+    @overload
+    def __getitem__(self, index: int) -> Report: ...
+    @overload
+    def __getitem__(self, index: slice) -> "ReportTable": ...
+    def __getitem__(self, index: int | slice) -> "Report | ReportTable":
+        rows = range(len(self))[index]
+        if isinstance(rows, range):
+            return self.take(np.array(rows, np.int64))
+        return Report.from_dict(self.take(np.array([rows])).records()[0])
+
+    def __iter__(self) -> Iterator[Report]:
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            yield from map(Report.from_dict, self[start : start + _ROWS_AT_ONCE].records())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and len(self) == len(other) and list(self) == list(other)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} reports with {int(self.columns['count'].sum())} targets>"
+
+    def first_targets(self) -> np.ndarray:
+        """(rows,) where each row's targets start in `target_columns`."""
+        if "_first_targets" not in vars(self):
+            vars(self)["_first_targets"] = np.cumsum(self.columns["count"]) - self.columns["count"]
+        return vars(self)["_first_targets"]
+
+    def take(self, rows: np.ndarray) -> "ReportTable":
+        """The reports at the integer indices `rows`."""
+        counts = self.columns["count"][rows]
+        targets = np.repeat(self.first_targets()[rows] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+        return replace(
+            self,
+            columns={key: column[rows] for key, column in self.columns.items()},
+            target_columns={key: column[targets] for key, column in self.target_columns.items()},
+        )
+
+    def published(self) -> "ReportTable":
+        """What is published and printed: with more than one cell, the empty cells are left out."""
+        return self.take(np.flatnonzero(self.columns["count"])) if self.total_cells > 1 else self
+
+    def records(self) -> list[dict[str, Any]]:
+        """Each report in its JSON and msgpack form."""
+        counts = self.columns["count"]
+        by_key = [
+            _plain(self.target_columns[key]) if key in self.target_columns else [None] * int(counts.sum())
+            for key in TARGET_KEYS
+        ]
+        targets = [dict(zip(TARGET_KEYS, values, strict=True)) for values in zip(*by_key, strict=True)]
+        by_key = [_split(targets, counts) if key == "targets" else self._values(key) for key in REPORT_KEYS]
+        return [dict(zip(REPORT_KEYS, values, strict=True)) for values in zip(*by_key, strict=True)]
+
+    def _values(self, key: str) -> list[Any]:
+        column = self.columns.get(key)
+        if key in ("version", "stream"):
+            return [REPORT_VERSION if key == "version" else self.stream] * len(self)
+        if column is None:
+            return [[] for _ in range(len(self))] if key.endswith("_channels") else [None] * len(self)
+        if key == "flags":
+            return [list(flag_words(bits)) for bits in column.tolist()]
+        if column.dtype == bool:
+            return _split(np.nonzero(column)[1].tolist(), column.sum(axis=1))
+        if column.ndim == 2:
+            present = ~np.isnan(column)
+            return _split(column[present].tolist(), present.sum(axis=1))
+        return _plain(column)
+
+    @classmethod
+    def concatenate(cls, tables: Sequence["ReportTable"]) -> "ReportTable":
+        """One table from one or more tables of the same stream and settings."""
+        filled = [table for table in tables if len(table)] or [tables[-1]]
+        shapes = {key: column for table in filled for key, column in table.columns.items()}
+
+        def column_of(table: ReportTable, key: str) -> np.ndarray:
+            if key in table.columns:
+                return table.columns[key]
+            like = shapes[key]
+            return np.full((len(table), *like.shape[1:]), {"b": False, "f": np.nan}.get(like.dtype.kind, NULL_INTEGER))
+
+        return replace(
+            filled[-1],
+            end=tables[-1].end,
+            columns={key: np.concatenate([column_of(table, key) for table in filled]) for key in shapes},
+            target_columns={
+                key: np.concatenate([table.target_columns[key] for table in filled]) for key in filled[0].target_columns
+            },
+        )
