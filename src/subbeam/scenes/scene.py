@@ -1,0 +1,190 @@
+"""What a scene file says, checked as far as that can be done without the array. docs/scenes.md explains each key."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from subbeam.errors import InputError
+from subbeam.scenes.keys import (
+    COMPLEX,
+    DECIBELS,
+    DEGREES,
+    PAIR,
+    SQUARE_MATRIX,
+    TABLE,
+    TEXT,
+    check_version,
+    checked_table,
+    key,
+    refuse_both,
+)
+from subbeam.settings import CELLS, DIRECTION, SWITCH, Rule, Settings, between, one_of, whole
+
+SCENE_VERSION = 1
+MOST_CELLS = 65_536
+MOST_PULSES = 10**15
+# In the order in which the published method numbers them, from 1.
+MODELS = ("fixed", "gaussian-phase", "uniform-phase", "swerling2")
+
+
+def _model(value: Any) -> str:
+    names = {name.replace("-", ""): name for name in MODELS} | {str(n): name for n, name in enumerate(MODELS, 1)}
+    names["swerlingii"] = "swerling2"
+    return names["".join(letter for letter in str(value).lower() if letter.isalnum())]
+
+
+MODEL = Rule(_model, f"one of {', '.join(MODELS)}, or its number from 1 to 4", "MODEL")
+_COSINE = Rule(between(-1, 1).check, "a direction cosine from -1 to 1 (degrees go in azimuth_deg)", "X")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Emitter:
+    """One [[targets]] or [[jammers]] table."""
+
+    u: float | None = key(None, _COSINE)
+    v: float | None = key(None, _COSINE)
+    azimuth_deg: float | None = key(None, between(-180, 180))
+    elevation_deg: float | None = key(None, between(-90, 90))
+    offset_bw: tuple[float, float] = key((0.0, 0.0), PAIR)
+    count: int = key(1, whole(1, 64))
+    separation_bw: float | None = key(None, between(1e-6, 1e4))
+    axis_deg: float = key(0.0, DEGREES)
+    snr_db: float | None = key(None, DECIBELS)
+    relative_db: float | None = key(None, DECIBELS)
+    power_step_db: float = key(0.0, between(-100, 100))
+    model: str = key("swerling2", MODEL)
+    phase_deg: float = key(0.0, DEGREES)
+    phase_step_deg: float = key(0.0, DEGREES)
+    # The published studies put 45 degrees on the difference between two targets' phases.
+    phase_sigma_deg: float = key(45 / 2**0.5, between(0, 720))
+    doppler_cycles: float | None = key(None, between(-1e3, 1e3))
+    doppler_hz: float | None = key(None, between(-1e9, 1e9))
+    shape: str | None = key(None, one_of("strip", "disc"))
+    half_width: float | None = key(None, between(0, 1))
+    half_width_bw: float | None = key(None, between(0, 1e4))
+    travel: tuple[float, float] | None = key(None, PAIR)
+    travel_bw: tuple[float, float] | None = key(None, PAIR)
+    travel_pulses: int | None = key(None, whole(1, MOST_PULSES))
+    reflection: float | None = key(None, between(1e-6, 1))
+    reflection_phase_deg: float = key(180.0, DEGREES)
+    height_wavelengths: float = key(0.0, between(0, 1e6))
+    horizon: float = key(0.0, _COSINE)
+    cells: tuple[int, ...] | None = key(None, CELLS)
+    every: int = key(1, whole(1, MOST_CELLS))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Receiver:
+    """The [receiver] table: faults of the hardware, of which the processing is not told."""
+
+    half_bandwidth: float = key(0.0, between(0, 0.5))
+    coupling: str | None = key(None, one_of("dipoles"))
+    impedance_ohm: np.ndarray | None = key(None, SQUARE_MATRIX)
+    load_ohm: complex | None = key(None, COMPLEX)
+    element_error_db: float | None = key(None, between(-200, 0))
+    channel_error_db: float | None = key(None, between(-200, 0))
+    gain_sigma_db: float = key(0.0, between(0, 20))
+    phase_sigma_deg: float = key(0.0, between(0, 720))
+    noise_spread: float = key(0.0, between(0, 0.99))
+    step: float | None = key(None, between(1e-15, 1e15))
+    bits: int | None = key(None, whole(1, 24))
+    clip_rms: float | None = key(None, between(1e-3, 1e6))
+
+
+def _checked_emitter(values: Any, where: str) -> Emitter:
+    emitter = checked_table(Emitter, values, where)
+    refuse_both(
+        emitter,
+        where,
+        ("u", "azimuth_deg"),
+        ("v", "elevation_deg"),
+        ("snr_db", "relative_db"),
+        ("doppler_cycles", "doppler_hz"),
+        ("half_width", "half_width_bw"),
+        ("travel", "travel_bw"),
+    )
+    if emitter.count > 1 and emitter.separation_bw is None:
+        raise InputError(f"{where}.count is {emitter.count}, so give separation_bw too.")
+    needs_one_of = {
+        "separation_bw": ("count",),
+        "shape": ("half_width", "half_width_bw"),
+        "travel": ("travel_pulses",),
+        "travel_bw": ("travel_pulses",),
+        "travel_pulses": ("travel", "travel_bw"),
+        **dict.fromkeys(("reflection_phase_deg", "height_wavelengths", "horizon"), ("reflection",)),
+    }
+    for name, needed in needs_one_of.items():
+        if name in values and not any(other in values for other in needed):
+            raise InputError(f"{where}.{name} means nothing without {' or '.join(needed)}. Give that too.")
+    return emitter
+
+
+def _emitters(kind: str) -> Rule:
+    def check(tables: Any) -> tuple[Emitter, ...]:
+        listed = [tables] if isinstance(tables, Mapping) else tables
+        if not isinstance(listed, list | tuple):
+            raise ValueError
+        return tuple(_checked_emitter(table, f"{kind}.{number}") for number, table in enumerate(listed, 1))
+
+    return Rule(check, f"tables, each headed [[{kind}]]", "")
+
+
+def _checked_receiver(values: Any) -> Receiver:
+    receiver = checked_table(Receiver, values, "receiver")
+    refuse_both(receiver, "receiver", ("coupling", "impedance_ohm"), ("step", "bits"))
+    if receiver.bits is not None and receiver.clip_rms is None:
+        raise InputError("receiver.bits needs clip_rms, which sets the converter's full scale.")
+    if receiver.load_ohm is not None and receiver.coupling is None and receiver.impedance_ohm is None:
+        raise InputError("receiver.load_ohm means nothing without coupling or impedance_ohm. Give that too.")
+    return receiver
+
+
+def _checked_settings(values: Any) -> dict[str, Any]:
+    Settings.from_mapping(TABLE.check(values))
+    return dict(values)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scene:
+    """Targets, jammers and the receiver that sees them. Build one with `from_mapping`, which checks it."""
+
+    version: int = key(SCENE_VERSION, whole(1, SCENE_VERSION))
+    description: str = key("", TEXT)
+    array: str = key("elan-21l", TEXT)  # a name or a path, used where the user gives no other
+    seed: int = key(0, whole(0, 2**63 - 1))
+    pulses: int | None = key(None, whole(1, MOST_PULSES))  # None: without end
+    cells: int = key(1, whole(1, MOST_CELLS))
+    pulse_rate_hz: float | None = key(None, between(1e-6, 1e12))
+    look: tuple[float, float] | None = key(None, DIRECTION)
+    snr_db: float = key(10.0, DECIBELS)
+    noise_power: float = key(1.0, between(1e-24, 1e24))
+    noise: bool = key(True, SWITCH)
+    targets: tuple[Emitter, ...] = key((), _emitters("targets"))
+    jammers: tuple[Emitter, ...] = key((), _emitters("jammers"))
+    receiver: Receiver = key(Receiver(), Rule(_checked_receiver, TABLE.expects, ""))  # noqa: RUF009
+    # The processing settings that suit the scene. Whatever the user sets goes before them.
+    settings: dict[str, Any] = field(
+        default_factory=dict, metadata={"rule": Rule(_checked_settings, TABLE.expects, "")}
+    )
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> "Scene":
+        check_version(values, "scene", SCENE_VERSION)
+        scene = checked_table(cls, {"settings": {}, **values})
+        for kind, emitters in (("targets", scene.targets), ("jammers", scene.jammers)):
+            for number, emitter in enumerate(emitters, 1):
+                scene._check_emitter(emitter, f"{kind}.{number}")
+        return scene
+
+    def _check_emitter(self, emitter: Emitter, where: str) -> None:
+        if emitter.doppler_hz is not None and self.pulse_rate_hz is None:
+            raise InputError(f"{where}.doppler_hz needs the scene's pulse_rate_hz. Or give doppler_cycles, per pulse.")
+        if emitter.cells is not None and emitter.cells[-1] >= self.cells:
+            raise InputError(
+                f"{where}.cells names cell {emitter.cells[-1]}, but the scene's cells run from 0 to {self.cells - 1}. "
+                "Raise the scene's cells."
+            )
+        if where.startswith("jammers") and emitter.snr_db is None:
+            raise InputError(f"{where}.snr_db is missing. Give the jammer's power over the noise.")

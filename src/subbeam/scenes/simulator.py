@@ -1,0 +1,129 @@
+"""Seeded snapshots of a scene."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.blocks import PulseBlock
+from subbeam.errors import InputError
+from subbeam.scenes.echoes import Echo
+from subbeam.scenes.hardware import Hardware, complex_normal
+from subbeam.scenes.scene import Scene
+from subbeam.scenes.sources import place_sources
+
+# Pulses are made in chunks of about this many samples, each from a seed of its own. The chunks depend on the scene
+# alone, so every way of cutting the stream gives the same bits. Changing this changes every seeded scene.
+_CHUNK_SAMPLES = 1 << 15
+_MOST_PULSE_SAMPLES = 1 << 24
+_HARDWARE_DRAW, _PULSE_DRAW, _TARGET_FREE_DRAW = range(3)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrueTarget:
+    """Where a simulated target or its mirror image really is. `v` is None on a line array."""
+
+    cell: int
+    u: float
+    v: float | None
+    snr_db: float
+
+
+class Simulator:
+    """Any pulse of a scene, on demand. With `targets=False`: the same hardware and jammers, and fresh noise.
+
+    Raises:
+        InputError: The scene does not fit the array.
+    """
+
+    def __init__(self, scene: Scene, array: Array, *, targets: bool = True) -> None:
+        if scene.cells * array.channels > _MOST_PULSE_SAMPLES:
+            raise InputError(f"cells times the array's channels must be at most {_MOST_PULSE_SAMPLES:,}. Lower cells.")
+        self.scene, self.array = scene, array
+        self._hardware = Hardware(array, scene.receiver, scene.look, self._random(_HARDWARE_DRAW, 0))
+        self.echoes = [
+            Echo(source, self._hardware, scene.receiver.half_bandwidth, scene.noise_power)
+            for source in place_sources(scene, array)
+        ]
+        # The converter's range is set once, for the scene with its targets.
+        self._rms = float(np.sqrt(self._strongest_cell_power() / 2))
+        if not self._rms < 1e30:
+            raise InputError("snr_db and noise_power together make samples too large for complex64. Lower one.")
+        if not targets:
+            self.echoes = [echo for echo in self.echoes if echo.source.is_jammer]
+        self._draw = _PULSE_DRAW if targets else _TARGET_FREE_DRAW
+        self._noise_scale = np.repeat(np.sqrt(self._noise_powers() / 2), 2).astype(np.float32)
+        self._chunk_pulses = max(1, _CHUNK_SAMPLES // (scene.cells * array.channels))
+        self._latest_chunk = (-1, np.empty(0))
+
+    def samples(self, first_pulse: int, pulses: int) -> np.ndarray:
+        """(pulses, cells, channels) complex64."""
+        samples = np.empty((pulses, self.scene.cells, self.array.channels), np.complex64)
+        done = 0
+        while done < pulses:
+            index, start = divmod(first_pulse + done, self._chunk_pulses)
+            piece = self._chunk(index)[start : start + pulses - done]
+            samples[done : done + len(piece)] = piece
+            done += len(piece)
+        return samples
+
+    def blocks(self, pulses_per_block: int, pulses: int | None = None, stream: str = "") -> Iterator[PulseBlock]:
+        """The first `pulses` pulses, the last block marked `end`. Default: the scene's length, or without end."""
+        total = self.scene.pulses if pulses is None else pulses
+        first = 0
+        while True:
+            length = pulses_per_block if total is None else min(pulses_per_block, total - first)
+            yield PulseBlock(
+                samples=self.samples(first, length),
+                stream=stream,
+                first_pulse=first,
+                origin_pulse=0,
+                pulse_rate_hz=self.scene.pulse_rate_hz,
+                look=self.scene.look,
+                end=first + length == total,
+            )
+            first += length
+            if first == total:
+                return
+
+    def truth(self, pulse: float, cell: int | None = None) -> list[TrueTarget]:
+        """The targets at a pulse, in one cell or in all, by cell and then by u. Jammers are not among them."""
+        found = [
+            TrueTarget(
+                cell=int(source.cells[index]),
+                u=float(direction[0]),
+                v=None if self.array.is_line else float(direction[1]),
+                snr_db=float(10 * np.log10(source.snr[index] * abs(factor) ** 2)),
+            )
+            for source in (echo.source for echo in self.echoes if not echo.source.is_jammer)
+            for direction, factor in source.rays(pulse)
+            for index in (range(len(source.cells)) if cell is None else np.flatnonzero(source.cells == cell))
+        ]
+        return sorted(found, key=lambda target: (target.cell, target.u))
+
+    def _random(self, draw: int, index: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.scene.seed, spawn_key=(draw, index))))
+
+    def _noise_powers(self) -> np.ndarray:
+        return self._hardware.noise_powers * self.scene.noise_power * self.scene.noise
+
+    def _strongest_cell_power(self) -> float:
+        powers = np.full(self.scene.cells, self._noise_powers().mean())
+        for echo in self.echoes:
+            gain = np.sum(np.abs(echo.response(np.zeros(1))) ** 2) / self.array.channels
+            powers[echo.source.cells] += gain * echo.source.snr * self.scene.noise_power
+        return float(powers.max())
+
+    def _chunk(self, index: int) -> np.ndarray:
+        if self._latest_chunk[0] != index:
+            random = self._random(self._draw, index)
+            samples = complex_normal(random, self._chunk_pulses, self.scene.cells, self.array.channels)
+            parts = samples.view(np.float32)
+            parts *= self._noise_scale
+            pulses = np.arange(index * self._chunk_pulses, (index + 1) * self._chunk_pulses)
+            for echo in self.echoes:
+                echo.add_to(samples, pulses, random)
+            self._hardware.convert(samples, self._rms)
+            self._latest_chunk = (index, samples)
+        return self._latest_chunk[1]

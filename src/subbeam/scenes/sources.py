@@ -1,0 +1,144 @@
+"""Turns a scene's tables into single sources, with directions and powers for a given array."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subbeam.arrays.array import Array
+from subbeam.errors import InputError
+from subbeam.scenes.scene import Emitter, Scene
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source:
+    """One target or jammer, present in each of `cells` with amplitudes drawn apart."""
+
+    emitter: Emitter
+    is_jammer: bool
+    cells: np.ndarray  # (cells,) int64
+    start: np.ndarray  # (2,) direction cosines at pulse 0
+    travel: np.ndarray  # (2,) how far it goes before it turns back
+    half_width: float  # in direction cosines
+    is_disc: bool
+    snr: np.ndarray  # (cells,) power over the noise
+    phase_rad: float
+    doppler_cycles: float  # per pulse
+    mirror_axis: int  # 1 on a planar array; 0 on a line array, which is then taken to stand upright
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.travel.any())
+
+    def directions(self, pulses: ArrayLike) -> np.ndarray:
+        """(..., 2) at the given pulses. A source travels to and fro, so it stays in view however long the run."""
+        legs = np.asarray(pulses, float) / (self.emitter.travel_pulses or 1)
+        return self.start + (1 - np.abs(legs % 2 - 1))[..., None] * self.travel
+
+    def rays(self, pulses: ArrayLike) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Directions (..., 2) and complex factor (...) of the direct ray, and of the reflected one if there is one."""
+        direct, emitter = self.directions(pulses), self.emitter
+        rays = [(direct, np.ones(direct.shape[:-1], complex))]
+        if emitter.reflection is not None:
+            above = direct[..., self.mirror_axis] - emitter.horizon
+            image = direct.copy()
+            image[..., self.mirror_axis] -= 2 * above
+            phase_rad = np.radians(emitter.reflection_phase_deg) - 4 * np.pi * emitter.height_wavelengths * above
+            rays.append((image, emitter.reflection * np.exp(1j * phase_rad)))
+        return rays
+
+
+def _centre(emitter: Emitter, scene: Scene, beamwidth: float) -> np.ndarray:
+    u, v = scene.look or (0.0, 0.0)
+    if emitter.elevation_deg is not None:
+        v = np.sin(np.radians(emitter.elevation_deg))
+    elif emitter.v is not None:
+        v = emitter.v
+    if emitter.azimuth_deg is not None:
+        u = np.sin(np.radians(emitter.azimuth_deg)) * np.sqrt(1 - v**2)
+    elif emitter.u is not None:
+        u = emitter.u
+    return np.array([u, v]) + beamwidth * np.array(emitter.offset_bw)
+
+
+def _cells(emitter: Emitter, scene: Scene, is_jammer: bool) -> np.ndarray:
+    if emitter.cells is not None:
+        return np.array(emitter.cells)[:: emitter.every]
+    return np.arange(scene.cells if is_jammer or emitter.every > 1 else 1)[:: emitter.every]
+
+
+def _weights(emitter: Emitter) -> np.ndarray:
+    """(count,) the members' powers, as a share of the scene's SNR or against their own."""
+    levels_db = (emitter.relative_db or 0.0) + emitter.power_step_db * np.arange(emitter.count)
+    return 10 ** (np.clip(levels_db, -300, 300) / 10)
+
+
+def _members(emitter: Emitter, scene: Scene, array: Array, is_jammer: bool, shared: np.ndarray) -> list[Source]:
+    """`shared` is (scene.cells,): in each cell, the weights of the targets that share the scene's SNR."""
+    width, cells, weights = array.beamwidth, _cells(emitter, scene, is_jammer), _weights(emitter)
+    if emitter.snr_db is None:
+        snr_per_weight = 10 ** (scene.snr_db / 10) / shared[cells]
+    else:
+        snr_per_weight = np.full(len(cells), 10 ** (emitter.snr_db / 10) / weights.sum())
+    axis_rad = np.radians(emitter.axis_deg)
+    step = (emitter.separation_bw or 0.0) * width * np.array([np.cos(axis_rad), np.sin(axis_rad)])
+    return [
+        Source(
+            emitter=emitter,
+            is_jammer=is_jammer,
+            cells=cells,
+            start=_centre(emitter, scene, width) + (member - (emitter.count - 1) / 2) * step,
+            travel=np.array(emitter.travel or width * np.array(emitter.travel_bw or (0.0, 0.0))),
+            half_width=emitter.half_width or width * (emitter.half_width_bw or 0.0),
+            is_disc=emitter.shape == "disc" or (emitter.shape is None and not array.is_line),
+            snr=weights[member] * snr_per_weight,
+            phase_rad=np.radians(emitter.phase_deg + member * emitter.phase_step_deg),
+            doppler_cycles=emitter.doppler_cycles or (emitter.doppler_hz or 0.0) / (scene.pulse_rate_hz or 1.0),
+            mirror_axis=0 if array.is_line else 1,
+        )
+        for member in range(emitter.count)
+    ]
+
+
+def _check_visible(source: Source, where: str) -> None:
+    ends = np.concatenate([directions for directions, _ in source.rays([0, source.emitter.travel_pulses or 0])])
+    u, v = ends[np.argmax(np.hypot(*ends.T))]
+    if np.hypot(u, v) + source.half_width > 1 + 1e-9:
+        placing = ("u", "v", "azimuth_deg", "elevation_deg", "offset_bw", "separation_bw", "travel", "travel_bw")
+        given = [
+            name
+            for name in (*placing, "half_width", "half_width_bw", "horizon")
+            if np.any(getattr(source.emitter, name))
+        ]
+        raise InputError(
+            f"{where} reaches outside the visible region u^2 + v^2 <= 1, about u = {u:.3g}, v = {v:.3g}. "
+            f"Change its {' or '.join(given)}."
+        )
+
+
+def _check_count(sources: list[Source], scene: Scene, array: Array) -> None:
+    counts = np.zeros(scene.cells, int)
+    for source in sources:
+        counts[source.cells] += 0 if source.is_jammer else len(source.rays(0))
+    most = array.channels - len(array.dead_channels) - 1
+    if counts.max() > most:
+        raise InputError(
+            f"targets puts {counts.max()} in cell {counts.argmax()}, and the array {array.name!r} allows at most "
+            f"{most}. Remove some, or use an array with more channels."
+        )
+
+
+def place_sources(scene: Scene, array: Array) -> list[Source]:
+    """Jammers first, so that they draw the same random numbers whatever the targets are."""
+    shared = np.zeros(scene.cells)
+    for emitter in scene.targets:
+        if emitter.snr_db is None:
+            shared[_cells(emitter, scene, False)] += _weights(emitter).sum()
+    sources = []
+    for kind, emitters in (("jammers", scene.jammers), ("targets", scene.targets)):
+        for number, emitter in enumerate(emitters, 1):
+            for source in _members(emitter, scene, array, kind == "jammers", shared):
+                _check_visible(source, f"{kind}.{number}")
+                sources.append(source)
+    _check_count(sources, scene, array)
+    return sources
