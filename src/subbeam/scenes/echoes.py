@@ -52,7 +52,7 @@ class Echo:
         self.source, self._hardware, self._half_bandwidth = source, hardware, half_bandwidth
         self._modes = spread_modes(source, hardware.points, source.start, half_bandwidth)
         self._scale = np.sqrt(source.snr * noise_power).astype(np.float32)[:, None]
-        self._response = self.response(np.zeros(1))[0].astype(np.complex64)
+        self._response = self.response(np.zeros(1))[0]
         first, last = source.cells[[0, -1]]
         self._cells = slice(first, last + 1) if last - first + 1 == len(source.cells) else source.cells
 
@@ -62,12 +62,15 @@ class Echo:
         if self.source.moves and self._half_bandwidth:
             middle = self.source.directions(pulses.mean())
             modes = spread_modes(self.source, self._hardware.points, middle, self._half_bandwidth)
-        field = sum(factor[:, None] * self._hardware.field(ray) for ray, factor in self.source.rays(pulses))
-        return self._hardware.receive(np.asarray(field)[:, None] * modes)
+        (direct, _), *reflected = self.source.rays(pulses)
+        field = self._hardware.field(direct)
+        for image, factor in reflected:
+            field += factor[:, None].astype(np.complex64) * self._hardware.field(image)
+        return self._hardware.receive(field[:, None] * modes.astype(np.float32))
 
     def add_to(self, samples: np.ndarray, pulses: np.ndarray, random: np.random.Generator) -> None:
         """Adds the numbered pulses to `samples`, (pulses, cells, channels)."""
-        response = self.response(pulses).astype(np.complex64) if self.source.moves else self._response
+        response = self.response(pulses) if self.source.moves else self._response
         amplitudes = draw_amplitudes(self.source, pulses, random).astype(np.complex64)[..., None]
         if (others := response.shape[-2] - 1) == 0:
             samples[:, self._cells] += amplitudes * self._scale * response

@@ -52,16 +52,15 @@ class Hardware:
     ) -> None:
         self._array, self._receiver = array, receiver
         self.points = array.positions if array.elements is None else array.elements
-        self._coupling = self._element_coupling()
-        self._weights = _errors(random, len(self.points), receiver.element_error_db)
-        self._sums = None
+        coupling = self._element_coupling()
+        weights = _errors(random, len(self.points), receiver.element_error_db)
         if array.element_channels is not None:
             offsets = self.points - array.positions[array.element_channels]
-            self._weights *= np.exp(-array.phase_sign * 2j * np.pi * offsets @ np.array(look or (0.0, 0.0)))
+            weights *= np.exp(-array.phase_sign * 2j * np.pi * offsets @ np.array(look or (0.0, 0.0)))
             membership = array.element_channels[:, None] == np.arange(array.channels)
-            self._sums = membership / membership.sum(axis=0)
+            weights = weights[:, None] * membership / membership.sum(axis=0)
         gain_db, phase_deg = random.standard_normal((2, array.channels))
-        self._gains = (
+        gains = (
             _errors(random, array.channels, receiver.channel_error_db)
             * 10 ** (receiver.gain_sigma_db * gain_db / 20)
             * np.exp(1j * np.radians(receiver.phase_sigma_deg * phase_deg))
@@ -70,7 +69,9 @@ class Hardware:
         self.noise_powers = (1 + receiver.noise_spread * random.uniform(-1, 1, array.channels)) * (
             1 if array.noise_powers is None else array.noise_powers
         )
-        self._gains[list(array.dead_channels)] = self.noise_powers[list(array.dead_channels)] = 0
+        gains[list(array.dead_channels)] = self.noise_powers[list(array.dead_channels)] = 0
+        stages = [coupling, weights.T, array.coupling, gains]
+        self._chain = [stage.T.astype(np.complex64) for stage in stages if stage is not None]
 
     def _element_coupling(self) -> np.ndarray | None:
         receiver = self._receiver
@@ -86,16 +87,17 @@ class Hardware:
 
     def field(self, directions: np.ndarray) -> np.ndarray:
         """(..., elements) unit plane waves from the (..., 2) directions."""
-        return np.exp(self._array.phase_sign * 2j * np.pi * (directions @ self.points.T))
+        cycles = directions @ (self._array.phase_sign * self.points.T)
+        # Within half a turn, single precision is as good as the samples, and its sine is vectorised.
+        phase_rad = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+        return np.stack([np.cos(phase_rad), np.sin(phase_rad)], axis=-1).view(np.complex64)[..., 0]
 
     def receive(self, field: np.ndarray) -> np.ndarray:
         """(..., channels) from the field (..., elements)."""
-        signal = (field if self._coupling is None else field @ self._coupling.T) * self._weights
-        if self._sums is not None:
-            signal = signal @ self._sums
-        if self._array.coupling is not None:
-            signal = signal @ self._array.coupling.T
-        return signal * self._gains
+        signal = field.reshape(-1, len(self.points))
+        for stage in self._chain:
+            signal = signal * stage if stage.ndim == 1 else signal @ stage
+        return signal.reshape(*field.shape[:-1], -1)
 
     def convert(self, samples: np.ndarray, rms: float) -> None:
         """Quantises and clips I and Q in place. `rms` is that of I or Q alone."""

@@ -42,7 +42,7 @@ def checked_table(cls: type[Table], values: Any, where: str = "") -> Table:
         if name not in declared:
             raise unknown_name(f"key in {where}:" if where else "key", name, declared)
     for name, entry in declared.items():
-        if entry.default is MISSING and name not in values:
+        if entry.default is MISSING and entry.default_factory is MISSING and name not in values:
             raise InputError(f"{prefix}{name} is missing. Give {entry.metadata['rule'].expects}.")
     rules = {name: declared[name].metadata["rule"] for name in values}
     return cls(**{name: checked_value(prefix + name, rules[name], value) for name, value in values.items()})

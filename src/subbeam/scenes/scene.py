@@ -81,7 +81,7 @@ class Receiver:
 
     half_bandwidth: float = key(0.0, between(0, 0.5))
     coupling: str | None = key(None, one_of("dipoles"))
-    impedance_ohm: np.ndarray | None = key(None, SQUARE_MATRIX)
+    impedance_ohm: np.ndarray | None = key(None, SQUARE_MATRIX)  # noqa: RUF009
     load_ohm: complex | None = key(None, COMPLEX)
     element_error_db: float | None = key(None, between(-200, 0))
     channel_error_db: float | None = key(None, between(-200, 0))
@@ -172,7 +172,7 @@ class Scene:
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> "Scene":
         check_version(values, "scene", SCENE_VERSION)
-        scene = checked_table(cls, {"settings": {}, **values})
+        scene = checked_table(cls, values)
         for kind, emitters in (("targets", scene.targets), ("jammers", scene.jammers)):
             for number, emitter in enumerate(emitters, 1):
                 scene._check_emitter(emitter, f"{kind}.{number}")

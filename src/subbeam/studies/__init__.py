@@ -1,0 +1,1 @@
+"""Monte Carlo studies through the product's own stages."""
