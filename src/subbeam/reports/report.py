@@ -44,6 +44,15 @@ class Target:
     sigma_v: float | None = None
     correlation_uv: float | None = None  # of the errors in u and v
     snr_db: float  # this target's power over the noise, in one channel and one pulse
+    track: int | None = None  # unique in the stream; None, like the keys below, until the track is confirmed
+    track_u: float | None = None  # smoothed over the dwells so far
+    track_v: float | None = None
+    track_sigma_u: float | None = None
+    track_sigma_v: float | None = None
+    track_rate_u: float | None = None  # change of u from one pulse to the next
+    track_rate_v: float | None = None
+    track_sigma_rate_u: float | None = None
+    track_sigma_rate_v: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
