@@ -1,0 +1,1 @@
+"""Wire messages, the stage runner and the supervisor: everything with sockets and processes."""

@@ -1,0 +1,51 @@
+"""When a process stops: on a signal, at its parent's word, or with its parent."""
+
+import os
+import shutil
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+DRAIN = b"d"
+
+
+class StopRequest:
+    """Set by SIGTERM or Ctrl-C. A second signal is for those who will not wait for the drain."""
+
+    def __init__(self) -> None:
+        self.signals: list[int] = []
+
+    def __bool__(self) -> bool:
+        return bool(self.signals)
+
+    @property
+    def urgent(self) -> bool:
+        return len(self.signals) > 1
+
+    def set(self, number: int = signal.SIGTERM, _frame: object = None) -> None:
+        self.signals.append(number)
+
+    def catch_signals(self) -> "StopRequest":
+        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+            if hasattr(signal, name):
+                signal.signal(getattr(signal, name), self.set)
+        return self
+
+
+def end_with_parent(on_drain: Callable[[], None] = lambda: None, folder: str | None = None) -> None:
+    """Exits when standard input closes, which every system does for a parent however it died.
+
+    `folder` is the parent's temporary folder, which it can then no longer remove itself.
+    """
+
+    def watch() -> None:
+        with suppress(OSError):
+            while os.read(sys.stdin.fileno(), 1):
+                on_drain()
+        if folder is not None:
+            shutil.rmtree(folder, ignore_errors=True)
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,148 @@
+"""Receives the reports and the status that a pipeline publishes."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from os import PathLike, fspath
+from typing import Any, Self
+
+from subbeam.reports.report import Report
+from subbeam.stream import wire
+from subbeam.stream.access import Access
+from subbeam.stream.faults import Faults
+from subbeam.stream.sockets import Receiver
+
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5599"
+_QUEUED_MESSAGES = 1000
+_WAKE_S = 0.1
+
+
+class Subscription:
+    """Checked messages from a report endpoint. `missed` counts the reports that its sequence numbers skipped."""
+
+    def __init__(
+        self, endpoint: str, access: Access | None = None, topics: Sequence[str] = ("report", "status")
+    ) -> None:
+        self.faults = Faults()
+        self.missed = 0
+        self._next_sequence: int | None = None
+        self._receiver = Receiver(
+            endpoint,
+            [topic.encode() for topic in topics],
+            access or Access(),
+            self.faults,
+            queued_messages=_QUEUED_MESSAGES,
+        )
+        self._receiver.connect()
+        self.endpoint = self._receiver.endpoint
+
+    def receive(self, timeout_s: float | None = None) -> tuple[str, Any] | None:
+        """("report", a list of dicts) or ("status", a dict), or None if nothing came in time."""
+        deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
+        while True:
+            frames = self._receiver.receive()
+            if frames is not None and (message := self._decode(frames)):
+                return message
+            left_s = deadline - time.monotonic()
+            if frames is None:
+                self._receiver.stay_connected()
+                self._receiver.socket.poll(math.ceil(1000 * max(0, min(left_s, _WAKE_S))))
+            if left_s <= 0:
+                return None
+
+    def _decode(self, frames: wire.Frames) -> tuple[str, Any] | None:
+        try:
+            if frames[0] == wire.REPORT:
+                reports = wire.decode_reports(frames)
+                if reports:
+                    self._follow(reports[0].get("sequence"), len(reports))
+                return "report", reports
+            if bytes(frames[0]).startswith(wire.STATUS):
+                status = wire.decode_status(frames)
+                self._follow(status.get("next_sequence"), 0)
+                return "status", status
+        except wire.BadMessage as error:
+            self.faults.skip(error)
+        return None
+
+    def _follow(self, sequence: Any, reports: int) -> None:
+        if type(sequence) is int:
+            self.missed += 0 if self._next_sequence is None else max(0, sequence - self._next_sequence)
+            self._next_sequence = sequence + reports
+
+    def checked(self, records: list[dict[str, Any]]) -> list[Report]:
+        """The records that are whole reports. The others are counted and skipped."""
+        reports = []
+        for record in records:
+            try:
+                reports.append(Report.from_dict(record))
+            except (KeyError, TypeError, ValueError):
+                self.faults.skip(wire.BadMessage("a report lacks a key"))
+        return reports
+
+    def close(self) -> None:
+        self._receiver.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class _Reports(Subscription, Iterator[Report]):
+    def __init__(self, endpoint: str, access: Access, timeout_s: float | None, until_end: bool) -> None:
+        super().__init__(endpoint, access)
+        self._timeout_s, self._until_end = math.inf if timeout_s is None else timeout_s, until_end
+        self._waiting: deque[Report] = deque()
+        self._closed = False
+
+    def __next__(self) -> Report:
+        deadline = time.monotonic() + self._timeout_s
+        while not self._waiting:
+            if self._closed:
+                raise StopIteration
+            topic, payload = self.receive(deadline - time.monotonic()) or (None, None)
+            if topic == "report":
+                self._waiting.extend(self.checked(payload))
+            elif topic == "status" and self._until_end and payload.get("ended"):
+                self.close()
+            elif time.monotonic() >= deadline:
+                raise TimeoutError(f"No report came from {self.endpoint} in {self._timeout_s:g} s.")
+        return self._waiting.popleft()
+
+    def close(self) -> None:
+        self._closed = True
+        super().close()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_closed"):
+            self.close()
+
+
+def subscribe(
+    endpoint: str = DEFAULT_ENDPOINT,
+    *,
+    timeout_s: float | None = None,
+    until_end: bool = False,
+    key: str | PathLike[str] | None = None,
+    server_key: str | PathLike[str] | None = None,
+) -> _Reports:
+    """Connects at once, and iterates over the reports that a pipeline publishes from then on.
+
+    It waits for a pipeline that has not started, and follows one that restarts. The iterator is also a context
+    manager, and its `missed` counts the reports that this subscriber was too slow for.
+
+    Args:
+        endpoint: The pipeline's report endpoint.
+        timeout_s: Raise TimeoutError when no report has come for this long. Default: wait for ever.
+        until_end: Stop when the stream ends, instead of waiting for the next one.
+        key: Your secret key file, for a pipeline that admits listed clients only.
+        server_key: That pipeline's public key file.
+
+    Raises:
+        InputError: The endpoint or a key cannot be used.
+    """
+    access = Access(key=None if key is None else fspath(key), server_key=server_key and fspath(server_key))
+    return _Reports(endpoint, access, timeout_s, until_end)
