@@ -1,0 +1,105 @@
+"""`--config`: a TOML file that can give any flag of a command. A flag on the command line wins."""
+
+import os
+from collections.abc import MutableMapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from subbeam.cli.settings_options import SETTING_NAMES, Command
+from subbeam.errors import InputError, unknown_name
+from subbeam.formats.options import ReadOptions
+from subbeam.settings import Settings
+
+if TYPE_CHECKING:
+    from subbeam.arrays.array import Array
+
+CONFIG_VERSION = 1
+_SHARED_TABLES = ("settings", "reading")
+
+
+def _options_by_key(command: click.Command) -> dict[str, click.Option]:
+    options = [option for option in command.params if isinstance(option, click.Option) and option.expose_value]
+    return {flag[2:].replace("-", "_"): option for option in options for flag in option.opts if flag.startswith("--")}
+
+
+def _all_commands(ctx: click.Context) -> dict[str, click.Command]:
+    root = ctx.find_root()
+    if not isinstance(root.command, click.Group):
+        return {}
+    found = {name: root.command.get_command(root, name) for name in root.command.list_commands(root)}
+    return {name: command for name, command in found.items() if command is not None}
+
+
+def _flattened(table: dict[str, Any], ctx: click.Context) -> dict[str, Any]:
+    """The keys at the top and in the shared tables, and over them those in the table named after this command."""
+    values = {key: value for key, value in table.items() if not isinstance(value, dict)}
+    own_tables = (*_SHARED_TABLES, ctx.info_name or "")
+    for name, value in table.items():
+        if isinstance(value, dict) and name not in own_tables and name not in _all_commands(ctx):
+            raise unknown_name("table", name, [*_SHARED_TABLES, *_all_commands(ctx)])
+    for name in own_tables:
+        if isinstance(table.get(name), dict):
+            values |= table[name]
+    return values
+
+
+def _as_typed(key: str, value: Any, option: click.Option, folder: Path) -> Any:
+    """The value as it would be typed after the flag, with a file looked for beside the configuration first."""
+    if option.is_flag and not isinstance(value, bool):
+        raise InputError(f"{key} must be true or false, not {value!r}.")
+    if option.is_flag:
+        return value
+    if option.multiple or option.nargs > 1:
+        return [str(item) for item in (value if isinstance(value, list) else [value])]
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    names_a_file = isinstance(option.type, click.Path) or any(
+        word in (option.metavar or "") for word in ("FILE", "DIR")
+    )
+    beside = (folder / name for name in (text, text.rpartition(":")[0]) if name)
+    return str(folder / text) if names_a_file and any(map(os.path.exists, beside)) else text
+
+
+def _load(ctx: click.Context, _: click.Parameter, path: str | None) -> None:
+    if path is None:
+        return
+    from subbeam.formats.limits import check_version
+    from subbeam.formats.text import read_toml
+
+    table, options, defaults = read_toml(path), _options_by_key(ctx.command), {}
+    check_version(table.pop("version", CONFIG_VERSION), CONFIG_VERSION, path)
+    try:
+        for key, value in _flattened(table, ctx).items():
+            if key in options:
+                defaults[options[key].name or key] = _as_typed(key, value, options[key], Path(path).parent)
+            # One file may serve several commands, so a key that another one takes is no mistake.
+            elif not any(key in _options_by_key(command) for command in _all_commands(ctx).values()):
+                raise unknown_name("setting", key, options)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    ctx.default_map = {**(ctx.default_map or {}), **defaults}
+
+
+def config_option(command: Command) -> Command:
+    """Adds `--config`. The file's values arrive as if they were flags, so the command never sees the file."""
+    meaning = "A TOML file that gives any of these flags, as in: max_targets = 2"
+    return click.option("--config", metavar="FILE", is_eager=True, expose_value=False, callback=_load, help=meaning)(
+        command
+    )
+
+
+def take_settings(values: MutableMapping[str, Any]) -> Settings:
+    """Takes the processing flags out of a command's arguments. `interference` is still the name of a file."""
+    return Settings(**{name: values.pop(name) for name in SETTING_NAMES if name in values})
+
+
+def with_interference(settings: Settings, array: "Array", options: ReadOptions) -> Settings:
+    """The settings with the `interference` file read. It is taken to be stored as the recording is."""
+    if not isinstance(settings.interference, str | os.PathLike):
+        return settings
+    from subbeam.formats.recording import read_snapshots
+
+    alike = ReadOptions(dtype=options.dtype, iq_order=options.iq_order, signed_bits=options.signed_bits)
+    return replace(settings, interference=read_snapshots(settings.interference, alike, array.channels))

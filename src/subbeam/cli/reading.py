@@ -1,0 +1,48 @@
+"""Flags for reading recordings, feeds and arrays, made from their declaration."""
+
+from collections.abc import Callable, MutableMapping
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from subbeam.cli.output import note
+from subbeam.cli.settings_options import Command
+from subbeam.formats.options import OPTION_NAMES, ReadOptions, flag
+from subbeam.settings import SWITCH
+
+if TYPE_CHECKING:
+    from subbeam.formats.reader import Recording
+
+
+def _options(*groups: str) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for declared in reversed(fields(ReadOptions)):
+            about, name = declared.metadata, declared.name
+            if about["group"] not in groups:
+                continue
+            if about["rule"] is SWITCH:
+                option = click.option(f"{flag(name)}/{flag('no_' + name)}", default=None, help=about["meaning"])
+            else:
+                flags = map(flag, (name, *about["aliases"]))
+                option = click.option(*flags, name, metavar=about["rule"].metavar, help=about["meaning"])
+            command = option(command)
+        return command
+
+    return decorate
+
+
+array_options = _options("array")
+reading_options = _options("array", "file", "ti")
+feed_options = _options("feed")
+
+
+def take_read_options(values: MutableMapping[str, Any]) -> ReadOptions:
+    """Takes the flags of this module out of a command's arguments."""
+    return ReadOptions(**{name: values.pop(name) for name in OPTION_NAMES if name in values})
+
+
+def show_notes(recording: "Recording") -> None:
+    """Tells the user what the reader assumed, skipped or lost since the last call."""
+    while recording.notes:
+        note(recording.notes.pop(0))

@@ -1,0 +1,1 @@
+"""Recordings, feeds and typed files in; reports out."""

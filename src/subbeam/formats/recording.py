@@ -1,0 +1,70 @@
+"""Opens a recording of any format."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.errors import InputError
+from subbeam.formats.binary import open_binary
+from subbeam.formats.chosen_array import adjusted, given_array
+from subbeam.formats.container_reader import open_container
+from subbeam.formats.containers import LISTERS, container_format
+from subbeam.formats.files import PathLike, existing_file, split_variable
+from subbeam.formats.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES
+from subbeam.formats.options import ReadOptions
+from subbeam.formats.reader import Recording
+from subbeam.settings import Settings
+from subbeam.snapshots import check_channels
+
+__all__ = ["ReadOptions", "Recording", "open_recording", "read_snapshots", "required_array"]
+# Only the number of channels is wanted before the recording has told its frequency.
+_ANY_FREQUENCY_HZ = 1e9
+
+
+def _open(path: Path, options: ReadOptions, dwell: int) -> Recording:
+    if existing_file(path).stat().st_size == 0:
+        raise InputError(f"{path} is empty. Record or copy it again.")
+    kind = options.format or container_format(path)
+    array = given_array(options, _ANY_FREQUENCY_HZ)
+    channels = options.channels or (array.channels if array else None)
+    if kind in LISTERS:
+        return open_container(path, kind, options, channels, dwell)
+    return open_binary(path, options, channels)
+
+
+def open_recording(path: PathLike, options: ReadOptions | None = None, dwell: int = Settings.dwell) -> Recording:
+    """Opens FILE or FILE:VARIABLE without reading its samples.
+
+    Its `array` is that of the options, or else the file's own, with the options' frequency, sign and calibration
+    applied. `dwell` matters only to raw FMCW chirps, whose front end makes one dwell of each frame.
+    """
+    options = options or ReadOptions()
+    file, variable = split_variable(path)
+    recording = _open(file, replace(options, variable=variable or options.variable), dwell)
+    if recording.pulses == 0:
+        raise InputError(f"{file} holds no pulses. Record it again.")
+    array = given_array(options, recording.frequency_hz) or recording.array
+    if array is not None:
+        check_channels(
+            recording.channels, array, f"The samples in {file}", "Give the array that took them, with --array."
+        )
+        array = adjusted(array, options, recording.frequency_hz)
+    return replace(recording, array=array, pulse_rate_hz=options.pulse_rate_hz or recording.pulse_rate_hz)
+
+
+def required_array(recording: Recording) -> Array:
+    if recording.array is None:
+        raise InputError(
+            f"{recording.path} does not say where its antennas are. Give --array: a name such as "
+            f"elan-{max(recording.channels, 2)}l for a line at half a wavelength, or an array file."
+        )
+    return recording.array
+
+
+def read_snapshots(path: PathLike, options: ReadOptions | None = None, channels: int | None = None) -> np.ndarray:
+    """(snapshots, channels) of a recording, its cells pooled; the first 256 MiB of a longer one."""
+    recording = open_recording(path, replace(options or ReadOptions(), channels=channels))
+    pulses = min(recording.pulses, MOST_BLOCK_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
+    return np.concatenate([block.samples.reshape(-1, recording.channels) for block in recording.blocks(stop=pulses)])
