@@ -68,10 +68,12 @@ class Simulator:
             done += len(piece)
         return samples
 
-    def blocks(self, pulses_per_block: int, pulses: int | None = None, stream: str = "") -> Iterator[PulseBlock]:
-        """The first `pulses` pulses, the last block marked `end`. Default: the scene's length, or without end."""
+    def blocks(
+        self, pulses_per_block: int, pulses: int | None = None, stream: str = "", first_pulse: int = 0
+    ) -> Iterator[PulseBlock]:
+        """Up to pulse `pulses`, the last block marked `end`. Default: the scene's length, or without end."""
         total = self.scene.pulses if pulses is None else pulses
-        first = 0
+        first = first_pulse if total is None else min(first_pulse, total)
         while True:
             length = pulses_per_block if total is None else min(pulses_per_block, total - first)
             yield PulseBlock(
@@ -101,6 +103,16 @@ class Simulator:
             for index in (range(len(source.cells)) if cell is None else np.flatnonzero(source.cells == cell))
         ]
         return sorted(found, key=lambda target: (target.cell, target.u))
+
+    def true_directions(self, pulses: np.ndarray, cell: int) -> np.ndarray:
+        """(pulses, targets, 2): u and v of the targets in one cell, in the scene's order."""
+        rays = [
+            directions
+            for source in (echo.source for echo in self.echoes)
+            if not source.is_jammer and cell in source.cells
+            for directions, _ in source.rays(pulses)
+        ]
+        return np.stack(rays, axis=1) if rays else np.empty((len(pulses), 0, 2))
 
     def _random(self, draw: int, index: int) -> np.random.Generator:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.scene.seed, spawn_key=(draw, index))))
