@@ -1,0 +1,1 @@
+"""The live page, and plots of reports."""

@@ -1,0 +1,201 @@
+"""What the pictures remember of a stream's reports, in bounded memory."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import Counter
+from collections.abc import Mapping
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+from subbeam.reports.report import REPORT_VERSION
+from subbeam.settings import MOST_TARGETS
+
+MOST_KEPT = 100_000
+MOST_CELLS = 20_000
+MOST_TEXT = 80
+_MOST_FLAGS = 24
+# Each cell has shelves that hold every report, every 16th, every 256th and so on, so the past thins out gradually.
+_SHELF_STEPS = (1, 16, 256, 4096)
+_LARGEST = 1e30
+_pulse = attrgetter("first_pulse")
+
+
+class Point(NamedTuple):
+    """A target. On a line array, v and its error bars are 0."""
+
+    u: float
+    v: float
+    sigma_u: float
+    sigma_v: float
+    correlation_uv: float
+    snr_db: float
+    track: int | None
+    track_u: float
+    track_v: float
+    track_sigma_u: float
+    track_sigma_v: float
+
+
+class Sighting(NamedTuple):
+    """The part of a report that is drawn."""
+
+    serial: int  # among its cell's reports
+    first_pulse: int
+    pulses: int
+    points: tuple[Point, ...]
+    statistics: tuple[float, ...]
+    thresholds: tuple[float, ...]
+    flags: tuple[str, ...]
+    misfit_db: float
+    range_m: float | None
+    velocity_mps: float | None
+
+
+def number(value: Any) -> float:
+    """A float that is safe to draw and to send as JSON. Raises ValueError or TypeError."""
+    if not -_LARGEST < value < _LARGEST:
+        raise ValueError
+    return float(value)
+
+
+def _point(target: Mapping[str, Any]) -> Point:
+    get = target.get
+    track = get("track")
+    u, v = target["u"], get("v") or 0.0
+    dwell = (u, v, target["sigma_u"], get("sigma_v") or 0.0, get("correlation_uv") or 0.0, target["snr_db"])
+    smoothed = (get("track_u", u) or 0.0, get("track_v", v) or 0.0)
+    smoothed += (get("track_sigma_u") or 0.0, get("track_sigma_v") or 0.0)
+    if not (math.hypot(*dwell, *smoothed) < _LARGEST and abs(u) <= 2 and abs(v) <= 2):
+        raise ValueError
+    return Point(*dwell, None if track is None else int(track), *smoothed)
+
+
+def _optional(value: Any) -> float | None:
+    return None if value is None else number(value)
+
+
+def _sighting(report: Mapping[str, Any], serial: int) -> Sighting:
+    if report.get("version", REPORT_VERSION) != REPORT_VERSION or not 0 < report["pulses"] < 2**53:
+        raise ValueError
+    return Sighting(
+        serial,
+        int(report["first_pulse"]),
+        math.ceil(report["pulses"]),
+        tuple(map(_point, report["targets"][:MOST_TARGETS])),
+        tuple(map(number, report.get("statistics", ())[: MOST_TARGETS + 1])),
+        tuple(map(number, report.get("thresholds", ())[: MOST_TARGETS + 1])),
+        tuple(str(flag)[:MOST_TEXT] for flag in report.get("flags", ())[:_MOST_FLAGS]),
+        number(report.get("misfit_db", 0.0)),
+        _optional(report.get("range_m")),
+        _optional(report.get("velocity_mps")),
+    )
+
+
+class History:
+    """The reports of the latest stream, by cell. Older ones are thinned, and sooner when there are many cells."""
+
+    def __init__(self) -> None:
+        self.counters: Counter[str] = Counter()
+        self._start("")
+
+    def _start(self, stream: str) -> None:
+        self._whole_stream = stream
+        self.stream = stream[:MOST_TEXT]
+        self.flags: Counter[str] = Counter()
+        self.cells: dict[int, list[list[Sighting]]] = {}
+        self.first_pulse = self.latest_pulse = 0
+        self.dwell = 1
+        self.is_planar = False
+        self._kept = 0
+        self._shelf_length = MOST_KEPT // 2
+
+    def add(self, report: Any) -> None:
+        """Takes a report in its JSON form. One that makes no sense is counted and skipped."""
+        try:
+            stream, cell = str(report["stream"]), int(report["cell"])
+            shelves = self.cells.get(cell) if stream == self._whole_stream else None
+            sighting = _sighting(report, shelves[0][-1].serial + 1 if shelves else 0)
+            if not (0 <= cell < 2**31 and abs(sighting.first_pulse) < 2**63):
+                raise ValueError
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+            self.counters["malformed"] += 1
+            return
+        if stream != self._whole_stream:
+            self._start(stream)
+        if shelves and sighting.first_pulse <= shelves[0][-1].first_pulse:
+            # The same name with the pulses starting over is a file played again.
+            self._start(stream)
+            sighting = sighting._replace(serial=0)
+        if sighting.points and not self.is_planar:
+            self.is_planar = report["targets"][0].get("v") is not None
+        self._keep(cell, sighting)
+
+    def _keep(self, cell: int, sighting: Sighting) -> None:
+        if not self.cells:
+            self.first_pulse = self.latest_pulse = sighting.first_pulse
+        self.counters["reports"] += 1
+        self.latest_pulse = max(self.latest_pulse, sighting.first_pulse)
+        self.dwell = max(self.dwell, sighting.pulses)
+        for flag in sighting.flags:
+            if flag in self.flags or len(self.flags) < _MOST_FLAGS:
+                self.flags[flag] += 1
+        if cell not in self.cells:
+            if len(self.cells) >= MOST_CELLS:
+                self._forget_quiet_cells()
+            self.cells[cell] = [[] for _ in _SHELF_STEPS]
+        for step, shelf in zip(_SHELF_STEPS, self.cells[cell], strict=True):
+            if sighting.serial % step:
+                break
+            shelf.append(sighting)
+            self._kept += 1
+        if self._kept > MOST_KEPT:
+            self._thin()
+
+    def _forget_quiet_cells(self) -> None:
+        for cell in sorted(self.cells, key=lambda cell: self.cells[cell][0][-1].first_pulse)[: MOST_CELLS // 4]:
+            self._kept -= sum(map(len, self.cells.pop(cell)))
+
+    def _thin(self) -> None:
+        shelves = [shelf for cell in self.cells.values() for shelf in cell]
+        while True:
+            for shelf in shelves:
+                del shelf[: -self._shelf_length]
+            self._kept = sum(map(len, shelves))
+            if self._kept <= 0.85 * MOST_KEPT or self._shelf_length == 1:
+                return
+            self._shelf_length = self._shelf_length * 3 // 4
+
+    def window(self, cell: int, start_pulse: float, stop_pulse: float, most: int) -> list[Sighting]:
+        """A cell's reports between two pulses, both included, thinned evenly to about `most` at the most."""
+        found: list[Sighting] = []
+        for shelf in self.cells.get(cell, ()):
+            stop = bisect_left(shelf, found[0].first_pulse, key=_pulse) if found else len(shelf)
+            stop = min(stop, bisect_right(shelf, stop_pulse, key=_pulse))
+            found = shelf[bisect_left(shelf, start_pulse, key=_pulse) : stop] + found
+        if len(found) <= most:
+            return found
+        # Chosen by serial, so that the same reports stay in the picture as the window moves.
+        step = 1 << math.ceil(math.log2((found[-1].serial - found[0].serial + 1) / most))
+        return [sighting for sighting in found[:-1] if not sighting.serial % step] + found[-1:]
+
+    def latest(self, cell: int, pulse: float) -> Sighting | None:
+        """A cell's last kept report that starts at or before `pulse`."""
+        places = [(shelf, bisect_right(shelf, pulse, key=_pulse)) for shelf in self.cells.get(cell, ())]
+        return max((shelf[place - 1] for shelf, place in places if place), key=_pulse, default=None)
+
+    def around(self, pulse: float, dwells: int) -> dict[int, Sighting]:
+        """Each cell's last report in the `dwells` up to `pulse`."""
+        start_pulse, found = pulse - dwells * self.dwell, {}
+        for cell, shelves in self.cells.items():
+            last: Sighting | None = shelves[0][-1]
+            if last and last.first_pulse > pulse:
+                last = self.latest(cell, pulse)
+            if last and last.first_pulse > start_pulse:
+                found[cell] = last
+        return found
+
+
+def interest(sighting: Sighting) -> tuple[int, int, float]:
+    """Sorts reports so that the one most worth showing comes last."""
+    points = sighting.points
+    return sum(point.track is not None for point in points), len(points), max((p.snr_db for p in points), default=0.0)

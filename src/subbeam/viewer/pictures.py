@@ -1,0 +1,103 @@
+"""What the page and the saved plot both draw."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.viewer.history import Point, Sighting
+
+# The true (u, v) of each target, given a pulse and a cell. On a line array v is 0.
+Truth = Callable[[float, int], list[tuple[float, float]]]
+Range = tuple[float, float]
+
+# Okabe and Ito's colours, which stay apart under colour blindness. Each track has its own marker and label too.
+TRACK_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+BEAM_DEPTH_DB = 20.0
+STEADYING_DWELLS = 40
+_MARGIN_BEAMWIDTHS = 1.1
+_GUESSED_BEAMWIDTH = 0.1
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """As much of an array as the ordinary beam needs."""
+
+    name: str
+    positions: np.ndarray  # (channels, 2) in wavelengths
+    beamwidth: float
+
+    @classmethod
+    def of(cls, array: Array) -> "Geometry":
+        return cls(array.name, array.positions, array.beamwidth)
+
+    @property
+    def is_planar(self) -> bool:
+        return bool(np.ptp(self.positions[:, 1]) > 1e-6)
+
+
+@dataclass(frozen=True)
+class Beam:
+    """The part of the u-v plane worth showing, and the ordinary beam's output over it."""
+
+    u_range: Range
+    v_range: Range  # (0, 0) on a line array
+    power_db: np.ndarray | None  # (v, u) over the noise in one channel; None without a geometry
+
+
+def beam_power(geometry: Geometry, points: Sequence[Point], u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """(v, u): what an untapered sum beam of unit gain would put out, over the noise in one channel.
+
+    Reports hold no samples, so this is rebuilt from the targets' directions and powers, taken as uncorrelated.
+    """
+    x, y = 2j * np.pi * geometry.positions.T
+    along_u, along_v = np.exp(np.outer(x, u)), np.exp(np.outer(v, y))
+    power = np.full((len(v), len(u)), 1 / len(x))
+    for point in points:
+        response = (along_v * np.exp(-x * point.u - y * point.v)) @ along_u / len(x)
+        power += 10 ** (min(point.snr_db, 300) / 10) * np.abs(response) ** 2
+    return power
+
+
+def steady_points(sightings: Sequence[Sighting]) -> list[Point]:
+    """The targets that should set a picture's range. A ghost would make it jump."""
+    points = [point for sighting in sightings for point in sighting.points]
+    return [point._replace(u=point.track_u, v=point.track_v) for point in points if point.track is not None] or points
+
+
+def _snapped(values: Sequence[float], beamwidth: float) -> Range:
+    step, margin = beamwidth / 2, beamwidth * _MARGIN_BEAMWIDTHS
+    return step * math.floor((min(values) - margin) / step), step * math.ceil((max(values) + margin) / step)
+
+
+def ordinary_beam(geometry: Geometry | None, shown: Sequence[Point], framing: Sequence[Point], planar: bool) -> Beam:
+    """The beam around the `framing` targets when the `shown` ones are there."""
+    beamwidth = geometry.beamwidth if geometry else _GUESSED_BEAMWIDTH
+    u_range = _snapped([point.u for point in framing], beamwidth) if framing else (-1.0, 1.0)
+    v_range = _snapped([point.v for point in framing], beamwidth) if framing else (-1.0, 1.0)
+    if planar:
+        half = max(u_range[1] - u_range[0], v_range[1] - v_range[0]) / 2
+        u_range = (sum(u_range) / 2 - half, sum(u_range) / 2 + half)
+        v_range = (sum(v_range) / 2 - half, sum(v_range) / 2 + half)
+    else:
+        u_range, v_range = (max(u_range[0], -1.0), min(u_range[1], 1.0)), (0.0, 0.0)
+    if geometry is None:
+        return Beam(u_range, v_range, None)
+    wanted = round(8 * (u_range[1] - u_range[0]) / beamwidth)
+    steps = int(np.clip(wanted, 96, 192) if planar else np.clip(wanted, 240, 1200))
+    power = beam_power(geometry, shown, np.linspace(*u_range, steps), np.linspace(*v_range, steps if planar else 1))
+    return Beam(u_range, v_range, 10 * np.log10(power))
+
+
+def truth_path(truth: Truth | None, cell: int, start_pulse: float, stop_pulse: float) -> list[tuple[float, ...]]:
+    """(pulse, u, v) of the true targets at evenly spread pulses."""
+    if truth is None:
+        return []
+    pulses = np.linspace(start_pulse, stop_pulse, 100).tolist()
+    return [(pulse, *direction) for pulse in pulses for direction in truth(pulse, cell)]
+
+
+def middle_pulse(sighting: Sighting) -> float:
+    return sighting.first_pulse + (sighting.pulses - 1) / 2

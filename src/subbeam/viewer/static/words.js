@@ -1,0 +1,87 @@
+// The parts of the page that are text. Everything goes in through textContent, so that a feed cannot write markup.
+
+export const byId = (id) => document.getElementById(id);
+const whole = (value) => Math.round(value).toLocaleString("en");
+const plural = (count, word) => `${whole(count)} ${word}${count === 1 ? "" : "s"}`;
+
+function element(tag, content, className = "") {
+  const made = Object.assign(document.createElement(tag), { className });
+  if (Array.isArray(content)) made.append(...content);
+  else made.textContent = content;
+  return made;
+}
+
+// Leaving unchanged text alone keeps a selection in it, and keeps a screen reader quiet.
+export function say(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+function replace(id, children) {
+  if (byId(id).textContent !== children.map((child) => child.textContent).join("")) byId(id).replaceChildren(...children);
+}
+
+function table(id, headings, rows) {
+  const cell = (content) => (content instanceof Node ? content : element("td", content));
+  const head = element("tr", headings.map((heading) => element("th", heading)));
+  replace(id, rows.length ? [head, ...rows.map((row) => element("tr", row.map(cell)))] : []);
+}
+
+function targetRow(point, planar, styleOf) {
+  const style = styleOf(point.track), sign = element("span", `${style.sign} `);
+  sign.style.color = style.colour;
+  const cosine = (value, sigma) => `${value.toFixed(4)} ± ${(2 * sigma).toFixed(4)}`;
+  const azimuth = (Math.asin(Math.min(Math.max(point.u, -1), 1)) * 180) / Math.PI;
+  const third = planar ? cosine(point.v, point.sigma_v) : `${azimuth.toFixed(2)}°`;
+  return [element("td", [sign, String(point.track ?? "none")]), cosine(point.u, point.sigma_u), third, point.snr_db.toFixed(1)];
+}
+
+function verdict({ report, pulse, dwell, cell, total_cells: cells }) {
+  if (!report) return cells > 1 ? `No target in cell ${cell}` : "No report yet";
+  const parts = [report.points.length ? plural(report.points.length, "target") : "No target"];
+  if (cells > 1) parts.push(`in cell ${cell}`);
+  if (report.range_m !== null) parts.push(`at ${report.range_m.toFixed(2)} m`);
+  if (report.velocity_mps !== null) parts.push(`and ${report.velocity_mps.toFixed(2)} m/s`);
+  const age = Math.floor((pulse - report.first_pulse) / dwell);
+  return `${parts.join(" ")}, pulse ${whole(report.first_pulse)}${age > 10 ? ` (${whole(age)} dwells earlier)` : ""}`;
+}
+
+export function describe(frame, styleOf) {
+  const { report, planar, array, timeline } = frame, truth = timeline.truth.length > 0;
+  say("source", [frame.source, array?.name, frame.stream && `stream ${frame.stream}`].filter(Boolean).join(" · "));
+  say("verdict", verdict(frame));
+  const beam = array ? `Grey: ordinary beam${planar ? ", 3 dB a shade" : ""}.` : "Give --array to see the ordinary beam.";
+  say("beam-note", `${beam} ${planar ? "Ellipses" : "Bars"}: 2σ.${truth ? ` ${planar ? "+" : "Dotted"}: truth.` : ""}`);
+  const marks = `Marks: ${timeline.thinned ? "a sample of the dwells" : "each dwell"}. Lines: tracks, ± 2σ. ×: no track.`;
+  say("timeline-note", `${marks}${truth ? " Black dots: truth." : ""} Click or press ← → to look at a dwell.`);
+  const rows = (report?.points ?? []).map((point) => targetRow(point, planar, styleOf));
+  table("targets", ["track", "u ± 2σ", planar ? "v ± 2σ" : "azimuth", "SNR dB"], rows);
+}
+
+function counted(counts) {
+  return Object.entries(counts).map(([name, count]) => `${name} ${whole(count)}`).join(", ");
+}
+
+function stageRow(stage) {
+  const figure = (value, format) => (value === null ? "–" : format(value));
+  return [
+    element("td", stage.silent ? `${stage.name} silent` : stage.name, stage.silent ? "trouble" : ""),
+    figure(stage.pulses_per_s, whole),
+    figure(stage.delay_s, (seconds) => (seconds * 1000).toFixed(1)),
+    element("td", whole(stage.lost), stage.lost ? "trouble" : ""),
+  ];
+}
+
+export function showHealth({ health, report }) {
+  table("stages", ["stage", "pulses/s", "delay ms", "lost"], health.stages.map(stageRow));
+  const rate = health.reports_per_s === null ? "" : `, ${whole(health.reports_per_s)} a second`;
+  const lines = [
+    ["Reports", whole(health.reports) + rate],
+    ["Losses", counted(health.losses) || (health.stages.length ? "none" : "not known"), counted(health.losses)],
+    ["Not drawn", counted(health.undrawn)],
+    ["Flags so far", counted(health.flags) || "none"],
+    ["This dwell", report && [`misfit ${report.misfit_db.toFixed(1)} dB`, ...report.flags].join(", "), report?.flags.length],
+    ["Problem", health.problems.join(" "), true],
+  ];
+  const pair = ([name, text, trouble]) => [element("dt", name), element("dd", text, trouble ? "trouble" : "")];
+  replace("health", lines.filter(([, text]) => text).flatMap(pair));
+}
