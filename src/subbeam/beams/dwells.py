@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,50 @@ class DwellBatch:
     samples: np.ndarray  # (dwells, pulses, cells, channels) complex64, C order
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StreamBlock(PulseBlock):
+    """A block that was cut from others or joined from them on its way."""
+
+    after_shedding: bool = False  # whether the pulses just before it were shed
+    # (stamps, 2) int64: the first pulse and the time of each original block. None: `time_ns` says it all.
+    stamps: np.ndarray | None = None
+
+
+def time_stamps(block: PulseBlock) -> np.ndarray | None:
+    """(stamps, 2) pulse numbers and their times, the first at or before the block's first pulse."""
+    if isinstance(block, StreamBlock) and block.stamps is not None:
+        return block.stamps
+    return None if block.time_ns is None else np.array([[block.first_pulse, block.time_ns]])
+
+
 def _times_ns(block: PulseBlock, pulses: np.ndarray) -> np.ndarray:
-    """When the numbered pulses were taken. Without a pulse rate, the block's own time has to do."""
-    if block.time_ns is None:
+    """When the numbered pulses were taken. Without a pulse rate, the time of the block that brought them has to do."""
+    stamps = time_stamps(block)
+    if stamps is None:
         return np.full(len(pulses), NO_TIME)
-    period_ns = 1e9 / block.pulse_rate_hz if block.pulse_rate_hz else 0.0
-    return block.time_ns + np.rint((pulses - block.first_pulse) * period_ns).astype(np.int64)
+    stamped_pulse, time_ns = stamps[stamps[:, 0].searchsorted(pulses, "right") - 1].T
+    if not block.pulse_rate_hz:
+        return time_ns.copy()
+    return time_ns + np.rint((pulses - stamped_pulse) * (1e9 / block.pulse_rate_hz)).astype(np.int64)
+
+
+def amended(block: PulseBlock, **changes: Any) -> StreamBlock:
+    """As `dataclasses.replace`, which takes several times as long."""
+    changed = object.__new__(StreamBlock)
+    vars(changed).update(vars(block), **changes)
+    return changed
+
+
+def piece(block: PulseBlock, start: int, stop: int) -> StreamBlock:
+    """Pulses `start` to `stop` of a block, which keep their times. The samples are shared."""
+    first_pulse = block.first_pulse + start
+    changes: dict[str, Any] = {"end": block.end and stop >= len(block.samples)}
+    if start:
+        changes["after_shedding"] = False
+    if start and (stamps := time_stamps(block)) is not None:
+        changes["stamps"] = stamps[stamps[:, 0].searchsorted(first_pulse, "right") - 1 :]
+        changes["time_ns"] = int(_times_ns(block, np.array([first_pulse]))[0])
+    return amended(block, samples=block.samples[start:stop], first_pulse=first_pulse, **changes)
 
 
 class DwellCutter:
@@ -31,7 +70,8 @@ class DwellCutter:
     def __init__(self, dwell: int, counters: Counter[str]) -> None:
         self._dwell = dwell
         self._counters = counters
-        self._latest: PulseBlock | None = None
+        self._stream: str | None = None
+        self._form: object = None  # the shape of a pulse, and the look
         self._origin_pulse = 0
         self._next_pulse = 0
         self._held: list[PulseBlock] = []  # the unfinished dwell
@@ -39,27 +79,30 @@ class DwellCutter:
 
     def push(self, block: PulseBlock) -> list[DwellBatch]:
         batches: list[DwellBatch] = []
-        latest = self._latest
-        if latest is None or block.stream != latest.stream:
+        form = (block.samples.shape[1:], block.look)
+        if block.stream != self._stream:
             batches += self._flush()
             self._origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
             self._next_pulse = block.first_pulse
-        elif len(block.samples) and (block.samples.shape[1:], block.look) != (latest.samples.shape[1:], latest.look):
+            self._flags = Flag.GAP if block.first_pulse > self._origin_pulse else 0
+        elif len(block.samples) and form != self._form:
             batches += self._flush()
 
         if (repeated := min(self._next_pulse - block.first_pulse, len(block.samples))) > 0:
             self._counters["pulses_repeated"] += repeated
-            block = self._piece(block, repeated, len(block.samples))
+            block = piece(block, repeated, len(block.samples))
         if (missing := block.first_pulse - self._next_pulse) > 0 and len(block.samples):
             self._counters["pulses_missing"] += missing
             if self._held and self._slot(block.first_pulse) != self._slot(self._held[0].first_pulse):
                 self._flags |= Flag.GAP
                 batches += self._flush()
             self._flags |= Flag.GAP
+        if isinstance(block, StreamBlock) and block.after_shedding:
+            self._flags |= Flag.SHED
         if len(block.samples):
-            self._next_pulse = block.first_pulse + len(block.samples)
+            self._next_pulse, self._form = block.first_pulse + len(block.samples), form
             batches += self._cut(block)
-        self._latest = None if block.end else self._piece(block, 0, 0)
+        self._stream = None if block.end else block.stream
 
         if block.end:
             batches += self._flush()
@@ -75,7 +118,7 @@ class DwellCutter:
         pulses = len(block.samples)
         head = min(-(block.first_pulse - self._origin_pulse) % self._dwell, pulses)
         if head:
-            self._held.append(self._piece(block, 0, head))
+            self._hold(block, 0, head)
             if (block.first_pulse + head - self._origin_pulse) % self._dwell == 0:
                 batches += self._flush()
         tail = pulses - (pulses - head) % self._dwell
@@ -83,21 +126,18 @@ class DwellCutter:
             samples = block.samples[head:tail].reshape(-1, self._dwell, *block.samples.shape[1:])
             batches.append(self._batch(block, samples, block.first_pulse + np.arange(head, tail, self._dwell)))
         if tail < pulses:
-            self._held.append(self._piece(block, tail, pulses))
+            self._hold(block, tail, pulses)
         return batches
 
-    @staticmethod
-    def _piece(block: PulseBlock, start: int, stop: int) -> PulseBlock:
-        """A copy, so that the caller may reuse its buffer."""
-        first_pulse = block.first_pulse + start
-        time_ns = None if block.time_ns is None else int(_times_ns(block, np.array([first_pulse]))[0])
-        return replace(block, samples=block.samples[start:stop].copy(), first_pulse=first_pulse, time_ns=time_ns)
+    def _hold(self, block: PulseBlock, start: int, stop: int) -> None:
+        # A copy, so that the caller may reuse its buffer.
+        self._held.append(amended(piece(block, start, stop), samples=block.samples[start:stop].copy()))
 
     def _flush(self) -> list[DwellBatch]:
         held, self._held = self._held, []
         if not held:
             return []
-        samples = np.concatenate([piece.samples for piece in held])
+        samples = np.concatenate([part.samples for part in held])
         return [self._batch(held[0], samples[None], np.array([held[0].first_pulse]))]
 
     def _batch(self, block: PulseBlock, samples: np.ndarray, first_pulses: np.ndarray) -> DwellBatch:

@@ -12,20 +12,22 @@ DRAIN = b"d"
 
 
 class StopRequest:
-    """Set by SIGTERM or Ctrl-C. A second signal is for those who will not wait for the drain."""
+    """True after SIGTERM or Ctrl-C. A second signal ends the process at once, for those who will not wait."""
 
     def __init__(self) -> None:
-        self.signals: list[int] = []
+        self.signal: int | None = None
+        self.ends_stream = False
 
     def __bool__(self) -> bool:
-        return bool(self.signals)
-
-    @property
-    def urgent(self) -> bool:
-        return len(self.signals) > 1
+        return self.signal is not None or self.ends_stream
 
     def set(self, number: int = signal.SIGTERM, _frame: object = None) -> None:
-        self.signals.append(number)
+        if self.signal is not None:
+            os._exit(128 + number)
+        self.signal = number
+
+    def end_stream(self) -> None:
+        self.ends_stream = True
 
     def catch_signals(self) -> "StopRequest":
         for name in ("SIGINT", "SIGTERM", "SIGBREAK"):

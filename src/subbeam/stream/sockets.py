@@ -121,7 +121,7 @@ class Publisher:
         return joined
 
     def has_subscriber(self, topic: bytes) -> bool:
-        return topic in self._subscriptions or b"" in self._subscriptions
+        return any(map(topic.startswith, self._subscriptions))
 
     def send(self, frames: Frames) -> bool:
         """Whether the message was taken. Large frames are not copied."""
@@ -188,6 +188,9 @@ class Receiver:
         self.started = True
 
     def unsubscribe(self) -> None:
+        """Asks for no more. What is on its way still arrives, unless the socket pulls."""
+        if self.socket.type == zmq.PULL and self.started:
+            self.socket.disconnect(self.endpoint)
         while self._topics:
             self.socket.send(b"\x00" + self._topics.pop())
 

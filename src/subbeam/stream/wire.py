@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
 
+from subbeam.beams.dwells import StreamBlock, amended
 from subbeam.blocks import PulseBlock
 
 WIRE_VERSION = 1
@@ -32,27 +32,25 @@ class BadMessage(ValueError):
         self.counter = counter
 
 
-@dataclass(frozen=True, kw_only=True)
-class Progress:
+class Progress(NamedTuple):
     """How far a link has come, on a count of pulses that runs on across gaps and streams.
 
     Whatever lies before `position` and has not arrived never will, so the last stage can count every loss exactly.
     """
 
-    epoch: str = ""  # changes when the count starts again from 0
+    epoch_ns: int = 0  # Unix time at which the count started; 0 before any pulse
     offset: int = 0  # the count minus the current stream's pulse number
     position: int = 0
-    ended: bool = False
+    missing: int = 0  # pulses so far that the feed skipped
+    shed: int = 0
     arrived_ns: int = 0  # Unix time at which the data entered the pipeline
+    ended: bool = False
 
-    def to_wire(self) -> list[Any]:
-        return [self.epoch, self.offset, self.position, self.ended, self.arrived_ns]
 
-    @classmethod
-    def from_wire(cls, values: Any) -> "Progress":
-        if not isinstance(values, list) or [type(value) for value in values] != [str, int, int, bool, int]:
-            raise BadMessage("its progress is not [epoch, offset, position, ended, arrived_ns]")
-        return cls(epoch=values[0], offset=values[1], position=values[2], ended=values[3], arrived_ns=values[4])
+def checked_progress(values: Any) -> Progress:
+    if not isinstance(values, list | tuple) or list(map(type, values)) != [int] * 6 + [bool]:
+        raise BadMessage("its progress is not six whole numbers and a switch")
+    return Progress(*values)
 
 
 def unpack(frame: Any, **options: Any) -> Any:
@@ -140,7 +138,19 @@ def _shard(header: dict[str, Any], cells: int) -> tuple[np.ndarray | None, int |
     return numbers, total
 
 
-def decode_pulse(frames: Frames) -> tuple[PulseBlock, dict[str, Any]]:
+def _stamps(value: Any, first_pulse: int) -> np.ndarray | None:
+    if value is None:
+        return None
+    if isinstance(value, bytes) and value and len(value) % 16 == 0:
+        stamps = np.frombuffer(value, "<i8").reshape(-1, 2)
+        pulses = stamps[:, 0]
+        in_range = stamps.min() >= -LARGEST_NUMBER and stamps.max() <= LARGEST_NUMBER
+        if in_range and 0 <= pulses[0] <= first_pulse and (pulses[1:] > pulses[:-1]).all():
+            return stamps
+    raise BadMessage("time_stamps must hold rising pulse numbers, each with its time")
+
+
+def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
     """The block in a `pulse` message, which shares the last frame's memory, and the whole header."""
     if len(frames) != 3:
         raise BadMessage(f"it has {len(frames)} frames, not topic, header and samples")
@@ -156,7 +166,7 @@ def decode_pulse(frames: Frames) -> tuple[PulseBlock, dict[str, Any]]:
     labels = {key: _by_cell(header, key, "<f8", samples.shape[1]) for key in CELL_LABELS if header.get(key) is not None}
     if any(np.isinf(values).any() for values in labels.values()):
         raise BadMessage("a range or velocity is infinite")
-    block = PulseBlock(
+    block = StreamBlock(
         samples=samples,
         stream=stream,
         first_pulse=first_pulse,
@@ -168,12 +178,15 @@ def decode_pulse(frames: Frames) -> tuple[PulseBlock, dict[str, Any]]:
         cells=cells,
         total_cells=total_cells,
         cell_labels=labels,
+        after_shedding=header.get("after_shedding") is True,
+        stamps=_stamps(header.get("time_stamps"), first_pulse),
     )
     return block, header
 
 
 def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[Any]:
     """The frames of a `pulse` message. The samples are not copied."""
+    block = amended(block)
     optional = {
         "time_ns": None if block.time_ns is None else int(block.time_ns),
         "look": block.look and [float(cosine) for cosine in block.look],
@@ -182,6 +195,8 @@ def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[
         "origin_pulse": None if block.origin_pulse is None else int(block.origin_pulse),
         "shard_cells": None if block.cells is None else block.cells.astype("<i8").tobytes(),
         "total_cells": block.total_cells,
+        "after_shedding": block.after_shedding or None,
+        "time_stamps": None if block.stamps is None else block.stamps.astype("<i8").tobytes(),
     }
     header = {
         "version": WIRE_VERSION,

@@ -1,0 +1,67 @@
+"""A few numbers that outlive a process, so that its successor neither repeats nor miscounts."""
+
+import mmap
+import os
+import struct
+import zlib
+from pathlib import Path
+from typing import Any
+
+import msgpack
+
+from subbeam.errors import InputError
+
+_MARK = b"subbeam state "
+_VERSION = 1
+_SLOT_BYTES = 32 << 10
+_FILE_BYTES = 32 + 2 * _SLOT_BYTES
+_SLOT_HEADER = struct.Struct("<QII")  # serial number, length, checksum
+
+
+class Checkpoint:
+    """Two slots of a mapped file, written in turn: saving costs microseconds, and a kill can spoil only one.
+
+    Without a path it keeps nothing.
+    """
+
+    def __init__(self, path: str | None = None) -> None:
+        self.saved: dict[str, Any] = {}
+        self._serial = 0
+        self._memory = None if path is None else _mapped(Path(path))
+        if self._memory is None:
+            return
+        for slot in (0, 1):
+            start = self._start(slot)
+            serial, length, checksum = _SLOT_HEADER.unpack_from(self._memory, start)
+            packed = self._memory[start + _SLOT_HEADER.size :][:length]
+            if length and serial > self._serial and zlib.crc32(packed, serial & 0xFFFFFFFF) == checksum:
+                self._serial, self.saved = serial, msgpack.unpackb(packed, unicode_errors="surrogatepass")
+
+    @staticmethod
+    def _start(serial: int) -> int:
+        return _FILE_BYTES - (1 + serial % 2) * _SLOT_BYTES
+
+    def save(self, values: dict[str, Any]) -> None:
+        if self._memory is not None:
+            self._serial += 1
+            packed = msgpack.packb(values, default=float, unicode_errors="surrogatepass")
+            header = _SLOT_HEADER.pack(self._serial, len(packed), zlib.crc32(packed, self._serial & 0xFFFFFFFF))
+            start = self._start(self._serial)
+            self._memory[start : start + len(header) + len(packed)] = header + packed
+
+
+def _mapped(path: Path) -> mmap.mmap:
+    first_line = b"%s%d\n" % (_MARK, _VERSION)
+    try:
+        with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o600), "r+b") as file:
+            found = file.readline(32)
+            if found and found != first_line:
+                cause = "is from a later subbeam" if found.startswith(_MARK) else "is not a subbeam state file"
+                raise InputError(f"{path} {cause}. Give --state another path.")
+            if os.fstat(file.fileno()).st_size != _FILE_BYTES:
+                file.seek(0)
+                file.write(first_line.ljust(_FILE_BYTES, b"\0"))
+                file.flush()
+            return mmap.mmap(file.fileno(), _FILE_BYTES)
+    except OSError as error:
+        raise InputError(f"Cannot keep state in {path}: {error.strerror}. Give --state another path.") from None

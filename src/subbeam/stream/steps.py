@@ -1,0 +1,125 @@
+"""Fits each stage to the runner. A stage's module is imported only by the process that runs it."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from subbeam.beams.dwells import amended
+from subbeam.reports.table import ReportTable
+from subbeam.stream.job import Job
+from subbeam.stream.ledger import Verdicts
+from subbeam.stream.runner import Item, Step
+from subbeam.stream.wire import Progress
+
+_HOMES = {
+    "beamformer": "subbeam.beams.beamformer",
+    "tracker": "subbeam.tracking.tracker",
+    "tester": "subbeam.counting.tester",
+}
+
+
+def make_stage(job: Job) -> Any:
+    return getattr(import_module(_HOMES[job.stage]), job.stage.capitalize())(job.setup.array, job.setup.settings)
+
+
+class ShardStep(Step):
+    """Keeps the cells that a shard needs: its own, and those from which whitening is learned."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+        self._setup = job.setup
+
+    def __call__(self, item: Item) -> list[Item]:
+        block, setup = item.block, self._setup
+        if block is None or setup.shards == 1:
+            return [item]
+        cells = np.arange(block.samples.shape[1]) if block.cells is None else block.cells
+        needed = setup.own_cells(cells, item.shard) | np.isin(cells, setup.settings.interference_cells or ())
+        # A shard with no cell of its own still has to keep count of the pulses.
+        kept = np.flatnonzero(needed) if needed.any() else np.arange(len(cells))[:1]
+        part = amended(
+            block,
+            samples=block.samples.take(kept, axis=1),
+            cells=cells[kept],
+            total_cells=block.total_cells or max(1, len(cells)),
+            cell_labels={key: labels[kept] for key, labels in block.cell_labels.items()},
+        )
+        return [item._replace(block=part)]
+
+
+class StageStep(Step):
+    """The tracker's step, and the base of the others."""
+
+    def __init__(self, job: Job, stage: Any) -> None:
+        self._job, self._stage, self.counters = job, stage, stage.counters
+
+    def __call__(self, item: Item) -> list[Item]:
+        if item.block is None:
+            return [item]
+        return [Item(block, item.progress, item.shard) for block in self._stage.process(item.block)]
+
+
+class BeamformerStep(StageStep):
+    """Progress goes only as far as the dwells that have been cut, for the pulses after them are still held."""
+
+    def __init__(self, job: Job, stage: Any) -> None:
+        super().__init__(job, stage)
+        self._latest: tuple[Any, Progress] | None = None  # of the last block with pulses, while its stream is open
+
+    def __call__(self, item: Item) -> list[Item]:
+        block, progress = item.block, item.progress
+        results = []
+        if self._latest is not None:
+            latest, earlier = self._latest
+            # Another stream began, or the block that ended this one was lost: finish the dwell that is held.
+            if progress.ended if block is None else (block.stream, progress[:2]) != (latest.stream, earlier[:2]):
+                ending = amended(latest, end=True)
+                results += self._process(Item(ending, earlier._replace(ended=False), item.shard))
+        if block is None or (not len(block.samples) and self._latest is None):
+            return [*results, item._replace(block=None)]
+        if not len(block.samples) and self._latest is not None:
+            block = amended(self._latest[0], end=block.end)
+        return results + self._process(Item(block, progress, item.shard))
+
+    def _process(self, item: Item) -> list[Item]:
+        block, progress = item.block, item.progress
+        samples = block.samples
+        if not samples.flags.aligned or not samples.flags.writeable:
+            block = amended(block, samples=samples.copy())
+        stop = block.first_pulse + len(samples)
+        empty = np.empty((0, *samples.shape[1:]), samples.dtype)
+        self._latest = None if block.end else (amended(block, samples=empty, first_pulse=stop), progress)
+        results = []
+        for beams in self._stage.process(block):
+            dwells, reached = beams.dwells, progress
+            if not dwells.end:
+                position = progress.offset + int(dwells.first_pulse[-1] + dwells.pulses[-1])
+                reached = progress._replace(position=position, ended=False)
+            results.append(Item(beams, reached, item.shard))
+        return results
+
+
+class TesterStep(StageStep):
+    def __call__(self, item: Item) -> list[Item]:
+        tables = [] if item.block is None else self._stage.process(item.block)
+        if not tables:
+            return [item._replace(block=None)]
+        table = tables[0] if len(tables) == 1 else ReportTable.concatenate(tables)
+        dwells, setup = item.block.dwells, self._job.setup
+        decisions = len(table)
+        if table.total_cells > 1 or setup.shards > 1:
+            own = setup.own_cells(table.columns["cell"], item.shard)
+            decisions = int(own.sum())
+            table = table.take(np.flatnonzero(own & ((table.columns["count"] > 0) | (table.total_cells == 1))))
+        verdicts = Verdicts(
+            table=table,
+            first_pulse=int(dwells.first_pulse[0]) if len(dwells.first_pulse) else 0,
+            pulses=int(dwells.pulses.sum()),
+            dwells=len(dwells.pulses),
+            empty_cells=decisions - len(table),
+        )
+        return [Item(verdicts, item.progress, item.shard)]
+
+
+STEPS = {"beamformer": BeamformerStep, "tracker": StageStep, "tester": TesterStep}
