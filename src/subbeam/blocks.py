@@ -23,6 +23,7 @@ class PulseBlock:
     pulse_rate_hz: float | None = None
     look: tuple[float, float] | None = None  # where the radar steered its subarrays
     end: bool = False
+    flags: int = 0  # `Flag` bits for the first dwell that starts in this block
     cells: np.ndarray | None = None  # (cells,) int64, the cells' numbers in a shard; None: 0, 1, ...
     total_cells: int | None = None  # of the whole stream, when this block is a shard
     cell_labels: dict[str, np.ndarray] = field(default_factory=dict)  # report key, such as range_m: (cells,) float64
@@ -51,22 +52,35 @@ class Survey:
 
     good_pulses: np.ndarray  # (rows,) int64
     energy: np.ndarray  # (rows,) float64, over all pulses and channels after whitening, in the samples' units
-    dead: np.ndarray  # (dwells, channels) bool
-    clipping: np.ndarray  # (dwells, channels) bool
+    peak: np.ndarray  # (rows,) float64, the share of it in the strongest beam of the grid
     occupied: np.ndarray  # (occupied,) int64, the rows that may hold a target
-    dimensions: int  # channels in use
+    suspects: np.ndarray  # (suspects,) int64, the rows in which a channel looks wrong
+    levels: np.ndarray  # (suspects, channels) float32, each channel's power over what is expected of it
+    clipping: np.ndarray  # (suspects, channels) bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Response:
+    """The beams' response to a unit target: a sparse matrix, in compressed rows, times exp(j 2 pi nodes direction)."""
+
+    nodes: np.ndarray  # (nodes, axes) float64
+    starts: np.ndarray  # (beams + 1,) int64
+    indices: np.ndarray  # (entries,) int64
+    weights: np.ndarray  # (entries,) complex128
+    is_real: bool  # then the response is the real part of that product
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BeamBlock:
-    """The bank's beams for the occupied rows. Each row is scaled by a power of two of its own, to be near 1."""
+    """The bank's beams for the occupied rows. A row of extreme size is scaled by a power of two."""
 
     dwells: Dwells
     survey: Survey
-    beams: np.ndarray  # (occupied, pulses, 2, beams) float32: I and Q; good pulses first, then zeros
-    coarse: np.ndarray  # (occupied,) int64, the grid point with the most energy
-    outside: np.ndarray  # (occupied, 2) float64: energy outside the bank; its part with the coarse beam's waveform
-    shaping: np.ndarray | None  # (beams, ideal beams) complex128: calibration and whitening; None on an ideal array
+    response: Response
+    # (occupied, 1 + pulses, beams) complex64: first the dwell's part that follows the strongest beam's waveform, then
+    # the good pulses, then zeros.
+    beams: np.ndarray
+    outside: np.ndarray  # (occupied, 2) float64: energy outside the bank, of the pulses and of that first part
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,7 +93,8 @@ class FitBlock:
     dwells: Dwells
     survey: Survey
     fitted: np.ndarray  # (occupied,) int64, the most targets that were fitted
+    pulses: np.ndarray  # (occupied,) float64, how many pulses the fits are worth
     ladder: np.ndarray  # (occupied, depth + 1, columns) float64 by number of targets; columns in `counting.ladder`
-    directions: np.ndarray  # (occupied, depth, depth, axes) float64
+    directions: np.ndarray  # (occupied, depth, depth * axes) float64, index = target * axes + axis
     powers: np.ndarray  # (occupied, depth, depth) float32, each target's energy in a channel of unit gain
     covariance: np.ndarray  # (occupied, depth, depth * axes, depth * axes) float32, of directions, per unit of noise

@@ -147,6 +147,16 @@ class Settings:
                 f"{self.dwell} leaves none for tracking. Set dwell to {shortest} or more, or use newton."
             )
 
+    @property
+    def needs_every_channel(self) -> bool:
+        """Whether the bank must not be cut down to the sector."""
+        return False
+
+    @property
+    def fits_every_row(self) -> bool:
+        """Whether a row can hold a target although no beam of the grid stands out in it."""
+        return self.method != "newton"
+
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> "Settings":
         """Settings from names as a user gave them. None stands for the default."""

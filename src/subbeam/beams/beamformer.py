@@ -1,0 +1,188 @@
+"""The beamformer stage: pulses in, the beams of the rows that may hold a target out."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.beams.bank import Bank, fixed_bank, shaped_bank
+from subbeam.beams.dwells import DwellBatch, DwellCutter
+from subbeam.beams.search import Buffers, Findings, Weights, search
+from subbeam.beams.sector import Sector, sector_for
+from subbeam.beams.weights import panels
+from subbeam.beams.whitening import Interference
+from subbeam.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey
+from subbeam.compiled.threads import share_rows
+from subbeam.compiled.vectors import WIDE
+from subbeam.counting.ladder import MASKED_SHARE
+from subbeam.counting.plan import depth_for, limits_for, live_channels
+from subbeam.counting.thresholds import EMPTY
+from subbeam.errors import InputError
+from subbeam.settings import Settings
+from subbeam.snapshots import check_channels, checked_snapshots
+
+
+@dataclass(frozen=True, eq=False)
+class _Setup:
+    weights: Weights
+    response: Response
+
+
+def _setup(sector: Sector, bank: Bank) -> _Setup:
+    array, basis = sector.array, bank.basis
+    steering = sector.steering(sector.grid)
+    if bank.whitener is not None:
+        steering = steering @ bank.whitener.T
+    steering /= np.maximum(np.linalg.norm(steering, axis=1, keepdims=True), 1e-30)
+    expected = np.maximum(
+        1 if array.gains is None else np.abs(array.gains) ** 2 / np.mean(np.abs(array.gains) ** 2), 1e-6
+    ) * np.ones(array.channels)
+    scales = (1 / expected).astype(np.float32)
+    scales[list(array.dead_channels)] = 0
+    weights = Weights(
+        whitener=panels(None if bank.whitener is None else bank.whitener.T),
+        grid=panels(steering.conj().T),
+        bank=panels(None if basis is None else basis.conj()),
+        unbank=panels(None if basis is None or bank.beams == len(basis) else basis.T),
+        scales=scales,
+        dimensions=steering.shape[1],
+        points=len(steering),
+        beams=bank.beams,
+    )
+    response = Response(
+        nodes=np.ascontiguousarray(bank.nodes),
+        starts=bank.weights.indptr.astype(np.int64),
+        indices=bank.weights.indices.astype(np.int64),
+        weights=bank.weights.data.astype(complex),
+        is_real=bank.is_real,
+    )
+    return _Setup(weights, response)
+
+
+@lru_cache(maxsize=64)
+def _fixed_setup(sector: Sector, narrow: bool) -> _Setup:
+    return _setup(sector, fixed_bank(sector, True, narrow))
+
+
+def _one_dwell(batch: DwellBatch, index: int) -> DwellBatch:
+    dwells, one = batch.dwells, slice(index, index + 1)
+    columns = {key: getattr(dwells, key)[one] for key in ("first_pulse", "pulses", "time_ns", "flags")}
+    return DwellBatch(replace(dwells, end=dwells.end and index == len(batch.samples) - 1, **columns), batch.samples[one])
+
+
+class Beamformer:
+    """Cuts dwells, whitens, searches the sector's grid and forms the bank."""
+
+    def __init__(self, array: Array, settings: Settings) -> None:
+        self.counters: Counter[str] = Counter()
+        self._array, self._settings = array, settings
+        self._depth = depth_for(array, settings)
+        self._cutter = DwellCutter(settings.dwell, self.counters)
+        self._narrow = not settings.needs_every_channel
+        self._given_setup = lru_cache(maxsize=64)(self._whitened_setup)
+        self._stream: str | None = None
+        self._given: np.ndarray | None = None
+        if settings.interference is not None:
+            snapshots = checked_snapshots(settings.interference, array, "The interference snapshots")
+            self._given = snapshots.reshape(-1, array.channels)
+        self._interference = self._fresh_interference()
+        self._gates(sector_for(array, settings), settings.dwell)  # refuses a search that is too large, before any data
+
+    def warm_up(self) -> None:
+        """Compiles or loads the kernel, and prepares the bank."""
+        samples = np.zeros((1, 1, self._array.channels), np.complex64)
+        Beamformer(self._array, replace(self._settings, interference_cells=None)).process(
+            PulseBlock(samples=samples, end=True)
+        )
+
+    def process(self, block: PulseBlock) -> list[BeamBlock]:
+        if len(block.samples):
+            check_channels(block.samples.shape[2], self._array, "The pulses")
+            self._training_cells(np.arange(block.samples.shape[1]) if block.cells is None else block.cells)
+        sector_for(self._array, self._settings, block.look)
+        return [beams for batch in self._cutter.push(block) for beams in self._beams(batch)]
+
+    def _fresh_interference(self) -> Interference | None:
+        if self._given is None and self._settings.interference_cells is None:
+            return None
+        interference = Interference(self._array)
+        if self._given is not None:
+            interference.learn(self._given)
+            if interference.snapshots < 2:
+                raise InputError("The interference snapshots hold fewer than 2 usable pulses. Give a longer recording.")
+        return interference
+
+    def _training_cells(self, cells: np.ndarray) -> np.ndarray:
+        """Where the cells named in `interference_cells` are among `cells`."""
+        named = self._settings.interference_cells or ()
+        places = np.flatnonzero(np.isin(cells, named)) if named else np.empty(0, np.int64)
+        if len(places) < len(named):
+            raise InputError(
+                f"interference_cells names cell {min(set(named) - set(cells.tolist()))}, but the feed's cells run from "
+                f"0 to {cells.max()}. Name target-free cells among those."
+            )
+        return places
+
+    def _whitened_setup(self, sector: Sector) -> _Setup:
+        assert self._interference is not None
+        return _setup(sector, shaped_bank(sector, self._narrow, self._interference.whitener()))
+
+    def _beams(self, batch: DwellBatch) -> list[BeamBlock]:
+        sector = sector_for(self._array, self._settings, batch.dwells.look)
+        if self._interference is None or not len(batch.samples):
+            return [self._form(batch, sector, _fixed_setup(sector, self._narrow))]
+        if self._settings.interference_cells is None:
+            return [self._form(batch, sector, self._given_setup(sector))]
+        if batch.dwells.stream != self._stream:
+            self._stream, self._interference = batch.dwells.stream, self._fresh_interference()
+        assert self._interference is not None
+        blocks, training = [], self._training_cells(batch.dwells.cells)
+        for index, samples in enumerate(batch.samples):
+            self._interference.learn(samples[:, training].reshape(-1, self._array.channels))
+            blocks.append(self._form(_one_dwell(batch, index), sector, self._whitened_setup(sector)))
+        return blocks
+
+    def _gates(self, sector: Sector, pulses: int) -> np.ndarray:
+        """What the strongest grid beam must pass for a fit to have a chance: a share of the energy, or an energy."""
+        if self._settings.fits_every_row:
+            return np.zeros(2)
+        threshold = limits_for(sector, self._settings, pulses)[0, 0, EMPTY]
+        channels, kept = live_channels(self._array), 1 - 1.2 * sector.grid_loss
+        if (noise_power := self._settings.noise_power) is not None:
+            return np.array([1.0, (1 + (threshold - 1) * kept) * pulses * noise_power])
+        alarm_share = 1 / (1 + (channels - 1) / threshold)
+        return np.array([min(1 / channels + (alarm_share - 1 / channels) * kept, MASKED_SHARE / self._depth), np.inf])
+
+    def _form(self, batch: DwellBatch, sector: Sector, setup: _Setup) -> BeamBlock:
+        dwells, pulses, cells, channels = batch.samples.shape
+        # Read-only input would make numba compile the kernel a second time.
+        samples = np.require(batch.samples, requirements="CAW").view(np.float32)
+        gates, weights = self._gates(sector, max(pulses, 1)), setup.weights
+
+        def work(rows: slice) -> list[np.ndarray]:
+            count = rows.stop - rows.start
+            found = Findings(
+                *(np.empty(count, kind) for kind in (np.int64, float, float, np.int64)),
+                beams=np.empty(count * (1 + pulses) * 2 * weights.beams + WIDE, np.float32),
+                outside=np.empty((count, 2)),
+                suspects=np.empty(count, np.int64),
+                levels=np.empty((count, channels), np.float32),
+                clipping=np.zeros((count, channels), bool),
+            )
+            occupied, suspects = search(samples, rows.start, weights, gates, Buffers.make(weights, pulses), found)
+            beams = found.beams[:-WIDE].view(np.complex64).reshape(count, 1 + pulses, weights.beams)
+            kept = [found.occupied[:occupied], beams[:occupied], found.outside[:occupied]]
+            return [*found[:3], *kept, *(column[:suspects] for column in found[-3:])]
+
+        pieces = share_rows(self._settings.threads, dwells * cells, work)
+        whole = dict(zip(Findings._fields, pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))))  # noqa: B905
+        beams, outside = whole.pop("beams"), whole.pop("outside")
+        self._count(batch.dwells, whole["good_pulses"], len(beams))
+        return BeamBlock(dwells=batch.dwells, survey=Survey(**whole), response=setup.response, beams=beams, outside=outside)
+
+    def _count(self, dwells: Dwells, good_pulses: np.ndarray, occupied: int) -> None:
+        self.counters["rows_searched"] += len(good_pulses)
+        self.counters["rows_occupied"] += occupied
+        self.counters["bad_snapshots"] += int(dwells.pulses.sum()) * len(dwells.cells) - int(good_pulses.sum())

@@ -1,0 +1,99 @@
+"""The likelihood-ratio test of `newton`, on a row's ladder of fits.
+
+The tracker uses it to stop fitting, and the tester to count. A real array's error follows the targets' waveform and
+noise does not, so the test measures the two apart and sets a threshold for each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subbeam.compiled.jit import part
+from subbeam.counting.thresholds import EMPTY, FAR, NEAR
+
+# A ladder's columns, for each number of targets:
+RESIDUAL = 0  # the energy left, Q
+ALONG = 1  # the part of it that follows the strongest beam's waveform
+IS_NEAR = 2  # 1 if every target lies within a beamwidth of one in the fit before
+CANCELLATION = 3  # the most that two targets' own energies exceed that of their sum, as a ratio
+TESTED = 4  # `classic` and `grid` only: what their test compares with its threshold
+COLUMNS = 5
+
+# Complex64 samples, and a narrow bank, cannot show a target with less of the energy than this.
+FAINTEST = 1e-9
+LEAST_RESIDUAL = 1e-14
+# One of n like targets takes about 1 / n of what is left. This much of that is reason to look further.
+MASKED_SHARE = 0.7
+# What a stated accuracy allows one false target to remove, in units of the error's energy in one dimension. It is
+# about four times the 95 % point, since an array is worse away from where it was calibrated.
+_STATED_MARGIN = 16.0
+# Mismatch no larger than the noise is as well known as the noise, so it needs only the threshold of a known variance.
+_SMALL_MISMATCH_THRESHOLD = 5.0
+
+
+class Rule(NamedTuple):
+    """What the test needs to know of each occupied row."""
+
+    limits: np.ndarray  # (kinds of row, 2, depth, 3): `thresholds` for the dwell, and for one pulse
+    kinds: np.ndarray  # (occupied,) int64, index into `limits`
+    pulses: np.ndarray  # (occupied,) float64
+    known_noise: np.ndarray  # (occupied,) float64, as a share of the row's energy; 0 where it is to be measured
+    dimensions: int
+    accuracy: float  # stated error power over the signal's, where it is to be trusted; else infinite
+
+
+@part
+def noise_and_mismatch(ladder: np.ndarray, rule: Rule, row: int, targets: int) -> tuple[float, float]:
+    """In one dimension of what `targets` leave: the noise's energy in one pulse, and the mismatch's in the dwell."""
+    spare, pulses = rule.dimensions - targets, rule.pulses[row]
+    left, along = ladder[row, targets, RESIDUAL], ladder[row, targets, ALONG]
+    noise = rule.known_noise[row]
+    if noise == 0 and pulses > 1:
+        noise = max(left - along, 0.0) / (spare * (pulses - 1))
+    # Every target has its mismatch, but `along` sees only as much of them as follows the one waveform.
+    signal, followed = 1 - left - targets * pulses * noise, ladder[row, 0, ALONG] - along
+    return noise, max(along / spare - noise, 0.0) * max(1.0, signal / max(followed, FAINTEST))
+
+
+@part
+def weigh(ladder: np.ndarray, rule: Rule, row: int, targets: int, count: int) -> tuple[float, float]:
+    """The energy that the last of `targets` removed, and what it had to exceed. `count` have passed so far."""
+    left, pulses = ladder[row, targets, RESIDUAL], rule.pulses[row]
+    gain = ladder[row, targets - 1, RESIDUAL] - left
+    place = EMPTY if count == 0 else NEAR if count == targets - 1 and ladder[row, targets, IS_NEAR] else FAR
+    for_dwell = rule.limits[rule.kinds[row], 0, targets - 1, place]
+    for_pulse = rule.limits[rule.kinds[row], 1, targets - 1, place]
+    if count == 0:  # with no target, there is none to be mismatched
+        unit = rule.known_noise[row] * pulses if rule.known_noise[row] else left / (rule.dimensions - targets)
+        return gain, max(for_dwell * unit, FAINTEST)
+    noise, mismatch = noise_and_mismatch(ladder, rule, row, targets)
+    noise = max(noise, LEAST_RESIDUAL / pulses)
+    allowance = mismatch * min(for_pulse, _SMALL_MISMATCH_THRESHOLD * (1 + mismatch / noise))
+    allowance = min(allowance, _STATED_MARGIN * rule.accuracy / rule.dimensions)
+    if for_pulse == np.inf and rule.accuracy == np.inf:
+        # So many targets can mimic any one snapshot, so only what does not follow the waveform is evidence.
+        gain -= ladder[row, targets - 1, ALONG] - ladder[row, targets, ALONG]
+    needed = for_dwell * pulses * noise + (max(allowance, for_dwell * mismatch) if mismatch else 0.0)
+    return gain, max(needed, FAINTEST)
+
+
+@part
+def count_targets(ladder: np.ndarray, rule: Rule, row: int, fitted: int) -> int:
+    """The most targets whose last one passes. A step may fail and a later one pass, when the targets still left out
+    were taken for noise; that later step then faces a stricter threshold.
+    """
+    count = 0
+    for targets in range(1, fitted + 1):
+        gain, needed = weigh(ladder, rule, row, targets, count)
+        if gain > needed:
+            count = targets
+    return count
+
+
+@part
+def worth_another(ladder: np.ndarray, rule: Rule, row: int, fitted: int, depth: int) -> bool:
+    """Whether to fit one more target: the last one passed, or it took so much that others like it may be hiding it."""
+    before, left = ladder[row, fitted - 1, RESIDUAL], ladder[row, fitted, RESIDUAL]
+    if count_targets(ladder, rule, row, fitted) == fitted:
+        return True
+    return before - left > max(MASKED_SHARE * before / (depth - fitted + 1), FAINTEST)

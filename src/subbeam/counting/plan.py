@@ -1,0 +1,55 @@
+"""What all three stages work out alike from the array and the settings."""
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.beams.sector import Sector
+from subbeam.blocks import Survey
+from subbeam.counting.ladder import Rule
+from subbeam.counting.thresholds import thresholds
+from subbeam.errors import InputError
+from subbeam.settings import Settings
+
+_USUAL_DEPTH = 4
+# With more channels than this, the residual says more about the mismatch than a stated accuracy does.
+_MOST_CHANNELS_FOR_STATED_ACCURACY = 6
+
+
+def live_channels(array: Array) -> int:
+    return array.channels - len(array.dead_channels)
+
+
+def depth_for(array: Array, settings: Settings) -> int:
+    """The most targets to fit in one cell."""
+    most = live_channels(array) - 1
+    if settings.max_targets is not None and settings.max_targets > most:
+        raise InputError(
+            f"max_targets is {settings.max_targets}, but {most + 1} working channels allow at most {most}: one "
+            f"dimension must be left to measure the noise. Set max_targets to {most} or fewer."
+        )
+    return settings.max_targets or min(_USUAL_DEPTH, most)
+
+
+def limits_for(sector: Sector, settings: Settings, pulses: float) -> np.ndarray:
+    """(2, depth, 3): the thresholds for a dwell of `pulses`, and for the one waveform that mismatch follows."""
+    depth, chances = depth_for(sector.array, settings), (settings.alpha, settings.false_alarm)
+    for_dwell = thresholds(sector, depth, max(pulses, 1), *chances, known_noise=settings.noise_power is not None)
+    return np.stack([for_dwell, thresholds(sector, depth, 1, *chances)])
+
+
+def rule_for(sector: Sector, settings: Settings, survey: Survey, pulses: np.ndarray) -> Rule:
+    """The test for the occupied rows, whose fits are worth `pulses` (occupied,) each."""
+    array = sector.array
+    if len(pulses) and pulses.min() == pulses.max():
+        lengths, kinds = pulses[:1], np.zeros(len(pulses), np.int64)
+    else:
+        lengths, kinds = np.unique(pulses, return_inverse=True)
+    limits = np.stack([limits_for(sector, settings, length) for length in lengths.tolist() or [settings.dwell]])
+    known_noise = np.zeros(len(pulses))
+    if settings.noise_power is not None:
+        known_noise = settings.noise_power * survey.good_pulses[survey.occupied] / pulses
+        known_noise /= survey.energy[survey.occupied]
+    accuracy = np.inf
+    if array.accuracy_db is not None and live_channels(array) <= _MOST_CHANNELS_FOR_STATED_ACCURACY:
+        accuracy = 10 ** (float(array.accuracy_db) / 10)
+    return Rule(limits, kinds, pulses, known_noise, live_channels(array), accuracy)
