@@ -19,7 +19,7 @@ _MOST_KEY_FILE_BYTES = 1 << 16
 class Access:
     """Paths of key files. The keys themselves are read only to be handed to a socket."""
 
-    key: str | None = None  # our secret key file
+    secret_key: str | None = None  # our own
     allow: str | None = None  # a folder of the public keys that may connect to us, or one such file
     server_key: str | None = None  # the public key of the publisher that we connect to
     open: bool = False  # whether to bind beyond this host without keys
@@ -82,13 +82,18 @@ def _read_key(path: Path, kind: str) -> bytes:
 
 def _use_own_key(socket: zmq.Socket, access: Access, flag: str) -> None:
     _require_curve()
-    if access.key is None:
-        raise InputError(f"{flag} needs --key, this program's own secret key. `subbeam keys` makes one.")
-    socket.curve_secretkey = _read_key(Path(access.key), "secret")
-    socket.curve_publickey = _read_key(Path(access.key), "public")
+    if access.secret_key is None:
+        raise InputError(f"{flag} needs --secret-key, this program's own secret key. `subbeam keys` makes one.")
+    socket.curve_secretkey = _read_key(Path(access.secret_key), "secret")
+    socket.curve_publickey = _read_key(Path(access.secret_key), "public")
 
 
 def secure_client(socket: zmq.Socket, access: Access) -> None:
+    if access.secret_key is not None and access.allow is None and access.server_key is None:
+        raise InputError(
+            "--secret-key alone protects nothing. Add --server-key, the publisher's public key, to connect; "
+            "or --allow, the folder of the clients' public keys, to publish."
+        )
     if access.server_key is not None:
         _use_own_key(socket, access, "--server-key")
         socket.curve_serverkey = _read_key(Path(access.server_key), "public")
@@ -108,6 +113,8 @@ class Gatekeeper:
                 f"{listed} holds no {PUBLIC_SUFFIX} file, so nobody could connect. Copy the clients' there."
             )
         _use_own_key(socket, access, "--allow")
+        # Our own key is admitted too, so that a health check beside the stage needs no other.
+        self._allowed.add(_read_key(Path(access.secret_key or ""), "public"))
         socket.curve_server = True
         self.refused = 0
         self._authenticator = ThreadAuthenticator(socket.context)

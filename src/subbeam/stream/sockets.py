@@ -73,11 +73,11 @@ class Publisher:
         found = _TCP.fullmatch(endpoint)
         if found and not is_local(found[1]) and access.allow is None and not access.open:
             raise InputError(
-                f"{endpoint} can be reached from other hosts. Admit only known clients with --key and --allow "
+                f"{endpoint} can be reached from other hosts. Admit only known clients with --secret-key and --allow "
                 "(`subbeam keys` makes the keys), or add --open to admit anyone."
             )
-        if access.key is not None and access.allow is None and access.server_key is None:
-            raise InputError("--key alone protects nothing. Add --allow, the folder of the clients' public keys.")
+        if access.secret_key is not None and access.allow is None and access.server_key is None:
+            raise InputError("--secret-key alone protects nothing. Add --allow, a folder of clients' public keys.")
         self.socket = _open_socket(zmq.XPUB, endpoint)
         self.socket.sndhwm = queued_messages
         self.socket.maxmsgsize = _MOST_SUBSCRIPTION_BYTES
@@ -218,7 +218,7 @@ class Receiver:
         if self._hung_up[1]:
             self._faults.count("messages_oversized", f"{self.endpoint} sent a frame far too large. Connecting again.")
         else:
-            self._faults.count("connections_refused", f"{self.endpoint} refused us. Check --key and --server-key.")
+            self._faults.count("connections_refused", f"{self.endpoint} refused us. Check the keys on both sides.")
         self._hung_up = None
         with suppress(zmq.ZMQError):
             self.socket.disconnect(self.endpoint)

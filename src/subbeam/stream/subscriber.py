@@ -121,12 +121,16 @@ class _Reports(Subscription, Iterator[Report]):
             self.close()
 
 
+def _path(path: str | PathLike[str] | None) -> str | None:
+    return None if path is None else fspath(path)
+
+
 def subscribe(
     endpoint: str = DEFAULT_ENDPOINT,
     *,
     timeout_s: float | None = None,
     until_end: bool = False,
-    key: str | PathLike[str] | None = None,
+    secret_key: str | PathLike[str] | None = None,
     server_key: str | PathLike[str] | None = None,
 ) -> _Reports:
     """Connects at once, and iterates over the reports that a pipeline publishes from then on.
@@ -138,11 +142,11 @@ def subscribe(
         endpoint: The pipeline's report endpoint.
         timeout_s: Raise TimeoutError when no report has come for this long. Default: wait for ever.
         until_end: Stop when the stream ends, instead of waiting for the next one.
-        key: Your secret key file, for a pipeline that admits listed clients only.
+        secret_key: Your secret key file, for a pipeline that admits listed clients only.
         server_key: That pipeline's public key file.
 
     Raises:
         InputError: The endpoint or a key cannot be used.
     """
-    access = Access(key=None if key is None else fspath(key), server_key=server_key and fspath(server_key))
+    access = Access(secret_key=_path(secret_key), server_key=_path(server_key))
     return _Reports(endpoint, access, timeout_s, until_end)
