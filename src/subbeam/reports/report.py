@@ -61,6 +61,7 @@ class Report:
 
     version: int = REPORT_VERSION
     stream: str
+    sequence: int | None = field(default=None, compare=False)  # counts an endpoint's reports; None off the wire
     cell: int
     first_pulse: int
     pulses: int  # received, the bad ones included

@@ -9,7 +9,8 @@ import numpy as np
 
 from subbeam.viewer import pictures
 from subbeam.viewer.history import History, Sighting, interest
-from subbeam.viewer.pictures import Geometry, Truth
+from subbeam.viewer.pictures import Geometry
+from subbeam.viewer.truth import Truth
 
 MOST_TIMELINE_DWELLS = 600
 MOST_MAP_CELLS = 2000

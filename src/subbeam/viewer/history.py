@@ -105,7 +105,7 @@ class History:
         self.cells: dict[int, list[list[Sighting]]] = {}
         self.first_pulse = self.latest_pulse = 0
         self.dwell = 1
-        self.is_planar = False
+        self.has_targets = self.is_planar = False
         self._kept = 0
         self._shelf_length = MOST_KEPT // 2
 
@@ -126,9 +126,14 @@ class History:
             # The same name with the pulses starting over is a file played again.
             self._start(stream)
             sighting = sighting._replace(serial=0)
-        if sighting.points and not self.is_planar:
+        if sighting.points and not self.has_targets:
+            self.has_targets = True
             self.is_planar = report["targets"][0].get("v") is not None
         self._keep(cell, sighting)
+
+    def pass_time(self, dwells: float) -> None:
+        """Moves on by dwells that sent no report."""
+        self.latest_pulse += round(min(max(dwells, 0), 1e9) * self.dwell)
 
     def _keep(self, cell: int, sighting: Sighting) -> None:
         if not self.cells:

@@ -1,16 +1,15 @@
 """What the page and the saved plot both draw."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.viewer.history import Point, Sighting
+from subbeam.viewer.truth import Truth
 
-# The true (u, v) of each target, given a pulse and a cell. On a line array v is 0.
-Truth = Callable[[float, int], list[tuple[float, float]]]
 Range = tuple[float, float]
 
 # Okabe and Ito's colours, which stay apart under colour blindness. Each track has its own marker and label too.

@@ -14,7 +14,8 @@ from subbeam.errors import InputError, import_extra
 from subbeam.reports.table import ReportTable
 from subbeam.viewer import pictures
 from subbeam.viewer.history import History, Point, Sighting, interest
-from subbeam.viewer.pictures import Geometry, Truth
+from subbeam.viewer.pictures import Geometry
+from subbeam.viewer.truth import Truth
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _MARKERS = "osD^v"

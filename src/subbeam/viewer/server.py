@@ -40,11 +40,6 @@ def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
         return None
 
 
-def is_this_host_only(host: str) -> bool:
-    address = _address(host)
-    return address.is_loopback if address else host.lower() == "localhost"
-
-
 def _choice(query: str) -> Choice:
     given = dict(parse_qsl(query, max_num_fields=16))
     numbers = {declared.name: int(given[declared.name]) for declared in fields(Choice) if declared.name in given}

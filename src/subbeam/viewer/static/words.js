@@ -58,29 +58,34 @@ export function describe(frame, styleOf) {
 }
 
 function counted(counts) {
-  return Object.entries(counts).map(([name, count]) => `${name} ${whole(count)}`).join(", ");
+  return Object.entries(counts).filter(([, count]) => count).map(([name, count]) => `${name} ${whole(count)}`).join(", ");
 }
 
+const figure = (value, format) => (value === null ? "" : format(value));
+const listed = (...parts) => parts.filter(Boolean).join(", ");
+
 function stageRow(stage) {
-  const figure = (value, format) => (value === null ? "–" : format(value));
   return [
-    element("td", stage.silent ? `${stage.name} silent` : stage.name, stage.silent ? "trouble" : ""),
-    figure(stage.pulses_per_s, whole),
-    figure(stage.delay_s, (seconds) => (seconds * 1000).toFixed(1)),
-    element("td", whole(stage.lost), stage.lost ? "trouble" : ""),
+    stage.name,
+    element("td", stage.state, stage.state === "running" ? "" : "trouble"),
+    figure(stage.busy, (share) => `${whole(100 * share)} %`),
+    figure(stage.queue_bytes, (bytes) => (bytes / 2 ** 20).toFixed(1)),
   ];
 }
 
 export function showHealth({ health, report }) {
-  table("stages", ["stage", "pulses/s", "delay ms", "lost"], health.stages.map(stageRow));
-  const rate = health.reports_per_s === null ? "" : `, ${whole(health.reports_per_s)} a second`;
+  table("stages", ["stage", "state", "busy", "queue MB"], health.stages.map(stageRow));
+  const delays = health.delay_s.map((delay, index) => figure(delay, () => `${["median", "99 %"][index]} ${(1000 * delay).toFixed(1)} ms`));
+  const lost = counted(health.losses ?? {});
   const lines = [
-    ["Reports", whole(health.reports) + rate],
-    ["Losses", counted(health.losses) || (health.stages.length ? "none" : "not known"), counted(health.losses)],
+    ["Problem", health.problems.join(" "), true],
+    ["Pulses", figure(health.pulses_per_s, (rate) => `${whole(rate)} a second`)],
+    ["Reports", listed(figure(health.reports_per_s, (rate) => `${whole(rate)} a second`), figure(health.reports, (all) => `${whole(all)} in all`))],
+    ["Delay", listed(...delays)],
+    ["Losses", lost || (health.losses && "none"), lost],
     ["Not drawn", counted(health.undrawn)],
     ["Flags so far", counted(health.flags) || "none"],
     ["This dwell", report && [`misfit ${report.misfit_db.toFixed(1)} dB`, ...report.flags].join(", "), report?.flags.length],
-    ["Problem", health.problems.join(" "), true],
   ];
   const pair = ([name, text, trouble]) => [element("dt", name), element("dd", text, trouble ? "trouble" : "")];
   replace("health", lines.filter(([, text]) => text).flatMap(pair));

@@ -1,0 +1,84 @@
+"""What the page says about the pipeline, from its status messages. Nothing in them is taken on trust."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from subbeam.viewer.history import MOST_TEXT, number
+
+# A pipeline sends its status once a second.
+STALE_S = 3.0
+_SILENT_STAGE_S = 5.0
+_MOST_STAGES, _MOST_LINES, _MOST_PROBLEM_TEXT = 200, 24, 300
+_FAULT_COUNTERS = ("messages_", "blocks_refused", "pulses_late", "pulses_duplicate", "bad_snapshots")
+
+
+def figure(values: Any, *keys: str) -> float | None:
+    """The number under a path of keys, or None if there is none."""
+    try:
+        for key in keys:
+            values = values[key]
+        return number(values)
+    except (KeyError, TypeError, ValueError):
+        return None
+
+
+def _counts(values: Any, suffix: str = "") -> dict[str, float]:
+    names = list(values)[: 4 * _MOST_LINES] if isinstance(values, dict) else []
+    return {str(name)[:MOST_TEXT] + suffix: count for name in names if (count := figure(values, name))}
+
+
+def _stage(entry: Mapping[str, Any], sharded: bool) -> dict[str, Any]:
+    name = str(entry.get("stage"))[:MOST_TEXT]
+    if sharded and name not in ("source", "collector"):
+        name += f" {str(entry.get('shard'))[:MOST_TEXT]}"
+    silent = (figure(entry, "age_s") or 0) > _SILENT_STAGE_S
+    return {
+        "name": name,
+        "state": "silent" if silent else str(entry.get("state", ""))[:MOST_TEXT],
+        "busy": figure(entry, "busy"),
+        "queue_bytes": figure(entry, "queue_bytes"),
+    }
+
+
+def pipeline_health(status: Mapping[str, Any]) -> dict[str, Any]:
+    """Rates, delay, losses, flags and problems. What the status does not tell is None or empty."""
+    stages, problems = status.get("stages", [])[:_MOST_STAGES], status.get("problems")
+    losses = {name.replace("_", " "): count for name, count in _counts(status.get("losses"), " pulses").items()}
+    for entry in stages:
+        for name, count in _counts(entry.get("counters")).items():
+            if name.startswith(_FAULT_COUNTERS) and len(losses) < _MOST_LINES:
+                losses[name.replace("_", " ")] = losses.get(name.replace("_", " "), 0) + count
+    return {
+        "stages": [_stage(entry, (figure(status, "shards") or 1) > 1) for entry in stages],
+        "pulses_per_s": figure(status, "rates", "pulses_per_s"),
+        "reports_per_s": figure(status, "rates", "reports_per_s"),
+        "reports": figure(status, "totals", "reports"),
+        "delay_s": [figure(status, "delay_s", key) for key in ("median", "p99")],
+        "losses": losses if "losses" in status else None,
+        "flags": _counts(status.get("flags")),
+        "problems": [str(text)[:_MOST_PROBLEM_TEXT] for text in problems[:_MOST_LINES]]
+        if isinstance(problems, list)
+        else [],
+    }
+
+
+def feed_state(status: Mapping[str, Any], heard_s: float, progress_s: float, dwell_s: float) -> tuple[str, str]:
+    """A keyword and a sentence.
+
+    Args:
+        heard_s: Time since any message came; infinite if none has.
+        progress_s: Time since a report came or the count of dwells rose.
+        dwell_s: How long a dwell is known to take, or 0.
+    """
+    if math.isinf(heard_s):
+        return "waiting", "Waiting for a pipeline"
+    if status.get("ended") is True and progress_s >= heard_s:
+        return "ended", "The stream has ended"
+    if heard_s > STALE_S + (0 if status else 2 * dwell_s):
+        return "stale", f"Stale: no word from the pipeline for {heard_s:.0f} s"
+    if math.isinf(progress_s):
+        return "waiting", "Connected, waiting for data"
+    if progress_s > STALE_S + 2 * dwell_s:
+        return "stale", f"Stale: no new data for {progress_s:.0f} s"
+    return "live", "Live"
