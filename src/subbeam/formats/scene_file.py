@@ -9,6 +9,9 @@ import numpy as np
 
 from subbeam import scenes
 from subbeam.errors import InputError, unknown_name
+from subbeam.formats.containers import container_format, only_variable, small_values
+from subbeam.formats.files import split_variable
+from subbeam.formats.tables import read_table
 from subbeam.formats.text import read_toml
 from subbeam.scenes.scene import Scene
 
@@ -47,11 +50,15 @@ def array_beside(name_or_path: Any, folder: Path) -> Any:
     return name_or_path
 
 
-def _read_impedances(path: Path) -> np.ndarray:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError):
-        raise InputError(f"receiver.impedance_ohm names {path}, which is not a readable .npy file.") from None
+def _read_impedances(file: Path) -> np.ndarray:
+    path, name = split_variable(file)
+    if container_format(path) is None:
+        table = read_table(path)
+        return np.column_stack([table.numbers(column) for column in range(table.width)])
+    square = only_variable(
+        path, name, lambda variable: variable.shape[:1] == variable.shape[1:] > (1,), "square matrix"
+    )
+    return small_values(square, path)
 
 
 def with_files_found(values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -61,7 +68,8 @@ def with_files_found(values: dict[str, Any], folder: Path) -> dict[str, Any]:
         values["array"] = array_beside(values["array"], folder)
     receiver = values.get("receiver")
     if isinstance(receiver, dict) and isinstance(name := receiver.get("impedance_ohm"), str):
-        values["receiver"] = {**receiver, "impedance_ohm": _read_impedances(folder / name)}
+        with blaming("receiver.impedance_ohm"):
+            values["receiver"] = {**receiver, "impedance_ohm": _read_impedances(folder / name)}
     return values
 
 
