@@ -1,0 +1,138 @@
+"""The chance that the sequential test stops at the true number of targets.
+
+The count is right if the test goes on past every fit with too few targets, and then stops. The steps draw on the
+same amplitudes, so the hardest of them stands for all; the last one stops with the chance 1 - alpha.
+"""
+
+from itertools import combinations, pairwise
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import gammainccinv
+
+from subbeam.beams.sector import sector_for
+from subbeam.counting.plan import depth_for
+from subbeam.counting.thresholds import FAR, NEAR, thresholds
+from subbeam.errors import InputError
+from subbeam.settings import Settings
+from subbeam.theory.case import Case, amplitude_factor, axes, dimensions, remove_span, steering
+from subbeam.theory.quadratic import chance_above
+
+# The settings that the prediction allows for, or that do not bear on it.
+COVERED_SETTINGS = (
+    *("dwell", "alpha", "false_alarm", "method", "max_targets", "noise_power", "look", "search_radius", "test_pulses"),
+    *("interference", "interference_cells", "tracks", "coast_dwells", "threads"),
+)
+_STARTS_REFINED = 3
+
+
+def _signal(case: Case) -> np.ndarray:
+    return steering(case, case.directions) @ amplitude_factor(case)
+
+
+def _best_fit(case: Case, more: np.ndarray) -> np.ndarray:
+    """The (targets - 1, axes) directions that leave the least mean energy, found from the best fit of one more."""
+    if len(more) == 1:
+        return more[:0]
+    signal, width = _signal(case), case.array.beamwidth
+    signal = signal / np.linalg.norm(signal)
+
+    def left(flat_bw: np.ndarray) -> np.ndarray:
+        return remove_span(signal, steering(case, flat_bw.reshape(-1, axes(case)) * width)).ravel().view(float)
+
+    starts = [np.delete(more, index, axis=0) for index in range(len(more))]
+    for pair in map(list, combinations(range(len(more)), 2)):
+        starts.append(np.vstack([np.delete(more, pair, axis=0), more[pair].mean(axis=0)]))
+    flat = sorted((start.ravel() / width for start in starts), key=lambda start: np.linalg.norm(left(start)))
+    fits = [least_squares(left, start, gtol=1e-14, max_nfev=40) for start in flat[:_STARTS_REFINED]]
+    return min(fits, key=lambda fit: fit.cost).x.reshape(-1, axes(case)) * width
+
+
+def _fits(case: Case) -> list[np.ndarray]:
+    """Entry m holds the best fit of m targets, up to the true number."""
+    fits = [case.directions[:, : axes(case)]]
+    while len(fits[0]):
+        fits.insert(0, _best_fit(case, fits[0]))
+    return fits
+
+
+def _powers_left(case: Case, fit: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the signal's covariance outside the span of a fit, largest first."""
+    left = remove_span(_signal(case), steering(case, fit)) if len(fit) else _signal(case)
+    return np.linalg.svd(left, compute_uv=False)[: dimensions(case) - len(fit)] ** 2
+
+
+def _chance_of_energy(
+    case: Case, powers: np.ndarray, pulses: int, level: float, noise_scale: float, noise_shape: float
+) -> float:
+    """Pr(energy > level). It lies in dimensions of the given signal `powers`, and in Gamma(`noise_shape`) of noise."""
+    is_fixed = case.model == "fixed"
+    scales = np.append(np.ones_like(powers) if is_fixed else 1 + powers, noise_scale)
+    shapes = np.append(np.full(len(powers), pulses), noise_shape)
+    steady = np.append(pulses * powers * is_fixed, 0)
+    return chance_above(level, scales[shapes > 0], shapes[shapes > 0], steady[shapes > 0])
+
+
+def _classic_step(case: Case, settings: Settings, fit: np.ndarray) -> float:
+    pulses, spare, powers = settings.test_pulses, dimensions(case) - len(fit), _powers_left(case, fit)
+    level = gammainccinv(pulses * spare, settings.alpha)
+    return _chance_of_energy(case, powers, pulses, level, 1.0, pulses * (spare - len(powers)))
+
+
+def _newton_step(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.ndarray) -> float:
+    known, pulses, is_noise_known = len(fit), settings.dwell, settings.noise_power is not None
+    sector = sector_for(case.array, settings, tuple(case.directions.mean(axis=0)))
+    apart = np.linalg.norm(next_fit[:, None] - fit, axis=-1).min(axis=1, initial=np.inf).max()
+    table = thresholds(sector, known + 1, pulses, settings.alpha, settings.false_alarm, is_noise_known)
+    threshold = table[known, NEAR if known and apart < sector.beamwidth else FAR]
+    if not np.isfinite(threshold):
+        return 0.0
+    gained = np.array([max(_powers_left(case, fit).sum() - _powers_left(case, next_fit).sum(), 0.0)])
+    # Each free direction lets the fit take half a unit of noise more.
+    searched = axes(case) / 2
+    if is_noise_known:
+        return _chance_of_energy(case, gained, pulses, threshold * pulses - searched, 0.0, 0)
+    spare = dimensions(case) - known - 1
+    noise_shape = pulses * spare - searched * (known + 1)
+    return _chance_of_energy(case, gained, pulses, -searched, -threshold / spare, noise_shape)
+
+
+def _check_covered(case: Case, settings: Settings) -> None:
+    usual = Settings()
+    for name, value in vars(settings).items():
+        if name not in COVERED_SETTINGS and value != getattr(usual, name):
+            raise InputError(f"The theory does not cover {name} = {value!r}. Measure it with `subbeam study`.")
+    if settings.method not in ("newton", "classic"):
+        raise InputError(f"The theory covers newton and classic. Measure {settings.method} with `subbeam study`.")
+    if len(case.directions) > (most := depth_for(case.array, settings)):
+        raise InputError(
+            f"There are {len(case.directions)} targets, but max_targets is {most} on the array {case.array.name!r}. "
+            "Use fewer targets, or raise max_targets if the array allows it."
+        )
+
+
+def best_chance(case: Case, settings: Settings) -> float:
+    """The chance at a very high SNR. A test that has reached max_targets cannot count too many."""
+    _check_covered(case, settings)
+    return 1.0 if len(case.directions) == depth_for(case.array, settings) else 1 - settings.alpha
+
+
+def chance_right(case: Case, settings: Settings) -> float:
+    ceiling, fits = best_chance(case, settings), _fits(case)
+    steps = [
+        _classic_step(case, settings, fit)
+        if settings.method == "classic" and len(fit)
+        else _newton_step(case, settings, fit, next_fit)
+        for fit, next_fit in pairwise(fits)
+    ]
+    return ceiling * min(steps)
+
+
+def right_count(case: Case, **settings: Any) -> float:
+    """The chance that a dwell reports the true number of targets. `settings` are those of `subbeam.resolve`.
+
+    For `classic` this is the published theory, which takes the noise as known and the tracker as converged.
+    For `newton` it is an approximation; docs/predicting.md says how close. A `noise_power` counts as the true one.
+    """
+    return chance_right(case, Settings.from_mapping(settings))
