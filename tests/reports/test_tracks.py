@@ -1,6 +1,7 @@
 import itertools
 import math
 
+import numba
 import numpy as np
 import pytest
 from made_up_reports import DWELL, made_up
@@ -12,6 +13,10 @@ from subbeam.reports.tracks import TrackKeeper
 from subbeam.settings import Settings
 
 LINE = Array.named("elan-21l")
+# Only kernels can call these as they are.
+assign, begin, correct, predict = (
+    numba.njit(part.py_func) for part in (association.assign, motion.begin, motion.correct, motion.predict)
+)
 
 
 def follow(dwells, array=LINE, settings=None, **made):
@@ -43,11 +48,11 @@ def test_a_track_coasts_for_the_set_time(cause, absent, name):
 def test_the_filter_is_a_kalman_filter():
     rng = np.random.default_rng(1)
     fast = np.zeros(1, motion.MOTION)[0]
-    motion.begin(fast, 0.0, 0.01)
+    begin(fast, 0.0, 0.01)
     state, spread = np.zeros(2), np.diag([0.01, motion.FIRST_RATE_VARIANCE])
     for step, measured in zip(rng.uniform(0.5, 3, 30), rng.normal(0, 0.03, 30), strict=True):
-        motion.predict(fast, step)
-        motion.correct(fast, measured, 0.01)
+        predict(fast, step)
+        correct(fast, measured, 0.01)
         move = np.array([[1, step], [0, 1]])
         noise = motion.ACCELERATION_VARIANCE * np.array([[step**3 / 3, step**2 / 2], [step**2 / 2, step]])
         state, spread = move @ state, move @ spread @ move.T + noise
@@ -80,7 +85,7 @@ def test_association_finds_the_likeliest_pairing_under_correlated_errors(seed):
     dwell["targets"]["position"][:count] = positions
     dwell["targets"]["variance"][:count] = np.diag(covariance).reshape(-1, 2)
     tracks["axes"]["position"], tracks["axes"]["variance"], tracks["target"] = predicted, variances, -1
-    association.assign(dwell, tracks, live)
+    assign(dwell, tracks, live)
     pairings = set(itertools.permutations([*range(live), *[-1] * count], count))
     best = min(pairings, key=lambda slots: plain_cost(slots, positions, covariance, predicted, variances))
     assert tuple(dwell["targets"]["slot"][:count]) == best

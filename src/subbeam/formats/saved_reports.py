@@ -30,9 +30,12 @@ def _loaded(text: str) -> Any:
 def _json_records(first: str, lines: Iterator[str], file: io.TextIOBase, path: PathLike) -> Iterator[Record | None]:
     values: Iterable[Any] = (_loaded(line) for line in chain([first], lines))
     if first.startswith("[") or first == "{":
-        # One list over many lines, as json.dump and jq write it.
-        whole = _loaded(first + file.read(MOST_HEADER_BYTES))
-        values = whole if isinstance(whole, list) else [whole]
+        # One list, as json.dump writes it, or reports over many lines each, as jq does.
+        text = first + file.read(MOST_HEADER_BYTES)
+        if file.read(1):
+            raise InputError(f"{path} is too large to read in one piece. Save it with one report a line.")
+        whole = _loaded(text if text[0] == "[" else "[" + re.sub(r"\n}\s*{", "},{", text) + "]")
+        values = whole if isinstance(whole, list) else [None]
     for value in values:
         if isinstance(value, dict):
             check_version(value.get("version", REPORT_VERSION), REPORT_VERSION, path)

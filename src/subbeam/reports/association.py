@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.compiled.jit import kernel
+from subbeam.compiled.jit import part
 from subbeam.reports.motion import MOTION
 from subbeam.settings import MOST_TARGETS
 
@@ -59,7 +59,7 @@ NEW_TRACK_COST = 22.0
 _MOST_STEPS = 5000
 
 
-@kernel
+@part
 def _pairing_cost(dwell: Any, index: int, track: Any, limit: float) -> float:
     """The cost of giving target `index` to `track`, given the choices for the targets before it.
 
@@ -88,7 +88,7 @@ def _pairing_cost(dwell: Any, index: int, track: Any, limit: float) -> float:
     return cost + math.log(spread) if cost < limit else cost
 
 
-@kernel
+@part
 def _leave_out(dwell: Any, index: int) -> None:
     """A target without a track says nothing about the errors of the others, as if its variance were huge."""
     for row in range(index * dwell.axes, (index + 1) * dwell.axes):
@@ -97,7 +97,7 @@ def _leave_out(dwell: Any, index: int) -> None:
             dwell.factor[row, column] = 0.0
 
 
-@kernel
+@part
 def assign(dwell: Any, tracks: np.ndarray, live: int) -> None:
     """Sets each target's `slot` and each track's `target` to the cheapest pairing, by branch and bound.
 
@@ -136,6 +136,6 @@ def assign(dwell: Any, tracks: np.ndarray, live: int) -> None:
                 targets[chosen].slot = targets[chosen].trying if targets[chosen].trying < live else NOBODY
     for slot in range(live):
         tracks[slot].target = NOBODY
-    for index in range(dwell.count):
-        if targets[index].slot != NOBODY:
-            tracks[targets[index].slot].target = index
+    for chosen in range(dwell.count):
+        if targets[chosen].slot != NOBODY:
+            tracks[targets[chosen].slot].target = chosen

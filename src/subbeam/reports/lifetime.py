@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.compiled.jit import kernel
+from subbeam.compiled.jit import part
 from subbeam.reports.association import NOBODY, assign
 from subbeam.reports.merging import find_merged, move_together
 from subbeam.reports.motion import begin, correct, predict
@@ -32,7 +32,7 @@ _HANDOVER_DISTANCE = 0.5
 _SNR_WEIGHT = 0.2
 
 
-@kernel
+@part
 def advance(cell: Any, tracks: np.ndarray, dwells: float, axes: int, rules: Any) -> None:
     """Ends the tracks that are over, and moves the others on by `dwells`. The live ones stay first, in order."""
     kept = 0
@@ -54,7 +54,7 @@ def advance(cell: Any, tracks: np.ndarray, dwells: float, axes: int, rules: Any)
     cell.live = kept
 
 
-@kernel
+@part
 def _start(cell: Any, tracks: np.ndarray, dwell: Any, index: int) -> None:
     slot = cell.live
     if slot < len(tracks):
@@ -73,7 +73,7 @@ def _start(cell: Any, tracks: np.ndarray, dwell: Any, index: int) -> None:
         begin(track.axes[axis], target.position[axis], target.variance[axis])
 
 
-@kernel
+@part
 def _confirm(cell: Any, tracks: np.ndarray, track: Any) -> None:
     """Names the track. If one was lost close by as this one began, it is the same target after a sharp turn."""
     track.handicap = 0.0
@@ -92,7 +92,7 @@ def _confirm(cell: Any, tracks: np.ndarray, track: Any) -> None:
     track.serial = cell.confirmed_so_far
 
 
-@kernel
+@part
 def _is_passing(track: Any, leader: Any, resolution: float, rules: Any) -> bool:
     """Whether `track` is too close to `leader` to be seen, and moving fast enough to come out again."""
     apart = closing = 0.0
@@ -103,7 +103,7 @@ def _is_passing(track: Any, leader: Any, resolution: float, rules: Any) -> bool:
     return track.unseen_dwells < longest_dwells and apart < resolution**2 < closing * longest_dwells**2
 
 
-@kernel
+@part
 def _share(cell: Any, tracks: np.ndarray, dwell: Any, index: int, rules: Any) -> None:
     target = dwell.targets[index]
     resolution = rules.resolution_sigmas * math.sqrt(max(target.variance[0], target.variance[1]))
@@ -117,7 +117,7 @@ def _share(cell: Any, tracks: np.ndarray, dwell: Any, index: int, rules: Any) ->
                 tracks[slot].missed_dwells = 0.0
 
 
-@kernel
+@part
 def observe(cell: Any, tracks: np.ndarray, dwell: Any, rules: Any) -> None:
     """Gives each of the dwell's targets the `slot` of a track, and updates the tracks."""
     if dwell.count:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.compiled.jit import kernel
+from subbeam.compiled.jit import part
 from subbeam.reports.association import NEW_TRACK_COST, NOBODY, SLACK_VARIANCE
 
 # Targets further apart than this are always resolved.
@@ -17,12 +17,12 @@ _MERGING_DISTANCE = 1.0
 _WANDER = 0.3**2
 
 
-@kernel
+@part
 def _squared_distance(track: Any, target: Any) -> float:
     return (track.axes[0].position - target.position[0]) ** 2 + (track.axes[1].position - target.position[1]) ** 2
 
 
-@kernel
+@part
 def _centre(tracks: np.ndarray, live: int, index: int, axis: int) -> tuple[float, float, float, float]:
     """Of the tracks that hold target `index`: the centre, its variance, its cross term, and their squared spread."""
     total = position = square = variance = cross = 0.0
@@ -37,7 +37,7 @@ def _centre(tracks: np.ndarray, live: int, index: int, axis: int) -> tuple[float
     return position / total, variance / total, cross / total, max(square / total - (position / total) ** 2, 0.0)
 
 
-@kernel
+@part
 def _group_cost(dwell: Any, tracks: np.ndarray, live: int, index: int) -> float:
     cost = 0.0
     for axis in range(dwell.axes):
@@ -47,7 +47,7 @@ def _group_cost(dwell: Any, tracks: np.ndarray, live: int, index: int) -> float:
     return cost
 
 
-@kernel
+@part
 def _nearest_missed(tracks: np.ndarray, live: int, target: Any) -> int:
     nearest, least = NOBODY, _MERGING_DISTANCE**2
     for slot in range(live):
@@ -56,7 +56,7 @@ def _nearest_missed(tracks: np.ndarray, live: int, target: Any) -> int:
     return nearest
 
 
-@kernel
+@part
 def find_merged(dwell: Any, tracks: np.ndarray, live: int, index: int, resolution: float) -> None:
     """Gives target `index` to the missed tracks around it as well, where their centre explains it better.
 
@@ -94,7 +94,7 @@ def find_merged(dwell: Any, tracks: np.ndarray, live: int, index: int, resolutio
     target.slot = leader
 
 
-@kernel
+@part
 def move_together(dwell: Any, tracks: np.ndarray, live: int, index: int) -> None:
     """Corrects the centre of the tracks that share target `index`. It says nothing of their separation."""
     target = dwell.targets[index]

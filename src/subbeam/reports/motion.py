@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.compiled.jit import kernel
+from subbeam.compiled.jit import part
 
 # `drift` is a fading mean of the normalised innovations, which stays near 0 while the model holds.
 MOTION = np.dtype(
@@ -22,13 +22,13 @@ _DRIFT_WEIGHT = 0.25
 _TURNING_DRIFT = 1.15
 
 
-@kernel
+@part
 def begin(motion: Any, position: float, variance: float) -> None:
     motion.position, motion.rate, motion.drift = position, 0.0, 0.0
     motion.variance, motion.cross, motion.rate_variance = variance, 0.0, FIRST_RATE_VARIANCE
 
 
-@kernel
+@part
 def predict(motion: Any, dwells: float) -> None:
     added = ACCELERATION_VARIANCE * dwells
     motion.position += motion.rate * dwells
@@ -37,7 +37,7 @@ def predict(motion: Any, dwells: float) -> None:
     motion.rate_variance += added
 
 
-@kernel
+@part
 def correct(motion: Any, measured: float, variance: float) -> None:
     error = measured - motion.position
     sigmas = error / math.sqrt(motion.variance + variance)

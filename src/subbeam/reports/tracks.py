@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.compiled.jit import kernel
+from subbeam.compiled.jit import kernel, part
 from subbeam.reports.association import DWELL, NOBODY, TRACK
 from subbeam.reports.lifetime import CELL, CONFIRMING_EVIDENCE, RULES, advance, observe
 from subbeam.reports.table import NULL_INTEGER, ReportTable
@@ -19,7 +19,7 @@ _SPARE_SLOTS = 3
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-18, 1e2  # beamwidths squared
 
 
-@kernel
+@part
 def _load(dwell: Any, measured: np.ndarray, first: int, covariance: np.ndarray, occupied: int, rules: Any) -> None:
     """Copies one row's targets into `dwell`, in beamwidths."""
     scale = 1 / rules.beamwidth
@@ -38,7 +38,7 @@ def _load(dwell: Any, measured: np.ndarray, first: int, covariance: np.ndarray, 
                 dwell.covariance[row, column] = shared if abs(shared) < _MOST_VARIANCE else 0.0
 
 
-@kernel
+@part
 def _store(smoothed: np.ndarray, column: int, track: Any, target: Any, rules: Any) -> None:
     per_pulse = rules.beamwidth / rules.dwell
     for axis in range(len(smoothed)):

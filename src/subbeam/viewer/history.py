@@ -62,12 +62,20 @@ def _point(target: Mapping[str, Any]) -> Point:
     get = target.get
     track = get("track")
     u, v = target["u"], get("v") or 0.0
-    dwell = (u, v, target["sigma_u"], get("sigma_v") or 0.0, get("correlation_uv") or 0.0, target["snr_db"])
-    smoothed = (get("track_u", u) or 0.0, get("track_v", v) or 0.0)
-    smoothed += (get("track_sigma_u") or 0.0, get("track_sigma_v") or 0.0)
+    dwell: tuple[Any, ...] = (
+        u,
+        v,
+        target["sigma_u"],
+        get("sigma_v") or 0.0,
+        get("correlation_uv") or 0.0,
+        target["snr_db"],
+    )
+    smoothed = [get(key) or 0.0 for key in ("track_u", "track_v", "track_sigma_u", "track_sigma_v")]
+    if get("track_u") is None:
+        smoothed[:2] = u, v
     if not (math.hypot(*dwell, *smoothed) < _LARGEST and abs(u) <= 2 and abs(v) <= 2):
         raise ValueError
-    return Point(*dwell, None if track is None else int(track), *smoothed)
+    return Point._make((*dwell, None if track is None else int(track), *smoothed))
 
 
 def _optional(value: Any) -> float | None:

@@ -62,7 +62,7 @@ class LiveFeed:
         self._dwells_per_s = self._reports_per_s = 0.0
 
     def read(self, timeout_s: float) -> None:
-        topic, payload = self._subscription.receive(timeout_s) or (None, None)
+        topic, payload = self._subscription.receive(timeout_s) or ("", [])
         with self._lock:
             now_s = time.monotonic()
             if topic == "status":
@@ -75,7 +75,7 @@ class LiveFeed:
             if now_s - self._since[0] >= 1:
                 self._measure_rates(now_s)
 
-    def _take_status(self, status: dict[str, Any], now_s: float) -> None:
+    def _take_status(self, status: Any, now_s: float) -> None:
         scenery, before = self._scenery, self._status
         self._status, self._heard_s = status, now_s
         dwells = figure(status, "totals", "dwells")

@@ -1,0 +1,108 @@
+"""`subbeam view`: a page that shows a pipeline's reports as they come, or saved ones."""
+
+import os
+import re
+import signal
+import threading
+import time
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from subbeam.cli.access_options import client_options, take_access
+from subbeam.cli.configuration import config_option
+from subbeam.cli.output import note
+from subbeam.cli.reading import array_options, take_read_options
+from subbeam.formats.options import ReadOptions
+
+if TYPE_CHECKING:
+    from subbeam.viewer.frame import Scenery
+
+_WAKE_S = 0.2
+_NICENESS = 5
+
+
+def _is_endpoint(source: str) -> bool:
+    return not os.path.exists(source) and ("://" in source or bool(re.fullmatch(r"([^/\\]+:)?\d+", source)))
+
+
+def _scenery(options: ReadOptions, scene_name: str | None) -> "Scenery":
+    from subbeam.formats.chosen_array import chosen_array
+    from subbeam.formats.scene_file import load_scene
+    from subbeam.scenes.paths import true_paths
+    from subbeam.scenes.simulator import Simulator
+    from subbeam.viewer.frame import Scenery
+    from subbeam.viewer.pictures import Geometry
+    from subbeam.viewer.truth import truth_of_paths
+
+    scene = load_scene(scene_name) if scene_name else None
+    array = chosen_array(options, scene.array if scene else None)
+    scenery = Scenery(geometry=Geometry.of(array) if array else None)
+    if scene and array:
+        scenery.truth = truth_of_paths(true_paths(Simulator(scene, array)))
+        scenery.total_cells, scenery.pulse_rate_hz = scene.cells, scene.pulse_rate_hz
+    return scenery
+
+
+def _feed(source: str | None, values: dict[str, Any]) -> Any:
+    from subbeam.stream.subscriber import DEFAULT_ENDPOINT
+    from subbeam.viewer.live import LiveFeed
+    from subbeam.viewer.saved import SavedFeed
+
+    scenery = _scenery(take_read_options(values), values["scene"])
+    if source is None or _is_endpoint(source):
+        return LiveFeed(source or DEFAULT_ENDPOINT, take_access(values), scenery)
+    feed = SavedFeed(source, scenery, values["stream"])
+    for message in feed.notes:
+        note(message)
+    return feed
+
+
+@click.command("view")
+@click.argument("source", metavar="[ENDPOINT|FILE]", required=False)
+@click.option("--port", type=click.IntRange(0, 65535), metavar="N", help="Default: 8599, or the next that is free.")
+@click.option(
+    "--host", default="127.0.0.1", metavar="ADDRESS", help="Where to serve the page. Default: this host only."
+)
+@click.option("--open", "is_open", is_flag=True, help="Allow a --host that other hosts can reach.")
+@click.option("--allow-host", multiple=True, metavar="NAME", help="A host name by which browsers reach the page.")
+@click.option("--browser/--no-browser", default=None, help="Open the page. Default: when started on a desktop.")
+@click.option("--scene", metavar="NAME|FILE", help="The scene behind saved reports, for its array and its truth.")
+@click.option("--stream", metavar="NAME", help="Which stream of a file to show. Default: the last.")
+@click.option("--with-parent", is_flag=True, hidden=True)
+@config_option
+@client_options
+@array_options
+def command(source: str | None, host: str, with_parent: bool, **values: Any) -> None:
+    """Show reports in a browser, live or from a file.
+
+    ENDPOINT is a pipeline's report endpoint, by default tcp://127.0.0.1:5599. FILE holds reports as JSON Lines or CSV,
+    as `subbeam resolve -o` saves them.
+    """
+    import webbrowser
+
+    from subbeam.stream.access import check_host
+    from subbeam.stream.lifetime import StopRequest, end_with_parent
+    from subbeam.viewer.browser import at_a_desktop
+    from subbeam.viewer.live import LiveFeed
+    from subbeam.viewer.server import PageServer
+
+    check_host(host, values["is_open"])
+    if with_parent:
+        # Ctrl-C reaches the whole group, and the page should last until the pipeline has drained.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        end_with_parent()
+    feed = _feed(source, values)
+    stop = StopRequest() if with_parent else StopRequest().catch_signals()
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)  # where cores are short, the pipeline goes first
+    with PageServer(feed.frame, host, values["port"], values["allow_host"]) as server:
+        threading.Thread(target=server.serve_forever, args=(_WAKE_S,), daemon=True).start()
+        wait = feed.read if isinstance(feed, LiveFeed) else time.sleep
+        click.echo(f"Viewing at {server.url}", err=True)
+        if at_a_desktop() if values["browser"] is None else values["browser"]:
+            # With some browsers this returns only when the window is closed.
+            threading.Thread(target=webbrowser.open, args=(server.url,), daemon=True).start()
+        while not stop:
+            wait(_WAKE_S)
+        server.shutdown()

@@ -1,0 +1,110 @@
+import json
+import math
+
+import numpy as np
+import pytest
+from made_up_feed import MadeUpFeed, status, tracked
+from made_up_reports import DWELL, made_up
+
+from subbeam import Array
+from subbeam.formats.scene_file import load_scene, shipped_names
+from subbeam.scenes.paths import true_paths
+from subbeam.scenes.simulator import Simulator
+from subbeam.scenes.truth import truth_columns
+from subbeam.stream.access import Access
+from subbeam.viewer import history, live, pictures
+from subbeam.viewer.frame import MOST_TIMELINE_DWELLS, Choice, Scenery
+from subbeam.viewer.health import feed_state
+from subbeam.viewer.truth import truth_of_columns, truth_of_paths
+
+
+def filled(records, **known):
+    scenery = Scenery(**known)
+    for record in records:
+        scenery.history.add(record)
+    return scenery
+
+
+@pytest.mark.parametrize("name", ["elan-21l", "elan-25"])
+def test_the_ordinary_beam_is_that_of_the_steering_model(name):
+    array = Array.named(name)
+    (point,) = filled(made_up([[(0.2, 0.1)]])[0].records()).history.latest(0, 0).points
+    u, v = np.linspace(-0.5, 0.5, 9), np.linspace(-0.2, 0.2, 5)
+    beams = array.steering(u, v[:, None]).conj() @ array.steering(0.2, 0.1) / array.channels
+    expected = 10**0.7 * abs(beams) ** 2 + 1 / array.channels
+    assert pictures.beam_power(pictures.Geometry.of(array), [point], u, v) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", shipped_names())
+def test_both_forms_of_truth_agree_with_the_simulator(name):
+    scene = load_scene(name)
+    simulator = Simulator(scene, Array.named(scene.array))
+    for truth in (truth_of_paths(true_paths(simulator)), truth_of_columns(truth_columns(simulator, 14_000))):
+        for pulse, cell in [(0, 0), (2500.5, 0), (13_000, 0), (10, 1)]:
+            expected = [(target.u, target.v or 0.0) for target in simulator.truth(pulse, cell)]
+            assert np.array(sorted(truth(pulse, cell))) == pytest.approx(np.array(sorted(expected)))
+
+
+@pytest.mark.parametrize("columns", [{}, {"u": np.array(["a"])}, {"u": np.zeros(2), "v": np.zeros(3)}])
+def test_truth_that_makes_no_sense_is_left_out(columns):
+    assert truth_of_columns(columns) is None
+
+
+def test_a_long_stream_is_thinned_but_keeps_its_start_and_its_latest_dwells(monkeypatch):
+    monkeypatch.setattr(history, "MOST_KEPT", 2000)
+    scenery = filled(made_up([[0.1]] * 20_000)[0].records())
+    assert sum(map(len, scenery.history.cells[0])) <= 2000
+    pulses = [row[0] for row in scenery.frame(Choice())["timeline"]["rows"]]
+    assert (pulses[0], pulses[-1]) == (0, 19_999 * DWELL)
+    assert 100 < len(pulses) <= MOST_TIMELINE_DWELLS + 1
+    assert len(scenery.frame(Choice(span_dwells=100))["timeline"]["rows"]) == 101
+
+
+def test_the_page_follows_a_track_rather_than_a_false_alarm():
+    frame = filled(tracked([[], [], [0.2]] * 9 + [[0.0, 0.5], [], [0.2]], cells=range(3)).published().records()).frame
+    assert frame(Choice())["cell"] == 2
+    assert len(frame(Choice())["map"]) == 3
+
+
+@pytest.mark.parametrize("value", [None, "x", [], {}, math.nan, math.inf, -1, 0, 1e29, 2**64 - 1, True, b"x"])
+def test_no_value_in_a_report_can_break_a_frame(value):
+    good = tracked([[(0.1, 0.1)]] * 4, "elan-25").records()
+    spoilt = [{**good[3], key: value} for key in good[3]]
+    spoilt += [{**good[3], "targets": [{**good[3]["targets"][0], key: value}]} for key in good[3]["targets"][0]]
+    for record in spoilt:
+        scenery = filled([*good[:3], record], geometry=pictures.Geometry.of(Array.named("elan-25")))
+        assert scenery.history.counters.total() == 4
+        assert json.dumps(scenery.frame(Choice()), allow_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("told", "heard_s", "progress_s", "dwell_s", "state"),
+    [
+        ({}, math.inf, math.inf, 0, "waiting"),
+        ({"ended": False}, 0.5, math.inf, 0, "waiting"),
+        ({"ended": False}, 0.5, 0.5, 0, "live"),
+        ({"ended": False}, 0.5, 9, 0, "stale"),
+        ({"ended": False}, 0.5, 9, 10, "live"),
+        ({"ended": False}, 9, 9, 10, "stale"),
+        ({"ended": True}, 99, 99, 0, "ended"),
+    ],
+)
+def test_the_state_of_a_feed(told, heard_s, progress_s, dwell_s, state):
+    assert feed_state(told, heard_s, progress_s, dwell_s)[0] == state
+
+
+def test_reports_that_there_is_no_time_for_are_passed_over_and_counted(monkeypatch):
+    monkeypatch.setattr(live, "_READING_SHARE", 1e-15)
+    monkeypatch.setattr(live, "_BURST_S", 0.0)
+    source = MadeUpFeed()
+    feed = live.LiveFeed(source.endpoint, Access(), Scenery())
+    source.wait_for_subscriber()
+    for sequence, record in enumerate(made_up([[0.1]] * 50)[0].records()):
+        source.send("report", [{**record, "sequence": sequence}])
+    source.send("status", status(next_sequence=50))
+    while not (frame := feed.frame(Choice()))["array"]:
+        feed.read(1)
+    feed.close()
+    source.close()
+    assert len(frame["timeline"]["rows"]) == 1
+    assert frame["health"]["undrawn"]["passed over"] == 49

@@ -1,0 +1,45 @@
+import sys
+
+import pytest
+from made_up_feed import tracked
+
+from subbeam import Array
+from subbeam.errors import InputError
+from subbeam.viewer.plot import Plot
+
+pytest.importorskip("matplotlib")
+
+
+@pytest.mark.parametrize(
+    ("array", "pair", "panels"), [("elan-21l", [0.08, 0.12], 2), ("elan-25", [(0.0, 0.0), (0.1, 0.05)], 4)]
+)
+def test_the_plot_shows_the_busiest_cell_at_its_usual_count(tmp_path, array, pair, panels):
+    plot = Plot(tmp_path / "plot.SVG", Array.named(array), "$\\bad$ 雷达.npz")
+    plot.add(tracked([[], pair] * 20 + [pair[:1], pair[:1]], array, cells=(0, 1)))
+    figure = plot.figure(lambda pulse, cell: [(0.1, 0.0)])
+    assert len(figure.axes) == panels
+    assert "cell 1 of 2" in figure.get_suptitle()
+    assert figure.axes[0].get_title().startswith("2 targets at pulse 380")
+    assert {"truth", "track 11", "track 21"} <= set(figure.axes[1].get_legend_handles_labels()[1])
+    plot.save()
+    assert b"<svg" in (tmp_path / "plot.SVG").read_bytes()
+
+
+@pytest.mark.parametrize("cells", [(0,), (0, 1)])
+def test_a_recording_of_noise_still_gives_a_plot(tmp_path, cells):
+    plot = Plot(tmp_path / "plot.png", Array.named("elan-21l"))
+    plot.add(tracked([[]] * 4, cells=cells))
+    plot.save()
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("name", "cure"), [("plot.npz", ".png"), ("missing/plot.png", "folder")])
+def test_a_bad_path_is_refused_before_the_work(tmp_path, name, cure):
+    with pytest.raises(InputError, match=cure):
+        Plot(tmp_path / name, Array.named("elan-21l"))
+
+
+def test_without_matplotlib_the_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(InputError, match="'plot' extra"):
+        Plot(tmp_path / "plot.png", Array.named("elan-21l"))
