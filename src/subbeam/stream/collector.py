@@ -118,7 +118,6 @@ class Collector(Outlet):
         self._beat_s = 0.0
         self.on_reports: list[Callable[[ReportTable], None]] = []
         self.on_status: list[Callable[[dict[str, Any]], None]] = []
-        self.status: dict[str, Any] = {}
 
     @property
     def ended(self) -> bool:
@@ -142,14 +141,17 @@ class Collector(Outlet):
         if verdicts is not None:
             self._summary.add(verdicts, progress.arrived_ns)
 
-    def _publish(self, tables: list[ReportTable]) -> None:
+    def has_subscriber(self) -> bool:
         if not self._publisher.has_subscriber(wire.REPORT):
             self._publisher.read_subscriptions()
+        return self._publisher.has_subscriber(wire.REPORT)
+
+    def _publish(self, tables: list[ReportTable]) -> None:
         sequence = self._sequence
         self._sequence += sum(map(len, tables))
         self._checkpoint.save({"ledger": self.ledger.to_save(), "sequence": self._sequence})
         for table in tables:
-            if self._publisher.has_subscriber(wire.REPORT):
+            if self.has_subscriber():
                 numbers = np.arange(sequence, sequence + len(table))
                 numbered = replace(table, columns={**table.columns, "sequence": numbers})
                 for packed in pack_reports(numbered, _REPORTS_PER_MESSAGE):
@@ -174,11 +176,11 @@ class Collector(Outlet):
     def flush(self) -> Sequence[int]:
         return (0,)
 
-    def beat(self, status: dict[str, Any]) -> None:
+    def beat(self, status: dict[str, Any]) -> dict[str, Any]:
         self._beat_s = time.monotonic()
         account = self.ledger.worst
         summary = self._summary.describe(account.processed, self._sequence, self.ended)
-        self.status = {
+        status = {
             **status,
             **self._described,
             **summary,
@@ -193,9 +195,10 @@ class Collector(Outlet):
             },
             "losses": {"missing": account.missing, "shed": account.shed, "in_transit": account.in_transit},
         }
-        self._publisher.send(wire.encode_status(self.status))
+        self._publisher.send(wire.encode_status(status))
         for listener in self.on_status:
-            listener(self.status)
+            listener(status)
+        return status
 
     def close(self) -> None:
         if self._merger is not None:

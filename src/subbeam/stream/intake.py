@@ -26,6 +26,9 @@ _MOST_PUMP_S = 0.02
 _MOST_CATCH_UP_S = 1.0
 # `run` gives up on a feed that has brought nothing but the wrong number of channels for this long.
 _WRONG_FEED_S = 3.0
+_TRUTH_TIMES = 12
+
+Resume = tuple[str, int] | None  # the stream and the pulse at which an earlier process stopped
 
 
 class _Intake(Inlet):
@@ -94,20 +97,21 @@ class ReplayIntake(_Intake):
     """Reads a block when every shard has taken the last, and not before its time.
 
     Args:
-        blocks: Given where an earlier process stopped, as (stream, pulse) or None, the blocks from there on.
+        blocks: Given where an earlier process stopped, the blocks from there on.
         pulses_per_s: The pace. None: flat out.
-        truth: Given the first and last pulse since the last heartbeat, what the status tells of the true targets.
+        truth: The true targets at a pulse, where they are known.
     """
 
     def __init__(
         self,
         job: Job,
         faults: Faults,
-        blocks: Callable[[tuple[str, int] | None], Iterator[PulseBlock]],
+        blocks: Callable[[Resume], Iterator[PulseBlock]],
         pulses_per_s: float | None = None,
-        truth: Callable[[int, int], list[dict[str, Any]]] | None = None,
+        truth: Callable[[int], list[dict[str, Any]] | None] = lambda pulse: None,
     ) -> None:
         super().__init__(job, faults)
+        self._sequencer.expects_new_streams = True
         self._blocks = blocks(self._sequencer.next_pulse)
         self._pulses_per_s, self._truth = pulses_per_s, truth
         self._next: PulseBlock | None = None
@@ -142,9 +146,12 @@ class ReplayIntake(_Intake):
 
     def describe(self) -> dict[str, Any]:
         status = super().describe()
-        if self._truth is not None and (reached := self._sequencer.next_pulse) is not None:
-            status["truth"] = self._truth(min(self._told_pulse, reached[1]), reached[1])
-            self._told_pulse = reached[1]
+        if (reached := self._sequencer.next_pulse) is not None and self._truth(reached[1]) is not None:
+            # It looks ahead, so that a viewer has the truth of the reports that come before the next heartbeat.
+            start, self._told_pulse = min(self._told_pulse, reached[1]), reached[1]
+            stop = reached[1] + int(2 * (self._pulses_per_s or reached[1] - start))
+            pulses = sorted({start + (stop - start) * step // _TRUTH_TIMES for step in range(_TRUTH_TIMES + 1)})
+            status["truth"] = [{"pulse": pulse, "targets": self._truth(pulse)} for pulse in pulses]
         return status
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.settings import Settings
 from subbeam.stream.access import Access
+from subbeam.stream.defaults import Limits
 
 STAGES = ("source", "beamformer", "tracker", "tester")
-# The source cuts, shards and sheds by these, and needs to agree on no others.
-_SOURCE_KEYS = ("channels", "dwell", "interference_cells", "shards")
+# The source knows the geometry, and cuts, shards and sheds by the rest. It needs to agree on no others.
+_SOURCE_KEYS = ("channels", "array positions", "dwell", "interference_cells", "shards")
 
 
 def stage_name(stage: str, shard: int, shards: int) -> str:
@@ -72,14 +73,6 @@ class Setup:
         return cells % self.shards == shard
 
 
-@dataclass(frozen=True, kw_only=True)
-class Limits:
-    queue_mb: float = 128.0
-    max_delay_s: float = 5.0
-    max_message_mb: float = 256.0
-    silence_s: float = 5.0
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
     stage: str  # one of STAGES, or "collector"
@@ -93,7 +86,6 @@ class Job:
     dwells: int | None = None  # the stream ends after this many
     supervised: bool = False  # by `run`, which is then the collector
     strict: bool = False  # whether data that does not fit stops the stage, as a file should and a feed should not
-    log_format: str = "text"
     source: dict[str, Any] = field(default_factory=dict)  # the command's options that say what to read
 
     @property

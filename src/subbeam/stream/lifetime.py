@@ -5,10 +5,12 @@ import shutil
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
 DRAIN = b"d"
+_ECHO_S = 0.5
 
 
 class StopRequest:
@@ -17,22 +19,26 @@ class StopRequest:
     def __init__(self) -> None:
         self.signal: int | None = None
         self.ends_stream = False
+        self._signalled_s = 0.0
 
     def __bool__(self) -> bool:
         return self.signal is not None or self.ends_stream
 
     def set(self, number: int = signal.SIGTERM, _frame: object = None) -> None:
-        if self.signal is not None:
+        if self.signal is None:
+            self.signal, self._signalled_s = number, time.monotonic()
+        # Wrappers such as `timeout` and `uv run` deliver one signal twice.
+        elif time.monotonic() > self._signalled_s + _ECHO_S:
             os._exit(128 + number)
-        self.signal = number
 
     def end_stream(self) -> None:
         self.ends_stream = True
 
-    def catch_signals(self) -> "StopRequest":
+    def catch_signals(self, at_once: bool = False) -> "StopRequest":
+        """`at_once` is for a process that is still starting, and so has nothing to finish."""
         for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
             if hasattr(signal, name):
-                signal.signal(getattr(signal, name), self.set)
+                signal.signal(getattr(signal, name), (lambda *_: os._exit(0)) if at_once else self.set)
         return self
 
 

@@ -224,9 +224,9 @@ class LinkOutlet(Outlet):
         while True:
             if (status := self._beats[lane]) is not None:
                 status = {**status, "progress": self._sent[lane], "setup": self._described}
-                if not self._publisher.send(wire.encode_status(status, self._topics[lane][1])):
-                    return False
-                self._beats[lane] = None
+                # A heartbeat that finds no room holds nothing up: the one behind may only be a health check.
+                if self._publisher.send(wire.encode_status(status, self._topics[lane][1])):
+                    self._beats[lane] = None
             if not waiting or lane in self._absent:
                 return lane not in self._absent
             frames, progress = waiting[0]
@@ -236,9 +236,10 @@ class LinkOutlet(Outlet):
             self.beat_now |= progress.ended and not self._sent[lane].ended
             self._sent[lane] = progress
 
-    def beat(self, status: dict[str, Any]) -> None:
+    def beat(self, status: dict[str, Any]) -> dict[str, Any]:
         self._beats = [status] * self.lanes
         self.flush()
+        return status
 
     def close(self) -> None:
         self._publisher.close(_LINGER_S)

@@ -5,7 +5,7 @@ import os
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import zmq
@@ -74,6 +74,7 @@ class Outlet(ABC):
     """Where a stage's blocks go."""
 
     socket: zmq.Socket
+    endpoint: str
     lanes = 1
     beat_now = False
 
@@ -93,7 +94,8 @@ class Outlet(ABC):
     def put(self, lane: int, item: Item) -> None: ...
 
     @abstractmethod
-    def beat(self, status: dict[str, Any]) -> None: ...
+    def beat(self, status: dict[str, Any]) -> dict[str, Any]:
+        """Sends the status with its own part added, and returns that."""
 
     @abstractmethod
     def close(self) -> None: ...
@@ -111,9 +113,9 @@ class Step:
 
 class Runner:
     def __init__(self, job: Job, inlet: Inlet, step: Step, outlet: Outlet, faults: Faults) -> None:
-        self._job, self._inlet, self._step, self._outlet, self._faults = job, inlet, step, outlet, faults
+        self._job, self._inlet, self._step, self.outlet, self._faults = job, inlet, step, outlet, faults
         self.started = False
-        self.on_beat: Callable[[], None] = lambda: None
+        self.status: dict[str, Any] = {}  # the latest heartbeat
         self._next_tick_s = self._next_beat_s = 0.0
         self._busy_s, self._busy_since_s, self._busy = 0.0, time.monotonic(), 0.0
         self._refusal = ("", -math.inf)  # why the stage last refused a block, and when
@@ -127,23 +129,23 @@ class Runner:
             deadline_s = time.monotonic() + DRAIN_S
             while self.started and not self._drained() and time.monotonic() < deadline_s:
                 self.turn()
-            self._beat()
-            self._outlet.flush()
+            self.beat()
+            self.outlet.flush()
             log.info("Stopped.")
         finally:
             self.close()
 
     def close(self) -> None:
         self._inlet.close()
-        self._outlet.close()
+        self.outlet.close()
 
     def _drained(self) -> bool:
-        has_room = len(self._outlet.flush()) == self._outlet.lanes
-        return (has_room and self._inlet.drained()) or len(self._outlet.absent()) == self._outlet.lanes
+        has_room = len(self.outlet.flush()) == self.outlet.lanes
+        return (has_room and self._inlet.drained()) or len(self.outlet.absent()) == self.outlet.lanes
 
     def turn(self) -> None:
         """Passes on one block for each lane, or waits up to a tenth of a second for one."""
-        inlet, outlet = self._inlet, self._outlet
+        inlet, outlet = self._inlet, self.outlet
         inlet.pump()
         lanes = outlet.flush()
         began_s, worked = time.monotonic(), False
@@ -157,7 +159,7 @@ class Runner:
         if now_s >= self._next_tick_s:
             self._tick(now_s)
         if now_s >= self._next_beat_s or inlet.beat_now or outlet.beat_now:
-            self._beat()
+            self.beat()
         if not worked:
             self._wait(lanes, now_s)
 
@@ -173,33 +175,33 @@ class Runner:
 
     def _wait(self, lanes: Sequence[int], now_s: float) -> None:
         sockets, wait_s = self._inlet.wait_for(held_back=not lanes) if self.started else ([], math.inf)
-        if len(lanes) + len(self._outlet.absent()) < self._outlet.lanes:
+        if len(lanes) + len(self.outlet.absent()) < self.outlet.lanes:
             wait_s = min(wait_s, _RETRY_S)
         wait_ms = math.ceil(1000 * max(0.0, min(wait_s, self._next_tick_s - now_s)))
-        ready = zmq.zmq_poll([(socket, 1) for socket in (self._outlet.socket, *sockets)], wait_ms)
-        if ready and ready[0][0] is self._outlet.socket:
+        ready = zmq.zmq_poll([(socket, 1) for socket in (self.outlet.socket, *sockets)], wait_ms)
+        if ready and ready[0][0] is self.outlet.socket:
             self._tick(time.monotonic())
 
     def _tick(self, now_s: float) -> None:
         self._next_tick_s = now_s + _TICK_S
-        self._outlet.tick()
+        self.outlet.tick()
         # Starting from the far end means that a source which sees its subscriber has a whole pipeline behind it.
-        if not self.started and len(self._outlet.absent()) < self._outlet.lanes:
+        if not self.started and len(self.outlet.absent()) < self.outlet.lanes:
             self._inlet.start()
             self.started = True
         if self.started:
             self._inlet.tick()
 
-    def _beat(self) -> None:
+    def beat(self) -> None:
         now_s = time.monotonic()
         # A stage that passes on a heartbeat waits a little longer for the next, so that it sends one and not two.
         self._next_beat_s = now_s + HEARTBEAT_S * (1.2 if self._inlet.beat_now else 1.0)
-        self._inlet.beat_now = self._outlet.beat_now = False
+        self._inlet.beat_now = self.outlet.beat_now = False
         if now_s - self._busy_since_s > HEARTBEAT_S / 2:
             self._busy, self._busy_s, self._busy_since_s = self._busy_s / (now_s - self._busy_since_s), 0.0, now_s
         status = self._inlet.describe()
         problems = status.pop("problems", []) if self.started else []
-        if self._outlet.absent():
+        if self.outlet.absent():
             problems.append("The next stage is not listening.")
         if now_s - self._refusal[1] < SILENT_STAGE_S:
             problems.append(self._refusal[0])
@@ -208,7 +210,7 @@ class Runner:
             "stage": self._job.stage,
             "shard": self._job.shard,
             "pid": os.getpid(),
-            "state": "running" if self.started and not self._outlet.absent() else "waiting",
+            "state": "running" if self.started and not self.outlet.absent() else "waiting",
             "age_s": 0.0,
             "busy": min(1.0, self._busy),
             "queue_bytes": status.pop("queue_bytes", 0),
@@ -217,10 +219,9 @@ class Runner:
         }
         stages = [*status.get("stages", []), entry]
         problems = [f"{self._name(stage)}: {problem}" for stage in stages for problem in stage["problems"]]
-        self._outlet.beat(
+        self.status = self.outlet.beat(
             {**status, "time_ns": time.time_ns(), "healthy": not problems, "problems": problems, "stages": stages}
         )
-        self.on_beat()
 
     def _name(self, entry: dict[str, Any]) -> str:
         return stage_name(entry["stage"], entry["shard"], self._job.setup.shards)

@@ -43,6 +43,7 @@ class Sequencer:
         self._behind_since_s, self._behind_bytes = 0.0, 0
         self._latest: StreamBlock | None = None
         self.progress = Progress()
+        self.expects_new_streams = False
         if saved:
             self._stream, self.progress = _Stream(*saved["stream"]), Progress(*saved["progress"])
             self._dwells_left = saved["dwells_left"] if dwells else None
@@ -104,7 +105,7 @@ class Sequencer:
             self._earlier[self._stream.name] = self._stream
             if len(self._earlier) > _REMEMBERED:
                 del self._earlier[next(iter(self._earlier))]
-            if not self._stream.ended:
+            if not (self._stream.ended or self.expects_new_streams):
                 self._faults.count("stream_restarts", f"The source started again, as stream {stream.alias!r}.")
         if not self.progress.epoch_ns or self.progress.position > LARGEST_NUMBER // 2:
             self.progress = Progress(epoch_ns=time.time_ns())

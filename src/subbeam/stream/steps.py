@@ -1,5 +1,6 @@
 """Fits each stage to the runner. A stage's module is imported only by the process that runs it."""
 
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from subbeam.beams.dwells import amended
 from subbeam.reports.table import ReportTable
+from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.job import Job
 from subbeam.stream.ledger import Verdicts
 from subbeam.stream.runner import Item, Step
@@ -101,6 +103,27 @@ class BeamformerStep(StageStep):
 
 
 class TesterStep(StageStep):
+    def __init__(self, job: Job, stage: Any) -> None:
+        super().__init__(job, stage)
+        self._checkpoint = Checkpoint(job.state and f"{job.state}.tracks")
+        self._inherited = self._checkpoint.saved
+
+    def _with_unused_tracks(self, table: ReportTable) -> ReportTable:
+        """A tester that takes a stream over numbers its tracks above those of the one that died."""
+        tracks = table.target_columns.get("track")
+        if self._job.state is None or tracks is None or (highest := int(tracks.max(initial=-1))) < 0:
+            return table
+        if self._inherited.get("stream") == table.stream:
+            step = 1000 * 10 ** len(str(table.total_cells))  # leaves the digits that name the cell as they are
+            offset = (self._inherited["highest"] // step + 1) * step
+            highest, tracks = highest + offset, np.where(tracks < 0, tracks, tracks + offset)
+            table = replace(table, target_columns={**table.target_columns, "track": tracks})
+        saved = self._checkpoint.saved
+        if saved.get("stream") != table.stream or highest > saved["highest"]:
+            self._checkpoint.saved = {"stream": table.stream, "highest": highest}
+            self._checkpoint.save(self._checkpoint.saved)
+        return table
+
     def __call__(self, item: Item) -> list[Item]:
         tables = [] if item.block is None else self._stage.process(item.block)
         if not tables:
@@ -113,7 +136,7 @@ class TesterStep(StageStep):
             decisions = int(own.sum())
             table = table.take(np.flatnonzero(own & ((table.columns["count"] > 0) | (table.total_cells == 1))))
         verdicts = Verdicts(
-            table=table,
+            table=self._with_unused_tracks(table),
             first_pulse=int(dwells.first_pulse[0]) if len(dwells.first_pulse) else 0,
             pulses=int(dwells.pulses.sum()),
             dwells=len(dwells.pulses),

@@ -3,19 +3,47 @@
 import math
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike, fspath
 from typing import Any, Self
 
 from subbeam.reports.report import Report
 from subbeam.stream import wire
 from subbeam.stream.access import Access
+from subbeam.stream.defaults import REPORT_ENDPOINT
 from subbeam.stream.faults import Faults
 from subbeam.stream.sockets import Receiver
 
-DEFAULT_ENDPOINT = "tcp://127.0.0.1:5599"
 _QUEUED_MESSAGES = 1000
 _WAKE_S = 0.1
+_WHOLE, _NUMBER, _NULL = (int,), (float, int), (type(None),)
+_REPORT_TYPES = {
+    **dict.fromkeys(("cell", "first_pulse", "pulses", "count"), _WHOLE),
+    **dict.fromkeys(("noise_power", "misfit_db"), _NUMBER),
+    **dict.fromkeys(("range_m", "velocity_mps"), _NUMBER + _NULL),
+    **dict.fromkeys(("targets", "flags"), (list,)),
+    "stream": (str,),
+}
+_TARGET_TYPES = {
+    **dict.fromkeys(("u", "azimuth_deg", "sigma_u", "snr_db"), _NUMBER),
+    **dict.fromkeys(("v", "elevation_deg", "sigma_v"), _NUMBER + _NULL),
+    "track": _WHOLE + _NULL,
+}
+
+
+def _has_types(values: Any, types: Mapping[str, tuple[type, ...]]) -> bool:
+    return type(values) is dict and all(type(values.get(key)) in kinds for key, kinds in types.items())
+
+
+def _is_report(record: dict[str, Any]) -> bool:
+    return (
+        _has_types(record, _REPORT_TYPES)
+        and all(type(flag) is str for flag in record["flags"])
+        and all(
+            _has_types(target, _TARGET_TYPES) and abs(target["u"]) < 1e9 and abs(target["snr_db"]) < 1e9
+            for target in record["targets"]
+        )
+    )
 
 
 class Subscription:
@@ -71,15 +99,12 @@ class Subscription:
             self.missed += 0 if self._next_sequence is None else max(0, sequence - self._next_sequence)
             self._next_sequence = sequence + reports
 
-    def checked(self, records: list[dict[str, Any]]) -> list[Report]:
+    def whole(self, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """The records that are whole reports. The others are counted and skipped."""
-        reports = []
-        for record in records:
-            try:
-                reports.append(Report.from_dict(record))
-            except (KeyError, TypeError, ValueError):
-                self.faults.skip(wire.BadMessage("a report lacks a key"))
-        return reports
+        kept = list(filter(_is_report, records))
+        for _ in range(len(records) - len(kept)):
+            self.faults.skip(wire.BadMessage("a report lacks a key, or has a value of the wrong kind"))
+        return kept
 
     def close(self) -> None:
         self._receiver.close()
@@ -105,7 +130,7 @@ class _Reports(Subscription, Iterator[Report]):
                 raise StopIteration
             topic, payload = self.receive(deadline - time.monotonic()) or (None, None)
             if topic == "report":
-                self._waiting.extend(self.checked(payload))
+                self._waiting.extend(map(Report.from_dict, self.whole(payload)))
             elif topic == "status" and self._until_end and payload.get("ended"):
                 self.close()
             elif time.monotonic() >= deadline:
@@ -126,7 +151,7 @@ def _path(path: str | PathLike[str] | None) -> str | None:
 
 
 def subscribe(
-    endpoint: str = DEFAULT_ENDPOINT,
+    endpoint: str = REPORT_ENDPOINT,
     *,
     timeout_s: float | None = None,
     until_end: bool = False,

@@ -1,0 +1,44 @@
+"""What `subbeam run` starts: `python -m subbeam.cli.child STAGE JOB`, or `... view ARGUMENTS`."""
+
+import signal
+import sys
+from pathlib import Path
+
+from subbeam.errors import InputError
+from subbeam.stream.lifetime import StopRequest, end_with_parent
+from subbeam.stream.logs import start_logging
+
+
+def _serve(job_path: Path) -> None:
+    stop = StopRequest()
+    end_with_parent(stop.end_stream, str(job_path.parent))
+    from subbeam.stream.job_file import load_job
+    from subbeam.stream.serving import assemble
+
+    job = load_job(job_path)
+    start_logging(job.name, "json")
+    if job.stage == "source":
+        from subbeam.cli.origins import source_inlet
+
+        runner = assemble(job, source_inlet)
+    else:
+        runner = assemble(job)
+    signal.signal(signal.SIGTERM, stop.set)
+    runner.run(stop)
+
+
+def main(arguments: list[str]) -> None:
+    if arguments[0] == "view":
+        from subbeam.cli.main import cli
+
+        end_with_parent()
+        cli(arguments, prog_name="subbeam")
+    try:
+        _serve(Path(arguments[1]))
+    except InputError as error:
+        print("Error:", " ".join(str(error).splitlines()), file=sys.stderr)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

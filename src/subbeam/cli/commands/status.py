@@ -1,0 +1,46 @@
+"""`subbeam status`: the health of a pipeline or a stage, also as an exit status."""
+
+import json
+import sys
+from typing import Any
+
+import click
+
+from subbeam.cli.access_options import client_options, take_access
+from subbeam.cli.configuration import config_option
+from subbeam.cli.stream_options import checked
+from subbeam.settings import between
+from subbeam.stream.defaults import REPORT_ENDPOINT
+
+
+@click.command("status")
+@click.argument("endpoint", default=REPORT_ENDPOINT)
+@click.option("--timeout", metavar="SECONDS", default="3", callback=checked(between(0.01, 1e6)), help="Default: 3.")
+@click.option("--alive", is_flag=True, help="Exit with 0 on any answer, for a check that restarts the stage.")
+@click.option("--json", "as_json", is_flag=True, help="Print the whole status message.")
+@config_option
+@client_options
+def command(endpoint: str, timeout: float, alive: bool, as_json: bool, **values: Any) -> None:
+    """Say whether a pipeline is healthy: exit with 0 if so, and with 1 if not or if it does not answer.
+
+    ENDPOINT is that of the reports, by default tcp://127.0.0.1:5599, or that of any single stage.
+    """
+    from subbeam.cli.output import JsonWriter
+    from subbeam.cli.status_text import described
+    from subbeam.stream.logs import start_logging
+    from subbeam.stream.subscriber import Subscription
+
+    start_logging("status", "text")
+    with Subscription(endpoint, take_access(values), ["status"]) as subscription:
+        message = subscription.receive(timeout)
+    if message is None:
+        silence = f"No status came from {subscription.endpoint} in {timeout:g} s."
+        if as_json:
+            click.echo(json.dumps({"healthy": False, "problems": [silence]}))
+        click.echo(f"{silence} Check that the pipeline runs, the endpoint, and any keys.", err=True)
+        sys.exit(1)
+    if as_json:
+        JsonWriter(sys.stdout).write([message[1]])
+    else:
+        click.echo(described(message[1]))
+    sys.exit(0 if alive or message[1].get("healthy") is True else 1)

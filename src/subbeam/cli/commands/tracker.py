@@ -1,0 +1,5 @@
+"""`subbeam tracker`: one stage by itself."""
+
+from subbeam.cli.stage_command import stage_command
+
+command = stage_command("tracker", "One stage: fit 1, 2, ... targets to the beams.")

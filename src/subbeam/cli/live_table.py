@@ -1,0 +1,169 @@
+"""The latest reports on a terminal: a picture of one beam, a table beside the truth, and the pipeline's pace."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.table import Table
+from rich.text import Text
+
+from subbeam.cli import status_text
+from subbeam.cli.beam_picture import BeamPicture
+from subbeam.cli.output import printable
+from subbeam.reports.table import ReportTable
+
+Record = dict[str, Any]
+Truth = Callable[[float, int], list[Record] | None]
+_FRAME_S = 0.125
+_MOST_REPORTS = 10
+_MOST_SCORED = 500
+_SCORED_IN_A_FRAME = 8
+_OTHER_LINES = 8  # heading, the table's titles, footer and the shell's prompt
+
+
+def _cell(value: Any, form: str) -> str:
+    return "" if value is None else format(value, "z" + form if isinstance(value, float) else form)
+
+
+def _paired(targets: list[Record], truth: list[Record]) -> list[tuple[Record, Record]]:
+    """Each target with the nearest true one that is still free, and then the true ones that were missed."""
+
+    def distance(pair: tuple[int, int]) -> float:
+        return math.dist(*((each["u"], each.get("v") or 0.0) for each in (targets[pair[0]], truth[pair[1]])))
+
+    partners: dict[int, int] = {}
+    for found, true in sorted(((i, j) for i in range(len(targets)) for j in range(len(truth))), key=distance):
+        if found not in partners and true not in partners.values():
+            partners[found] = true
+    pairs = [(target, truth[partners[index]] if index in partners else {}) for index, target in enumerate(targets)]
+    return pairs + [({}, true) for index, true in enumerate(truth) if index not in partners.values()]
+
+
+class LiveTable:
+    """Redraws a few times a second, and keeps only what it shows. The last frame stays on the screen."""
+
+    def __init__(self, heading: str, beamwidth: float | None = None, truth: Truth | None = None) -> None:
+        self._heading, self._truth = printable(heading), truth
+        self._picture = None if beamwidth is None else BeamPicture(beamwidth)
+        self._console = Console(highlight=False, markup=False, emoji=False)
+        self._live = Live(console=self._console, auto_refresh=False, redirect_stderr=Console(stderr=True).is_terminal)
+        self._spinner = Spinner("line" if self._console.options.ascii_only else "dots", "Starting")
+        self._tables: deque[ReportTable] = deque(maxlen=_MOST_REPORTS)
+        self._fresh: deque[Record] = deque(maxlen=_MOST_REPORTS)
+        self._shown: deque[tuple[Record, list[Record] | None]] = deque(maxlen=_MOST_REPORTS)
+        self._right_counts: deque[bool] = deque(maxlen=_MOST_SCORED)
+        self._status: Record = {}
+        self._next_frame_s = 0.0
+        self._closing = False
+
+    def __enter__(self) -> Self:
+        self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing, self._next_frame_s = True, 0.0
+        self.refresh()
+        self._live.stop()
+
+    def add_table(self, table: ReportTable) -> None:
+        self._tables.append(table)
+
+    def add_records(self, records: Sequence[Record]) -> None:
+        self._fresh.extend(records[-_MOST_REPORTS:])
+
+    def set_status(self, status: Record) -> None:
+        self._status, array = status, status.get("array")
+        beamwidth = array.get("beamwidth") if isinstance(array, dict) else None
+        if self._picture is None and isinstance(beamwidth, float) and 1e-9 < beamwidth < 1e9:
+            self._picture = BeamPicture(beamwidth)
+
+    def refresh(self) -> None:
+        if time.monotonic() < self._next_frame_s:
+            return
+        self._next_frame_s = time.monotonic() + _FRAME_S
+        while self._tables:
+            self.add_records(self._tables.popleft()[-_MOST_REPORTS:].records())
+        while self._fresh:
+            report = self._fresh.popleft()
+            truth = self._truth and self._truth(report["first_pulse"] + (report["pulses"] - 1) / 2, report["cell"])
+            self._shown.append((report, truth))
+            if truth is not None:
+                self._right_counts.append(report["count"] == len(truth))
+        self._live.update(self._frame(), refresh=True)
+
+    def _frame(self) -> RenderableType:
+        heading = Text(self._heading, style="bold")
+        if not self._shown:
+            if self._status.get("healthy"):
+                self._spinner.update(text="Waiting for a report")
+            return Group() if self._closing else Group(heading, self._spinner, *self._footer()[self._status.get("healthy") is not True :])
+        picture: list[Text] = []
+        if self._picture is not None and self._console.height >= 22:
+            picture = self._picture.draw(self._shown, self._console.width, self._console.options.ascii_only)
+        footer = self._footer()
+        table = self._table(self._console.height - len(picture) - len(footer) - _OTHER_LINES)
+        return Group(heading, Text(), *picture, table, *footer)
+
+    def _footer(self) -> list[Text]:
+        parts = []
+        if self._right_counts:
+            right, scored = sum(self._right_counts), len(self._right_counts)
+            parts.append(f"count right in {right} of {scored}")
+        if "totals" in self._status and not self._closing:
+            parts += [status_text.pace(self._status), status_text.losses(self._status)]
+        parts += [] if self._closing else ["Ctrl-C stops"]
+        problems = status_text.problems(self._status)[:3] if self._shown and not self._closing else []
+        return [Text(" | ".join(parts), style="dim"), *(Text(problem, style="yellow") for problem in problems)]
+
+    def _table(self, room: int) -> Table:
+        rows: list[dict[str, str | Text]] = []
+        for report, truth in reversed(self._shown):
+            lines = self._rows(report, truth)
+            if rows and len(rows) + len(lines) > room:
+                break
+            rows = lines + rows
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False, header_style="bold")
+        titles = [title for title in rows[0] if title == "flags" or any(row[title] for row in rows)]
+        if self._status.get("cells", 1) == 1 and not any(report["cell"] for report, _ in self._shown):
+            titles.remove("cell")
+        if "v" in titles and self._console.width < 110:
+            titles = [title for title in titles if title not in ("azimuth", "elevation")]
+        for title in titles:
+            style = {"true u": "green", "true v": "green", "u": "cyan", "v": "cyan", "flags": "yellow"}.get(title, "")
+            table.add_column(title, justify="left" if title == "flags" else "right", style=style, no_wrap=title != "flags")
+        for row in rows:
+            table.add_row(*(row[title] for title in titles))
+        return table
+
+    def _rows(self, report: Record, truth: list[Record] | None) -> list[dict[str, str | Text]]:
+        rows: list[dict[str, str | Text]] = []
+        count_style = "bold" if truth is None or report["count"] == len(truth) else "bold red"
+        degree = " deg" if self._console.options.ascii_only else "\N{DEGREE SIGN}"
+        for target, true in _paired(report["targets"][:16], (truth or [])[:16]) or [({}, {})]:
+            first = {} if rows else report
+            angles = {key: _cell(target.get(f"{key}_deg"), ".2f") for key in ("azimuth", "elevation")}
+            rows.append(
+                {
+                    "pulse": _cell(first.get("first_pulse"), ","),
+                    "cell": _cell(first.get("cell"), ""),
+                    "range m": _cell(first.get("range_m"), ".2f"),
+                    "count": Text(_cell(first.get("count"), ""), style=count_style),
+                    "track": _cell(target.get("track"), ""),
+                    **{key: text and text + degree for key, text in angles.items()},
+                    "u": _cell(target.get("u"), ".4f"),
+                    "+- u": _cell(target.get("sigma_u"), ".4f"),
+                    "true u": _cell(true.get("u"), ".4f"),
+                    "v": _cell(target.get("v"), ".4f"),
+                    "+- v": _cell(target.get("sigma_v"), ".4f"),
+                    "true v": _cell(true.get("v"), ".4f"),
+                    "SNR dB": _cell(target.get("snr_db"), ".1f"),
+                    "flags": printable(" ".join(first.get("flags", ()))),
+                }
+            )
+        return rows

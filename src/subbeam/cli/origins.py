@@ -1,0 +1,241 @@
+"""Where a pipeline's pulses come from: a scene, a recording or a live feed."""
+
+import math
+import os
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.blocks import PulseBlock
+from subbeam.errors import InputError
+from subbeam.formats.chosen_array import chosen_array
+from subbeam.formats.limits import SAMPLE_BYTES
+from subbeam.formats.options import ReadOptions
+from subbeam.stream.backlog import BLOCK_BYTES
+from subbeam.stream.faults import Faults
+from subbeam.stream.intake import FeedIntake, ReplayIntake, Resume
+from subbeam.stream.job import Job
+from subbeam.stream.logs import log
+from subbeam.stream.runner import Inlet
+from subbeam.stream.sockets import checked_endpoint
+
+if TYPE_CHECKING:
+    from subbeam.formats.reader import Recording
+
+DEFAULT_ARRAY = "elan-21l"
+_PACED_BLOCK_S = 0.002  # a paced block holds one dwell, or as many as last this long
+_MOST_TRUE_TARGETS = 256
+_PASS_MARK = " #"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What the user asked to be read, in plain values that can be handed to the source's process."""
+
+    source: str | None = None
+    scene: str | None = None
+    speed: float | None = None  # a multiple of the pulse rate; infinite for flat out
+    loop: bool = False
+    seed: int | None = None
+    reading: dict[str, Any]
+    run_name: str = ""  # tells one run of a scene from the next
+
+
+class Origin:
+    """What a command needs to know of its pulses before the first one."""
+
+    array: Array
+    title: str
+    description = ""
+    endpoint: str | None = None
+    settings: dict[str, Any]  # that suit it, where the user gives none
+    dwell: int | None = None  # where the origin forms the dwells itself
+    pulses: int | None = None  # None: without end
+    pulses_per_s: float | None = None  # None: not paced by us
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.options = request, ReadOptions.from_mapping(request.reading)
+        self.settings, self.notes = {}, list[str]()
+
+    def _array(self, default: str) -> Array:
+        array = chosen_array(self.options, default)
+        assert array is not None
+        return array
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it is for watching as it goes, rather than a job to be finished."""
+        return self.pulses is None or self.pulses_per_s is not None
+
+    def heading(self) -> str:
+        return f"{self.title} on {self.array.name}" + (f": {self.description}" if self.description else "")
+
+    def truth(self, pulse: float, cell: int | None = None) -> list[dict[str, Any]] | None:
+        """`cell`, `u` and `v` of the true targets, if they are known."""
+        return None
+
+    def inlet(self, job: Job, faults: Faults) -> Inlet:
+        raise NotImplementedError
+
+
+class _Elsewhere(Origin):
+    def __init__(self, request: Request) -> None:
+        from subbeam.formats.scene_file import load_scene
+
+        super().__init__(request)
+        scene = load_scene(request.scene)
+        self.array, self.title, self.settings = self._array(scene.array), "", scene.settings
+
+
+class _Feed(Origin):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        if request.speed is not None or request.loop:
+            raise InputError("A live feed sets its own pace. Leave out --speed and --loop.")
+        self.title = self.endpoint = checked_endpoint(request.source or "")
+        self.array = self._array(DEFAULT_ARRAY)
+        if not (self.options.array or self.options.calibration):
+            self.notes.append(f"A feed does not say where its antennas are. Taking {DEFAULT_ARRAY}; see --array.")
+        given = self.options
+        self._is_gnuradio = bool(given.gnuradio or given.format == "gnuradio" or given.tags is not None or given.key)
+
+    def inlet(self, job: Job, faults: Faults) -> Inlet:
+        if not self._is_gnuradio:
+            return FeedIntake(job, faults)
+        from subbeam.formats.gnuradio import GnuRadioDecoder
+
+        topics = None if self.options.gnuradio == "push" else ((self.options.key or "").encode(),)
+        return FeedIntake(job, faults, GnuRadioDecoder(self.options, self.array.channels).decode, topics)
+
+
+class _Replay(Origin):
+    cells: int
+
+    def _set_pace(self, pulse_rate_hz: float | None, usual_speed: float) -> None:
+        speed = self.request.speed or (usual_speed if pulse_rate_hz else math.inf)
+        if math.isfinite(speed):
+            if not pulse_rate_hz:
+                raise InputError(f"{self.title} has no pulse rate for --speed to multiply. Give --pulse-rate-hz.")
+            self.pulses_per_s = speed * pulse_rate_hz
+
+    def _one_pass(self, stream_suffix: str, resume: Resume, block_pulses: int) -> Iterator[PulseBlock]:
+        raise NotImplementedError
+
+    def _blocks(self, dwell: int, resume: Resume) -> Iterator[PulseBlock]:
+        """Each pass of a loop is a stream of its own, so that no dwell joins the end to the start."""
+        pulses = max(1, BLOCK_BYTES // (self.cells * self.array.channels * SAMPLE_BYTES))
+        pulses -= pulses % dwell if pulses > dwell else 0
+        if self.pulses_per_s:
+            pulses = min(pulses, dwell * math.ceil(self.pulses_per_s * _PACED_BLOCK_S / dwell))
+        resumed = re.fullmatch(rf"(.*){_PASS_MARK}(\d+)", resume[0], re.DOTALL) if resume else None
+        first_pass = int(resumed[2]) if resumed and self.request.loop else 1
+        for number in count(first_pass) if self.request.loop else [1]:
+            for block in self._one_pass(f"{_PASS_MARK}{number}" * (number > 1), resume, pulses):
+                yield replace(block, end=False) if self.request.loop and block.end else block
+            resume = None
+
+    def inlet(self, job: Job, faults: Faults) -> Inlet:
+        dwell = job.setup.settings.dwell
+        return ReplayIntake(job, faults, lambda resume: self._blocks(dwell, resume), self.pulses_per_s, self.truth)
+
+
+class _Scene(_Replay):
+    def __init__(self, request: Request, array: Array | None) -> None:
+        from subbeam.formats.scene_file import DEFAULT_SCENE, blaming, load_scene
+        from subbeam.scenes.simulator import Simulator
+
+        super().__init__(request)
+        scene, name = load_scene(request.scene), request.scene or DEFAULT_SCENE
+        seed = scene.seed if request.seed is None else request.seed
+        scene = replace(scene, seed=seed, pulse_rate_hz=self.options.pulse_rate_hz or scene.pulse_rate_hz)
+        array = array or self._array(scene.array)
+        with blaming(name):
+            self._simulator = Simulator(scene, array)
+        self.array, self.title, self.description = array, Path(name).stem, scene.description
+        self.settings, self.cells, self.pulses = scene.settings, scene.cells, None if request.loop else scene.pulses
+        self._set_pace(scene.pulse_rate_hz, usual_speed=1.0)
+
+    def truth(self, pulse: float, cell: int | None = None) -> list[dict[str, Any]]:
+        targets = self._simulator.truth(pulse, cell)[:_MOST_TRUE_TARGETS]
+        return [{"cell": target.cell, "u": target.u, "v": target.v} for target in targets]
+
+    def _one_pass(self, stream_suffix: str, resume: Resume, block_pulses: int) -> Iterator[PulseBlock]:
+        stream, first_pulse = f"{self.title[:200]}-{self.request.run_name}{stream_suffix}", 0
+        if resume is not None and resume[0].startswith(f"{self.title[:200]}-"):
+            stream, first_pulse = resume
+        in_real_time = self.pulses_per_s and self.pulses_per_s == self._simulator.scene.pulse_rate_hz
+        started_ns = time.time_ns()
+        for block in self._simulator.blocks(block_pulses, stream=stream, first_pulse=first_pulse):
+            if in_real_time and block.pulse_rate_hz:
+                elapsed_s = (block.first_pulse - first_pulse) / block.pulse_rate_hz
+                block = replace(block, time_ns=started_ns + round(1e9 * elapsed_s))
+            yield block
+
+
+class _File(_Replay):
+    def __init__(self, request: Request, dwell: int) -> None:
+        from subbeam.formats.recording import open_recording, required_array
+
+        super().__init__(request)
+        self._recording: Recording = open_recording(request.source or "", self.options, dwell)
+        recording = self._recording
+        self.array, self.title, self.cells = required_array(recording), recording.path.name, recording.cells
+        self.dwell, self.pulses = recording.dwell, None if request.loop else recording.pulses
+        self.notes, recording.notes[:] = recording.notes[:], []
+        self._set_pace(recording.pulse_rate_hz, usual_speed=math.inf)
+
+    def truth(self, pulse: float, cell: int | None = None) -> list[dict[str, Any]] | None:
+        known = self._recording.truth
+        try:
+            if "path_pulse" in known:
+                paths = {axis: known[f"path_{axis}"].T[:_MOST_TRUE_TARGETS] for axis in "uv" if axis in known}
+                at = {key: [np.interp(pulse, known["path_pulse"], path) for path in paths[key]] for key in paths}
+            else:
+                at = {axis: list(known[axis].ravel()[:_MOST_TRUE_TARGETS]) for axis in "uv" if axis in known}
+            cells = known["cell"].ravel() if "cell" in known else [0] * len(at["u"])
+            targets = [
+                {"cell": int(cells[index]), "u": float(u), "v": float(at["v"][index]) if "v" in at else None}
+                for index, u in enumerate(at["u"])
+            ]
+        except (LookupError, TypeError, ValueError, OverflowError):  # someone else's idea of what truth_* holds
+            return None
+        return [target for target in targets if cell in (None, target["cell"]) and math.isfinite(target["u"])]
+
+    def _stored_pulse(self, stream_suffix: str, resume: Resume) -> int:
+        for segment in self._recording.segments if resume else ():
+            stream = (self.title if segment.stream is None else segment.stream) + stream_suffix
+            if resume and stream == resume[0] and 0 <= resume[1] - segment.first_pulse <= segment.pulses:
+                return segment.start + resume[1] - segment.first_pulse
+        return 0
+
+    def _one_pass(self, stream_suffix: str, resume: Resume, block_pulses: int) -> Iterator[PulseBlock]:
+        for block in self._recording.blocks(block_pulses, self._stored_pulse(stream_suffix, resume)):
+            while self._recording.notes:
+                log.warning("%s", self._recording.notes.pop(0))
+            yield replace(block, stream=block.stream + stream_suffix) if stream_suffix else block
+
+
+def names_endpoint(source: str) -> bool:
+    return "://" in source or (not os.path.exists(source) and bool(re.fullmatch(r"([\w.-]+:)?\d+", source)))
+
+
+def open_origin(request: Request, dwell: int, array: Array | None = None, reads: bool = True) -> Origin:
+    """Checks the request and what it names. A stage that `reads` no pulses itself gets only an array and settings."""
+    if not reads:
+        return _Elsewhere(request)
+    if request.source is None:
+        return _Scene(request, array)
+    if request.scene is not None:
+        raise InputError("--source and --scene both say where the pulses come from. Give one.")
+    return _Feed(request) if names_endpoint(request.source) else _File(request, dwell)
+
+
+def source_inlet(job: Job, faults: Faults) -> Inlet:
+    return open_origin(Request(**job.source), job.setup.settings.dwell, job.setup.array).inlet(job, faults)

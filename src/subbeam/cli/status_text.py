@@ -1,0 +1,70 @@
+"""A status message in words. It may come from another program, so nothing in it is trusted."""
+
+from typing import Any
+
+from subbeam.cli.output import printable
+
+# Counters that only measure work. Every other one counts a fault.
+_ROUTINE = ("pulses_received", "rows_", "dwells", "reports", "targets", "fits", "steps", "decisions")
+_CAUSES = {"missing": "missing from the feed", "shed": "shed under overload", "in_transit": "lost between stages"}
+
+
+def _map(values: Any, key: str) -> dict[Any, Any]:
+    found = values.get(key)
+    return found if isinstance(found, dict) else {}
+
+
+def _number(values: dict[Any, Any], key: Any) -> float:
+    found = values.get(key)
+    return found if isinstance(found, int | float) else 0
+
+
+def _counted(amount: float, noun: str) -> str:
+    return f"{amount:,.0f} {noun}{'' if amount == 1 else 's'}"
+
+
+def losses(status: dict[str, Any]) -> str:
+    by_cause = _map(status, "losses")
+    parts = [f"{_number(by_cause, key):,.0f} {words}" for key, words in _CAUSES.items() if _number(by_cause, key)]
+    return f"{_counted(_number(_map(status, 'totals'), 'pulses_lost'), 'pulse')} lost ({', '.join(parts)})" if parts else "none lost"
+
+
+def summary(status: dict[str, Any]) -> str:
+    totals = _map(status, "totals")
+    pulses, dwells, reports = (_number(totals, key) for key in ("pulses_processed", "dwells", "reports"))
+    return f"{_counted(pulses, 'pulse')} in {_counted(dwells, 'dwell')} gave {_counted(reports, 'report')}; {losses(status)}."
+
+
+def pace(status: dict[str, Any]) -> str:
+    text, delay_s = f"{_number(_map(status, 'rates'), 'pulses_per_s'):,.0f} pulses/s", _map(status, "delay_s")
+    return f"{text}, delay {1e3 * _number(delay_s, 'median'):,.1f} ms" if delay_s else text
+
+
+def problems(status: dict[str, Any]) -> list[str]:
+    found = status.get("problems")
+    return [printable(problem) for problem in found] if isinstance(found, list) else []
+
+
+def _stage_line(stage: dict[str, Any]) -> str:
+    counters = _map(stage, "counters")
+    faults = [
+        f"{printable(name)} {_number(counters, name):,.0f}"
+        for name in counters
+        if _number(counters, name) and not str(name).startswith(_ROUTINE)
+    ]
+    return (
+        f"{printable(stage.get('stage')):<11}{_number(stage, 'shard'):>5.0f}  {printable(stage.get('state')):<8}"
+        f"{_number(stage, 'age_s'):>7.1f}{_number(stage, 'busy'):>6.0%}{_number(stage, 'queue_bytes') / 2**20:>10.1f}"
+        f"  {', '.join(faults)}"
+    ).rstrip()
+
+
+def described(status: dict[str, Any]) -> str:
+    """The verdict, the problems, a line for each stage, and the totals."""
+    verdict = "healthy" if status.get("healthy") is True else "NOT healthy"
+    lines = [verdict + (", and the stream has ended" if status.get("ended") else "")]
+    lines += [f"  {problem}" for problem in problems(status)]
+    lines += ["", "stage      shard  state     age s  busy  queue MB  faults", *map(_stage_line, status.get("stages", ()))]
+    if "totals" in status:
+        lines += ["", summary(status), f"Now {pace(status)}."]
+    return "\n".join(lines)
