@@ -41,4 +41,6 @@ def take_access(values: MutableMapping[str, Any]) -> "Access":
     """Takes the flags of this module out of a command's arguments."""
     from subbeam.stream.access import Access
 
-    return Access(**{name: values.pop(name) for name in ("secret_key", "server_key", "allow", "open") if name in values})
+    return Access(
+        **{name: values.pop(name) for name in ("secret_key", "server_key", "allow", "open") if name in values}
+    )

@@ -17,7 +17,7 @@ _HALF_POWER_WIDTH = 0.886  # of sinc squared
 
 class BeamPicture:
     def __init__(self, beamwidth: float) -> None:
-        self._beamwidth = beamwidth
+        self.beamwidth = beamwidth
         self._cell = -1
         self._range = (math.inf, -math.inf)
 
@@ -32,17 +32,19 @@ class BeamPicture:
             return []
         self._frame([target["u"] for target in truth or report["targets"] or targets])
         u = np.linspace(*self._range, columns)
-        rows = [("ordinary beam" * (row == 1), line, "blue") for row, line in enumerate(self._hump(u, targets, ascii_only))]
+        rows = [
+            ("ordinary beam" * (row == 1), line, "blue") for row, line in enumerate(self._hump(u, targets, ascii_only))
+        ]
         rows.append(("resolved", self._marks(u, report["targets"], "o-" if ascii_only else "●─"), "bold cyan"))
         rows += [("truth", self._marks(u, truth, "^" if ascii_only else "▲"), "green")] if truth else []
         low, high = (f"{end:z.3f}" for end in self._range)
-        middle = f"cell {self._cell}, " * bool(self._cell) + f"beamwidth {self._beamwidth:.3g}"
+        middle = f"cell {self._cell}, " * bool(self._cell) + f"beamwidth {self.beamwidth:.3g}"
         rows.append(("u", low + middle.center(columns - len(low) - len(high)) + high, "dim"))
         return [*(Text.assemble(label.ljust(_LABEL_WIDTH), (line, style)) for label, line, style in rows), Text()]
 
     def _frame(self, directions: list[float]) -> None:
         """Moves only when the targets near an edge or leave most of it empty, so that the picture holds still."""
-        margin, (low, high) = _MARGIN_BEAMWIDTHS * self._beamwidth, self._range
+        margin, (low, high) = _MARGIN_BEAMWIDTHS * self.beamwidth, self._range
         wanted = min(directions) - margin, max(directions) + margin
         if wanted[0] < low - margin / 2 or wanted[1] > high + margin / 2 or high - low > 2 * (wanted[1] - wanted[0]):
             self._range = wanted
@@ -51,7 +53,7 @@ class BeamPicture:
         """The beam of a uniform aperture, over the recent targets' powers."""
         power = np.full(len(u), 1e-30)
         for target in targets:
-            pattern = np.sinc(_HALF_POWER_WIDTH * (u - target["u"]) / self._beamwidth) ** 2
+            pattern = np.sinc(_HALF_POWER_WIDTH * (u - target["u"]) / self.beamwidth) ** 2
             power += 10 ** (min(target["snr_db"], 300) / 10) * pattern
         bars = "  ..::###" if ascii_only else " ▁▂▃▄▅▆▇█"
         eighths = np.rint(8 * _HEIGHT * power / power.max() * bool(targets)).astype(int)

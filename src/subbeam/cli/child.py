@@ -1,4 +1,4 @@
-"""What `subbeam run` starts: `python -m subbeam.cli.child STAGE JOB`, or `... view ARGUMENTS`."""
+"""What `subbeam run` starts: `python -m subbeam.cli.child STAGE JOB`."""
 
 import signal
 import sys
@@ -28,11 +28,6 @@ def _serve(job_path: Path) -> None:
 
 
 def main(arguments: list[str]) -> None:
-    if arguments[0] == "view":
-        from subbeam.cli.main import cli
-
-        end_with_parent()
-        cli(arguments, prog_name="subbeam")
     try:
         _serve(Path(arguments[1]))
     except InputError as error:

@@ -3,7 +3,8 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 from rich import box
@@ -17,13 +18,12 @@ from subbeam.cli import status_text
 from subbeam.cli.beam_picture import BeamPicture
 from subbeam.cli.output import printable
 from subbeam.reports.table import ReportTable
+from subbeam.viewer.truth import Truth, truth_of_paths
 
 Record = dict[str, Any]
-Truth = Callable[[float, int], list[Record] | None]
 _FRAME_S = 0.125
 _MOST_REPORTS = 10
 _MOST_SCORED = 500
-_SCORED_IN_A_FRAME = 8
 _OTHER_LINES = 8  # heading, the table's titles, footer and the shell's prompt
 
 
@@ -48,12 +48,13 @@ def _paired(targets: list[Record], truth: list[Record]) -> list[tuple[Record, Re
 class LiveTable:
     """Redraws a few times a second, and keeps only what it shows. The last frame stays on the screen."""
 
-    def __init__(self, heading: str, beamwidth: float | None = None, truth: Truth | None = None) -> None:
+    def __init__(self, heading: str, truth: Truth | None = None) -> None:
         self._heading, self._truth = printable(heading), truth
-        self._picture = None if beamwidth is None else BeamPicture(beamwidth)
+        self._has_own_truth = truth is not None
+        self._picture: BeamPicture | None = None
         self._console = Console(highlight=False, markup=False, emoji=False)
         self._live = Live(console=self._console, auto_refresh=False, redirect_stderr=Console(stderr=True).is_terminal)
-        self._spinner = Spinner("line" if self._console.options.ascii_only else "dots", "Starting")
+        self._spinner = Spinner("line" if self._console.options.ascii_only else "dots")
         self._tables: deque[ReportTable] = deque(maxlen=_MOST_REPORTS)
         self._fresh: deque[Record] = deque(maxlen=_MOST_REPORTS)
         self._shown: deque[tuple[Record, list[Record] | None]] = deque(maxlen=_MOST_REPORTS)
@@ -78,10 +79,15 @@ class LiveTable:
         self._fresh.extend(records[-_MOST_REPORTS:])
 
     def set_status(self, status: Record) -> None:
+        if not self._has_own_truth and status.get("truth") != self._status.get("truth"):
+            self._truth = None
+            with suppress(LookupError, TypeError, ValueError):
+                self._truth = truth_of_paths(status["truth"])
         self._status, array = status, status.get("array")
         beamwidth = array.get("beamwidth") if isinstance(array, dict) else None
-        if self._picture is None and isinstance(beamwidth, float) and 1e-9 < beamwidth < 1e9:
-            self._picture = BeamPicture(beamwidth)
+        if isinstance(beamwidth, float) and 1e-9 < beamwidth < 1e9:
+            self._picture = self._picture or BeamPicture(beamwidth)
+            self._picture.beamwidth = beamwidth
 
     def refresh(self) -> None:
         if time.monotonic() < self._next_frame_s:
@@ -91,18 +97,26 @@ class LiveTable:
             self.add_records(self._tables.popleft()[-_MOST_REPORTS:].records())
         while self._fresh:
             report = self._fresh.popleft()
-            truth = self._truth and self._truth(report["first_pulse"] + (report["pulses"] - 1) / 2, report["cell"])
+            truth = self._true_targets(report)
             self._shown.append((report, truth))
             if truth is not None:
                 self._right_counts.append(report["count"] == len(truth))
         self._live.update(self._frame(), refresh=True)
 
+    def _true_targets(self, report: Record) -> list[Record] | None:
+        if self._truth is None:
+            return None
+        array = self._status.get("array")
+        is_line = not isinstance(array, dict) or array.get("is_line")
+        directions = self._truth(report["first_pulse"] + (report["pulses"] - 1) / 2, report["cell"])
+        return [{"u": u, "v": None if is_line else v} for u, v in sorted(directions)]
+
     def _frame(self) -> RenderableType:
         heading = Text(self._heading, style="bold")
         if not self._shown:
-            if self._status.get("healthy"):
-                self._spinner.update(text="Waiting for a report")
-            return Group() if self._closing else Group(heading, self._spinner, *self._footer()[self._status.get("healthy") is not True :])
+            is_up = "cells" in self._status
+            self._spinner.update(text="Waiting for a target" if is_up else "Waiting for the first pulses")
+            return Group() if self._closing else Group(heading, self._spinner, *(self._footer() if is_up else ()))
         picture: list[Text] = []
         if self._picture is not None and self._console.height >= 22:
             picture = self._picture.draw(self._shown, self._console.width, self._console.options.ascii_only)
@@ -136,7 +150,9 @@ class LiveTable:
             titles = [title for title in titles if title not in ("azimuth", "elevation")]
         for title in titles:
             style = {"true u": "green", "true v": "green", "u": "cyan", "v": "cyan", "flags": "yellow"}.get(title, "")
-            table.add_column(title, justify="left" if title == "flags" else "right", style=style, no_wrap=title != "flags")
+            table.add_column(
+                title, justify="left" if title == "flags" else "right", style=style, no_wrap=title != "flags"
+            )
         for row in rows:
             table.add_row(*(row[title] for title in titles))
         return table

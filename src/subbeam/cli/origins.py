@@ -10,8 +10,6 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from subbeam.arrays.array import Array
 from subbeam.blocks import PulseBlock
 from subbeam.errors import InputError
@@ -25,13 +23,14 @@ from subbeam.stream.job import Job
 from subbeam.stream.logs import log
 from subbeam.stream.runner import Inlet
 from subbeam.stream.sockets import checked_endpoint
+from subbeam.viewer.truth import Truth, truth_of_columns, truth_of_paths
 
 if TYPE_CHECKING:
     from subbeam.formats.reader import Recording
 
 DEFAULT_ARRAY = "elan-21l"
 _PACED_BLOCK_S = 0.002  # a paced block holds one dwell, or as many as last this long
-_MOST_TRUE_TARGETS = 256
+_MOST_TRUE_CELLS = 4096
 _PASS_MARK = " #"
 
 
@@ -59,6 +58,7 @@ class Origin:
     dwell: int | None = None  # where the origin forms the dwells itself
     pulses: int | None = None  # None: without end
     pulses_per_s: float | None = None  # None: not paced by us
+    truth: Truth | None = None
 
     def __init__(self, request: Request) -> None:
         self.request, self.options = request, ReadOptions.from_mapping(request.reading)
@@ -76,10 +76,6 @@ class Origin:
 
     def heading(self) -> str:
         return f"{self.title} on {self.array.name}" + (f": {self.description}" if self.description else "")
-
-    def truth(self, pulse: float, cell: int | None = None) -> list[dict[str, Any]] | None:
-        """`cell`, `u` and `v` of the true targets, if they are known."""
-        return None
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
         raise NotImplementedError
@@ -117,6 +113,7 @@ class _Feed(Origin):
 
 class _Replay(Origin):
     cells: int
+    true_paths: list[dict[str, Any]] | None = None  # as the status tells them
 
     def _set_pace(self, pulse_rate_hz: float | None, usual_speed: float) -> None:
         speed = self.request.speed or (usual_speed if pulse_rate_hz else math.inf)
@@ -143,12 +140,13 @@ class _Replay(Origin):
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
         dwell = job.setup.settings.dwell
-        return ReplayIntake(job, faults, lambda resume: self._blocks(dwell, resume), self.pulses_per_s, self.truth)
+        return ReplayIntake(job, faults, lambda resume: self._blocks(dwell, resume), self.pulses_per_s, self.true_paths)
 
 
 class _Scene(_Replay):
     def __init__(self, request: Request, array: Array | None) -> None:
         from subbeam.formats.scene_file import DEFAULT_SCENE, blaming, load_scene
+        from subbeam.scenes.paths import true_paths
         from subbeam.scenes.simulator import Simulator
 
         super().__init__(request)
@@ -161,10 +159,8 @@ class _Scene(_Replay):
         self.array, self.title, self.description = array, Path(name).stem, scene.description
         self.settings, self.cells, self.pulses = scene.settings, scene.cells, None if request.loop else scene.pulses
         self._set_pace(scene.pulse_rate_hz, usual_speed=1.0)
-
-    def truth(self, pulse: float, cell: int | None = None) -> list[dict[str, Any]]:
-        targets = self._simulator.truth(pulse, cell)[:_MOST_TRUE_TARGETS]
-        return [{"cell": target.cell, "u": target.u, "v": target.v} for target in targets]
+        self.true_paths = true_paths(self._simulator)
+        self.truth = truth_of_paths(self.true_paths)
 
     def _one_pass(self, stream_suffix: str, resume: Resume, block_pulses: int) -> Iterator[PulseBlock]:
         stream, first_pulse = f"{self.title[:200]}-{self.request.run_name}{stream_suffix}", 0
@@ -190,23 +186,11 @@ class _File(_Replay):
         self.dwell, self.pulses = recording.dwell, None if request.loop else recording.pulses
         self.notes, recording.notes[:] = recording.notes[:], []
         self._set_pace(recording.pulse_rate_hz, usual_speed=math.inf)
-
-    def truth(self, pulse: float, cell: int | None = None) -> list[dict[str, Any]] | None:
-        known = self._recording.truth
-        try:
-            if "path_pulse" in known:
-                paths = {axis: known[f"path_{axis}"].T[:_MOST_TRUE_TARGETS] for axis in "uv" if axis in known}
-                at = {key: [np.interp(pulse, known["path_pulse"], path) for path in paths[key]] for key in paths}
-            else:
-                at = {axis: list(known[axis].ravel()[:_MOST_TRUE_TARGETS]) for axis in "uv" if axis in known}
-            cells = known["cell"].ravel() if "cell" in known else [0] * len(at["u"])
-            targets = [
-                {"cell": int(cells[index]), "u": float(u), "v": float(at["v"][index]) if "v" in at else None}
-                for index, u in enumerate(at["u"])
-            ]
-        except (LookupError, TypeError, ValueError, OverflowError):  # someone else's idea of what truth_* holds
-            return None
-        return [target for target in targets if cell in (None, target["cell"]) and math.isfinite(target["u"])]
+        self.truth = truth = truth_of_columns(recording.truth)
+        if truth is not None and "path_u" not in recording.truth:
+            cells = range(min(self.cells, _MOST_TRUE_CELLS))
+            steady = [(cell, direction) for cell in cells for direction in truth(0, cell)][:_MOST_TRUE_CELLS]
+            self.true_paths = [{"cells": [cell], "start": at, "turn": at, "travel_pulses": 1} for cell, at in steady]
 
     def _stored_pulse(self, stream_suffix: str, resume: Resume) -> int:
         for segment in self._recording.segments if resume else ():

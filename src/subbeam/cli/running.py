@@ -26,7 +26,8 @@ from subbeam.stream.metrics import MetricsServer
 from subbeam.stream.runner import DRAIN_S, Runner, Step
 from subbeam.stream.serving import COMPILING
 from subbeam.stream.sockets import PortInUse
-from subbeam.stream.supervisor import Child, GaveUp, child_command, wire_up
+from subbeam.stream.supervisor import Child, GaveUp, python_command, wire_up
+from subbeam.viewer.browser import at_a_desktop
 
 _LOOK_S = 0.05
 _VIEWER_START_S = 15.0
@@ -56,10 +57,11 @@ def _bind(job: Job, faults: Faults, any_port: bool) -> Collector:
 
 def _start_viewer(endpoint: str, access: Access, port: int | None) -> Child:
     arguments = ["view", endpoint.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")]
+    arguments += ["--with-parent", "--browser" if at_a_desktop() else "--no-browser"]
     arguments += [] if port is None else ["--port", str(port)]
     if access.allow is not None and access.secret_key is not None:
         arguments += ["--secret-key", access.secret_key, "--server-key", access.secret_key]
-    return Child("viewer", child_command(*arguments), shows_all=True)
+    return Child("viewer", python_command("subbeam", *arguments), shows_all=True)
 
 
 def _show(stack: ExitStack, output: Output, job: Job, origin: Origin, collector: Collector) -> Callable[[], None]:
@@ -68,7 +70,7 @@ def _show(stack: ExitStack, output: Output, job: Job, origin: Origin, collector:
     if to_screen and output.form == "table" and origin.is_live:
         from subbeam.cli.live_table import LiveTable
 
-        live = stack.enter_context(LiveTable(origin.heading(), job.setup.array.beamwidth, origin.truth))
+        live = stack.enter_context(LiveTable(origin.heading(), origin.truth))
         collector.on_reports.append(live.add_table)
         collector.on_status.append(live.set_status)
         return live.refresh
@@ -95,12 +97,16 @@ class _Pipeline:
         self._jobs, job = wire_up(whole, folder)
         self._stack, self._folder, self._faults = stack, folder, Faults()
         self.collector = _bind(job, self._faults, extras.any_port)
-        self._runner = Runner(job, LinkInlet(replace(job, access=Access()), self._faults), Step(), self.collector, self._faults)
+        self._runner = Runner(
+            job, LinkInlet(replace(job, access=Access()), self._faults), Step(), self.collector, self._faults
+        )
         stack.callback(self._runner.close)
         if extras.metrics is not None:
             log.info("Metrics are at %s", MetricsServer(extras.metrics, job.access.open, lambda: self.status).url)
         self.stages: list[Child] = []
-        self.viewer = self._own(_start_viewer(self.collector.endpoint, job.access, extras.view_port)) if extras.view else None
+        self.viewer = (
+            self._own(_start_viewer(self.collector.endpoint, job.access, extras.view_port)) if extras.view else None
+        )
         self.refresh: Callable[[], None] = lambda: None
 
     @property
@@ -115,7 +121,7 @@ class _Pipeline:
         for job in self._jobs:
             path = self._folder / f"{job.stage}-{job.shard}.job"
             save_job(job, path)
-            self.stages.append(self._own(Child(job.name, child_command(job.stage, path))))
+            self.stages.append(self._own(Child(job.name, python_command("subbeam.cli.child", job.stage, path))))
 
     def _look_after(self) -> None:
         for child in filter(None, [*self.stages, self.viewer]):
@@ -140,7 +146,9 @@ class _Pipeline:
 
     @property
     def is_flowing(self) -> bool:
-        return any(stage["stage"] == "source" and stage["state"] == "running" for stage in self.status.get("stages", ()))
+        return any(
+            stage["stage"] == "source" and stage["state"] == "running" for stage in self.status.get("stages", ())
+        )
 
     def drain(self) -> None:
         """Ends the stream at its source, and waits for what is on its way."""

@@ -86,7 +86,7 @@ def stage_command(stage: str, meaning: str) -> click.Command:
     def command(**values: Any) -> None:
         _serve(stage, values)
 
-    options = [*_wiring_options(stage), service_options]
+    options: list[Any] = [*_wiring_options(stage), service_options]
     options += [limit_options] if stage in ("source", "beamformer") else []
     options += [format_options if stage == "source" else array_options, settings_options]
     return click.command(stage, help=meaning)(with_options(command, *options))

@@ -26,13 +26,18 @@ def _counted(amount: float, noun: str) -> str:
 def losses(status: dict[str, Any]) -> str:
     by_cause = _map(status, "losses")
     parts = [f"{_number(by_cause, key):,.0f} {words}" for key, words in _CAUSES.items() if _number(by_cause, key)]
-    return f"{_counted(_number(_map(status, 'totals'), 'pulses_lost'), 'pulse')} lost ({', '.join(parts)})" if parts else "none lost"
+    return (
+        f"{_counted(_number(_map(status, 'totals'), 'pulses_lost'), 'pulse')} lost ({', '.join(parts)})"
+        if parts
+        else "none lost"
+    )
 
 
 def summary(status: dict[str, Any]) -> str:
     totals = _map(status, "totals")
     pulses, dwells, reports = (_number(totals, key) for key in ("pulses_processed", "dwells", "reports"))
-    return f"{_counted(pulses, 'pulse')} in {_counted(dwells, 'dwell')} gave {_counted(reports, 'report')}; {losses(status)}."
+    work = f"{_counted(pulses, 'pulse')} in {_counted(dwells, 'dwell')} gave {_counted(reports, 'report')}"
+    return f"{work}; {losses(status)}."
 
 
 def pace(status: dict[str, Any]) -> str:
@@ -64,7 +69,11 @@ def described(status: dict[str, Any]) -> str:
     verdict = "healthy" if status.get("healthy") is True else "NOT healthy"
     lines = [verdict + (", and the stream has ended" if status.get("ended") else "")]
     lines += [f"  {problem}" for problem in problems(status)]
-    lines += ["", "stage      shard  state     age s  busy  queue MB  faults", *map(_stage_line, status.get("stages", ()))]
+    lines += [
+        "",
+        "stage      shard  state     age s  busy  queue MB  faults",
+        *map(_stage_line, status.get("stages", ())),
+    ]
     if "totals" in status:
         lines += ["", summary(status), f"Now {pace(status)}."]
     return "\n".join(lines)

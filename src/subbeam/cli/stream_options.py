@@ -147,7 +147,9 @@ def take_job(stage: str, output: str, values: MutableMapping[str, Any]) -> tuple
     job = Job(
         stage=stage,
         setup=Setup(
-            array=origin.array, settings=replace(settings, dwell=origin.dwell or settings.dwell), shards=values["shards"]
+            array=origin.array,
+            settings=replace(settings, dwell=origin.dwell or settings.dwell),
+            shards=values["shards"],
         ),
         inputs=() if origin.endpoint is None else (origin.endpoint,),
         output=output,

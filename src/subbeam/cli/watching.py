@@ -10,7 +10,7 @@ from subbeam.cli.output import Output
 from subbeam.stream.lifetime import StopRequest
 from subbeam.stream.logs import Warnings, log
 from subbeam.stream.runner import SILENT_STAGE_S
-from subbeam.stream.subscriber import Subscription
+from subbeam.stream.subscriber import NOTHING, Subscription
 
 _WAKE_S = 0.1
 
@@ -44,7 +44,7 @@ def watch(subscription: Subscription, output: Output, stop: StopRequest, dwells:
             live = stack.enter_context(LiveTable(subscription.endpoint))
         write = live.add_records if live else stack.enter_context(output.open()).write
         while not (stop or limit.reached):
-            topic, payload = subscription.receive(_WAKE_S) or (None, {})
+            topic, payload = subscription.receive(_WAKE_S) or NOTHING
             if topic == "report":
                 write(limit.within(subscription.whole(payload)))
             elif topic == "status" and live:
@@ -53,8 +53,10 @@ def watch(subscription: Subscription, output: Output, stop: StopRequest, dwells:
                 live.refresh()
             if subscription.missed > missed:
                 missed = subscription.missed
-                warnings.warn("missed", f"{missed:,} reports were missed so far: they came faster than they were shown.")
-            if topic is not None:
+                warnings.warn(
+                    "missed", f"{missed:,} reports were missed so far: they came faster than they were shown."
+                )
+            if topic:
                 silent_s = time.monotonic() + SILENT_STAGE_S
             elif time.monotonic() > silent_s:
                 silent_s = math.inf

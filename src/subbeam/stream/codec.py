@@ -68,7 +68,7 @@ def decode(frames: Frames, classes: Iterable[Callable[..., Any]]) -> dict[str, A
         dtype, shape, size = _layout(data[1:start])
         if size < _OWN_FRAME_BYTES:
             return np.ndarray(shape, dtype, data, start).copy()
-        return np.require(np.frombuffer(next(large), dtype).reshape(shape), requirements="AW")
+        return np.require(np.frombuffer(next(large), dtype).reshape(shape), requirements=["A", "W"])
 
     def instance(values: dict[str, Any]) -> Any:
         return known[values.pop(_CLASS_KEY)](**values) if _CLASS_KEY in values else values

@@ -26,7 +26,6 @@ _MOST_PUMP_S = 0.02
 _MOST_CATCH_UP_S = 1.0
 # `run` gives up on a feed that has brought nothing but the wrong number of channels for this long.
 _WRONG_FEED_S = 3.0
-_TRUTH_TIMES = 12
 
 Resume = tuple[str, int] | None  # the stream and the pulse at which an earlier process stopped
 
@@ -99,7 +98,7 @@ class ReplayIntake(_Intake):
     Args:
         blocks: Given where an earlier process stopped, the blocks from there on.
         pulses_per_s: The pace. None: flat out.
-        truth: The true targets at a pulse, where they are known.
+        truth: The paths of the true targets, for the status.
     """
 
     def __init__(
@@ -108,7 +107,7 @@ class ReplayIntake(_Intake):
         faults: Faults,
         blocks: Callable[[Resume], Iterator[PulseBlock]],
         pulses_per_s: float | None = None,
-        truth: Callable[[int], list[dict[str, Any]] | None] = lambda pulse: None,
+        truth: list[dict[str, Any]] | None = None,
     ) -> None:
         super().__init__(job, faults)
         self._sequencer.expects_new_streams = True
@@ -116,7 +115,6 @@ class ReplayIntake(_Intake):
         self._pulses_per_s, self._truth = pulses_per_s, truth
         self._next: PulseBlock | None = None
         self._due_s = 0.0
-        self._told_pulse = 0
 
     def take(self, lane: int) -> Item | None:
         if not (self._draining or self._sequencer.finished or any(self._backlogs)):
@@ -145,14 +143,7 @@ class ReplayIntake(_Intake):
         self._close_stream(ended)
 
     def describe(self) -> dict[str, Any]:
-        status = super().describe()
-        if (reached := self._sequencer.next_pulse) is not None and self._truth(reached[1]) is not None:
-            # It looks ahead, so that a viewer has the truth of the reports that come before the next heartbeat.
-            start, self._told_pulse = min(self._told_pulse, reached[1]), reached[1]
-            stop = reached[1] + int(2 * (self._pulses_per_s or reached[1] - start))
-            pulses = sorted({start + (stop - start) * step // _TRUTH_TIMES for step in range(_TRUTH_TIMES + 1)})
-            status["truth"] = [{"pulse": pulse, "targets": self._truth(pulse)} for pulse in pulses]
-        return status
+        return {**super().describe(), "truth": self._truth}
 
 
 class FeedIntake(_Intake):
@@ -212,6 +203,7 @@ class FeedIntake(_Intake):
 
     def _read(self, frames: wire.Frames) -> None:
         block: PulseBlock
+        header: dict[str, Any]
         if self._decode is not None:
             try:
                 block, header = self._decode(frames), {}

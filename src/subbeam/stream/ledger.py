@@ -43,7 +43,7 @@ class Ledger:
         self._opened_ns = time.time_ns()
         self.accounts = [Account() for _ in range(shards)]
         if saved and len(saved) == shards:
-            self.accounts = [Account(*values[:-1], Progress(*values[-1])) for values in saved]  # type: ignore[call-arg,misc]
+            self.accounts = [Account(*values[:-1], Progress(*values[-1])) for values in saved]  # type: ignore[call-arg]
 
     def to_save(self) -> list[Any]:
         return [list(vars(account).values()) for account in self.accounts]

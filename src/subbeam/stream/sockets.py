@@ -66,7 +66,7 @@ class PortInUse(InputError):
 
 
 class Publisher:
-    """A bound socket. A lossless one refuses a message while a subscriber is behind; any other skips that subscriber."""
+    """A bound socket. While a subscriber is behind, a lossless one refuses messages and any other skips it."""
 
     def __init__(self, endpoint: str, access: Access, *, lossless: bool, queued_messages: int) -> None:
         endpoint = checked_endpoint(endpoint)

@@ -16,6 +16,7 @@ from subbeam.stream.sockets import Receiver
 
 _QUEUED_MESSAGES = 1000
 _WAKE_S = 0.1
+NOTHING: tuple[str, Any] = ("", None)
 _WHOLE, _NUMBER, _NULL = (int,), (float, int), (type(None),)
 _REPORT_TYPES = {
     **dict.fromkeys(("cell", "first_pulse", "pulses", "count"), _WHOLE),
@@ -128,7 +129,7 @@ class _Reports(Subscription, Iterator[Report]):
         while not self._waiting:
             if self._closed:
                 raise StopIteration
-            topic, payload = self.receive(deadline - time.monotonic()) or (None, None)
+            topic, payload = self.receive(deadline - time.monotonic()) or NOTHING
             if topic == "report":
                 self._waiting.extend(map(Report.from_dict, self.whole(payload)))
             elif topic == "status" and self._until_end and payload.get("ended"):

@@ -75,7 +75,7 @@ def _cause(status: int) -> str:
 
 
 class Child:
-    """One process, and its successors. Its log lines become ours, and what else it prints is kept to explain a death."""
+    """One process, and its successors. Its log lines become ours, and what else it prints explains a death."""
 
     def __init__(self, name: str, command: Sequence[str], *, shows_all: bool = False) -> None:
         self.name, self._command, self._shows_all = name, command, shows_all
@@ -165,6 +165,6 @@ class Child:
         self._listener.join(_EXIT_S)
 
 
-def child_command(*arguments: object) -> list[str]:
+def python_command(module: str, *arguments: object) -> list[str]:
     # -P: a file in the user's folder must not stand in for a module of the same name.
-    return [sys.executable, "-P", "-m", "subbeam.cli.child", *map(str, arguments)]
+    return [sys.executable, "-P", "-m", module, *map(str, arguments)]
