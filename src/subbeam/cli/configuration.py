@@ -93,13 +93,3 @@ def config_option(command: Command) -> Command:
 def take_settings(values: MutableMapping[str, Any]) -> Settings:
     """Takes the processing flags out of a command's arguments. `interference` is still the name of a file."""
     return Settings(**{name: values.pop(name) for name in SETTING_NAMES if name in values})
-
-
-def with_interference(settings: Settings, array: "Array", options: ReadOptions) -> Settings:
-    """The settings with the `interference` file read. It is taken to be stored as the recording is."""
-    if not isinstance(settings.interference, str | os.PathLike):
-        return settings
-    from subbeam.formats.recording import read_snapshots
-
-    alike = ReadOptions(dtype=options.dtype, iq_order=options.iq_order, signed_bits=options.signed_bits)
-    return replace(settings, interference=read_snapshots(settings.interference, alike, array.channels))

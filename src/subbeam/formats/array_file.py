@@ -21,6 +21,7 @@ from subbeam.formats.options import hertz, sign
 from subbeam.formats.positions import Points, as_plane, read_points, stated_unit
 from subbeam.formats.tables import number
 from subbeam.formats.text import parse_toml, read_text
+from subbeam.formats.ti.boards import BOARDS, board_array, board_name
 
 ARRAY_FILE_VERSION = 1
 _GEOMETRY_KEYS = ("base", "positions", "units", "frequency_hz", "channel_order", "elements", "element_channels")
@@ -42,6 +43,14 @@ def _whole_numbers(values: Any) -> np.ndarray:
     if numbers.ndim != 1 or not (np.abs(numbers) < 1e9).all() or (numbers % 1).any():
         raise ValueError
     return numbers.astype(int)
+
+
+def _named_array(name: str) -> Array:
+    if board := board_name(name):
+        return board_array(board)
+    if not named.is_named(name):
+        raise InputError(f"{unknown_name('array', name, [*named.NAMES, 'elan-<k>l', *BOARDS])} Or give an array file.")
+    return Array.named(name)
 
 
 def _beside(folder: Path, name: str) -> Path:
@@ -98,7 +107,7 @@ def _reordered(array: Array, order: np.ndarray) -> Array:
     if len(set(order.tolist())) < len(order) or not all(0 <= antenna < array.channels for antenna in order):
         raise InputError(f"channel_order must name each antenna once, counting from 0 to {array.channels - 1}.")
     if array.elements is None or array.element_channels is None:
-        return replace(array, positions=array.positions[order])
+        return replace(array, positions=array.positions[order], gains=None if array.gains is None else array.gains[order])
     channel_of = np.full(array.channels, -1)
     channel_of[order] = np.arange(len(order))
     feeds = channel_of[array.element_channels]
@@ -111,7 +120,7 @@ def _geometry(table: dict[str, Any], folder: Path, signal_hz: float | None, unit
     if ("base" in table) == ("positions" in table):
         raise InputError('Give either positions = [...], or a named array as base = "elan-21l".')
     if "base" in table:
-        return replace(Array.named(table["base"]), frequency_hz=frequency_hz)
+        return replace(_named_array(str(table["base"])), frequency_hz=frequency_hz)
     points = {key: _points(table, key, folder, units) for key in ("positions", "elements") if key in table}
     if points["positions"].unit != "wavelengths":
         frequency_hz = frequency_hz or signal_hz
@@ -152,11 +161,12 @@ def array_from_table(
     if "channel_order" in table:
         array = _reordered(array, _checked(table, "channel_order", _whole_numbers, "a list of antenna numbers"))
     dead_channels = _checked(table, "dead_channels", _whole_numbers, "a list of channel numbers")
+    gains = _gains(table, folder, array.channels)
     return replace(
         array,
         name=table.get("name", name),
         phase_sign=_checked(table, "phase_sign", sign, "-1 or +1") or -1,
-        gains=_gains(table, folder, array.channels),
+        gains=array.gains if gains is None else gains,
         coupling=_factors(table, "coupling", folder, (array.channels,) * 2) if "coupling" in table else None,
         dead_channels=() if dead_channels is None else dead_channels,
         noise_powers=table.get("noise_powers"),
@@ -174,7 +184,7 @@ def load_array(name_or_path: PathLike, *, frequency_hz: float | None = None, uni
     """
     text = os.fspath(name_or_path)
     if named.is_named(text) or not (os.path.exists(text) or set(text) & set("./\\")):
-        return Array.named(text)
+        return _named_array(text)
     file, variable = split_variable(text)
     path, units = existing_file(file), None if units is None else stated_unit(units)
     if container := container_format(path):

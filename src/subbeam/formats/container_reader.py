@@ -10,7 +10,7 @@ from subbeam.errors import InputError
 from subbeam.formats import embedded
 from subbeam.formats.axes import Arranged, Axes, readings, real_valued, spelled, stated_axes
 from subbeam.formats.containers import LISTERS, by_name, listing, short_name
-from subbeam.formats.limits import check_version
+from subbeam.formats.limits import LARGEST_NUMBER, check_version
 from subbeam.formats.npz_writer import NPZ_VERSION
 from subbeam.formats.options import ReadOptions
 from subbeam.formats.reader import Recording, Segment
@@ -19,7 +19,6 @@ from subbeam.formats.stored import Variable
 from subbeam.settings import DIRECTION
 
 _NOT_SAMPLES = ("positions", "truth_", "array_", "look", "calibration", "correction", "gains", "coupling")
-_LATEST_TIME_NS = 1 << 62
 
 
 def _no_fit(candidates: Sequence[Variable], channels: int | None, path: Path) -> InputError:
@@ -107,6 +106,8 @@ def open_container(path: Path, container: str, options: ReadOptions, channels: i
 
         recording = open_chirps(path, variable, axes, options, dwell)
         return replace(recording, array=array or recording.array)
+    if options.cfg:
+        raise InputError(f"With --cfg, {path} is raw chirps. Name its axes, as in --axes frame,pulse,channel,sample.")
     if "frame" in axes:
         raise InputError("--axes has frame, which goes with the sample axis of raw chirps. Call it pulse or cell.")
     samples = Arranged(variable, axes, ("pulse", "cell", "channel"), options, path)
@@ -116,7 +117,7 @@ def open_container(path: Path, container: str, options: ReadOptions, channels: i
         start=0,
         pulses=pulses,
         first_pulse=0,
-        time_ns=int(time_ns) if time_ns is not None and abs(time_ns) < _LATEST_TIME_NS else None,
+        time_ns=int(time_ns) if time_ns is not None and abs(time_ns) < LARGEST_NUMBER else None,
         look=_look(variables, path),
         cell_labels=embedded.cell_labels(variables, path, cells),
     )

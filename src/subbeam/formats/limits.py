@@ -12,6 +12,9 @@ MOST_VARIABLES = 10_000
 MOST_COMPRESSION = 1032
 USUAL_BLOCK_BYTES = 4 << 20
 SAMPLE_BYTES = 8
+# Leaves room to add to a pulse number or a time in int64.
+LARGEST_NUMBER = 1 << 62
+SLOWEST_PULSE_RATE_HZ = 1e-2
 
 
 def check_limit(what: str, value: int, most: int, cure: str = "The file may be damaged.") -> None:

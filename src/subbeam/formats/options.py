@@ -9,7 +9,7 @@ from typing import Any
 from subbeam.errors import InputError, unknown_name
 from subbeam.settings import POSITIVE, SWITCH, Rule, between, one_of, whole
 
-FORMATS = ("npy", "npz", "mat", "hdf5", "binary", "sigmf", "ti", "gnuradio")
+FORMATS = ("npy", "npz", "mat", "hdf5", "binary", "sigmf", "ti")
 TI_LAYOUTS = ("dca1000-2lane", "dca1000-4lane", "chip-memory")
 AXES = ("pulse", "cell", "channel", "iq", "frame", "sample")
 _AXIS_SYNONYMS = {"chirp": "pulse", "loop": "pulse", "snapshot": "pulse", "antenna": "channel", "element": "channel"}
@@ -43,6 +43,7 @@ def _text(metavar: str) -> Rule:
 
 
 _HERTZ = Rule(hertz, "a frequency above 0, such as 101e6 or 101MHz", "HZ")
+_RATE = Rule(lambda value: between(0.01, 1e12).check(hertz(value)), "a rate from 0.01 up, such as 2kHz", "HZ")
 _AXES = Rule(_axes, f"one name an axis, channel among them, from {', '.join(AXES)}", "NAMES")
 _METRES = between(0, 1e9)
 
@@ -82,7 +83,7 @@ class ReadOptions:
     signed_bits: int | None = _option(
         "file", whole(2, 32), "Mend signed words of this width that were saved as unsigned."
     )
-    pulse_rate_hz: float | None = _option("file", _HERTZ, "Pulses a second. Default: the recording's own.")
+    pulse_rate_hz: float | None = _option("file", _RATE, "Pulses a second. Default: the recording's own.")
 
     cfg: str | None = _option("ti", _text("FILE"), "The TI radar's .cfg for this capture.", "radar-config")
     layout: str | None = _option("ti", one_of(*TI_LAYOUTS), "Word order of a TI capture. Default: from .cfg and data.")
@@ -94,6 +95,9 @@ class ReadOptions:
     gnuradio: str | None = _option("feed", one_of("pub", "push"), "The source is this kind of GNU Radio ZMQ sink.")
     tags: bool | None = _option("feed", SWITCH, "The GNU Radio sink has Pass Tags on.")
     key: str | None = _option("feed", _text("TEXT"), "The GNU Radio PUB sink's Filter Key.")
+    vector_length: int | None = _option(
+        "feed", whole(1, 1 << 25), "The GNU Radio sink's Vec Length. Default: one pulse."
+    )
 
     def __post_init__(self) -> None:
         for declared in fields(self):

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from subbeam.arrays.array import Array
+from subbeam.beams.dwells import StreamBlock
 from subbeam.blocks import PulseBlock
 from subbeam.formats.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, USUAL_BLOCK_BYTES, check_pulse
 
@@ -23,6 +24,7 @@ class Segment:
     time_ns: int | None = None
     look: tuple[float, float] | None = None
     stream: str | None = None  # None: the recording's name
+    origin_pulse: int | None = None  # where the stream's first dwell starts
     cell_labels: Labels = field(default_factory=dict)
 
 
@@ -31,7 +33,7 @@ class Recording:
     """An opened recording. It holds no samples, and reads only those that are asked for.
 
     Attributes:
-        read: Stored pulses `start` to `stop`, as (pulses, cells, channels) complex64 in C order.
+        read: Stored pulses `start` to `stop` of one segment, as (pulses, cells, channels) complex64 in C order.
         segments: Empty for a recording that is one run of pulses, numbered from 0.
         labels_at: Cell labels of the block that starts at a stored pulse, where they change from dwell to dwell.
         dwell: Set where the reader forms the dwells itself. Each block is then one dwell.
@@ -48,7 +50,6 @@ class Recording:
     pulse_rate_hz: float | None = None
     frequency_hz: float | None = None
     segments: Sequence[Segment] = ()
-    origin_pulse: int | None = None
     labels_at: Callable[[int], Labels] | None = None
     dwell: int | None = None
     truth: dict[str, np.ndarray] = field(default_factory=dict)
@@ -72,19 +73,32 @@ class Recording:
         step = self.dwell or min(pulses_per_block or self.block_pulses(), most)
         for segment in self.segments:
             last = min(segment.start + segment.pulses, stop)
-            for first in range(max(segment.start, start), last, step):
-                yield self._block(segment, first, min(first + step, last), stop)
+            first = max(segment.start, start)
+            while first < last:
+                after = min(first + step - (first % step if self.dwell else 0), last)
+                yield self._block(segment, first, after, stop)
+                first = after
+
+    def stored_index(self, stream: str, pulse: int) -> int:
+        """Where a stream's pulse, or the next one that was recorded, lies among the stored pulses."""
+        own = [each for each in self.segments if (self.path.name if each.stream is None else each.stream) == stream]
+        for segment in own:
+            if pulse < segment.first_pulse + segment.pulses:
+                return segment.start + max(0, pulse - segment.first_pulse)
+        return own[-1].start + own[-1].pulses if own else 0
 
     def _block(self, segment: Segment, first: int, last: int, stop: int) -> PulseBlock:
         offset, time_ns = first - segment.start, segment.time_ns
         if time_ns is not None and self.pulse_rate_hz:
             time_ns += round(offset * 1e9 / self.pulse_rate_hz)
-        return PulseBlock(
+        return StreamBlock(
             samples=self.read(first, last),
             stream=self.path.name if segment.stream is None else segment.stream,
             first_pulse=segment.first_pulse + offset,
-            origin_pulse=self.origin_pulse,
+            origin_pulse=segment.origin_pulse,
             time_ns=time_ns,
+            # Times worked out from the segment's own stamp do not depend on how it is cut into blocks.
+            stamps=None if segment.time_ns is None else np.array([[segment.first_pulse, segment.time_ns]]),
             pulse_rate_hz=self.pulse_rate_hz,
             look=segment.look,
             end=last == stop,

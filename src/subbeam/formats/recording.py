@@ -1,5 +1,6 @@
 """Opens a recording of any format."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,41 +12,68 @@ from subbeam.formats.binary import open_binary
 from subbeam.formats.chosen_array import adjusted, given_array
 from subbeam.formats.container_reader import open_container
 from subbeam.formats.containers import LISTERS, container_format
-from subbeam.formats.files import PathLike, existing_file, split_variable
+from subbeam.formats.files import PathLike, existing_file, sibling, split_variable
 from subbeam.formats.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES
 from subbeam.formats.options import ReadOptions
 from subbeam.formats.reader import Recording
+from subbeam.formats.sigmf.bundle import DATA, META, sigmf_file
+from subbeam.formats.sigmf.reading import open_sigmf
 from subbeam.settings import Settings
 from subbeam.snapshots import check_channels
 
 __all__ = ["ReadOptions", "Recording", "open_recording", "read_snapshots", "required_array"]
 # Only the number of channels is wanted before the recording has told its frequency.
 _ANY_FREQUENCY_HZ = 1e9
+_TI_SUFFIXES = (".bin", ".raw", ".dat")
 
 
-def _open(path: Path, options: ReadOptions, dwell: int) -> Recording:
+def _kind(path: Path, options: ReadOptions) -> str:
+    if path.suffix.lower() == ".cfg":
+        raise InputError(f"{path} holds a TI radar's settings and no samples. Give the capture, and this as --cfg.")
     if existing_file(path).stat().st_size == 0:
         raise InputError(f"{path} is empty. Record or copy it again.")
-    kind = options.format or container_format(path)
-    array = given_array(options, _ANY_FREQUENCY_HZ)
-    channels = options.channels or (array.channels if array else None)
+    if path.suffix.lower() == DATA and not (options.format or options.dtype):
+        raise InputError(f"{path} has no {path.stem}{META} beside it. Put it there, or give --dtype and --array.")
+    return options.format or container_format(path) or ("ti" if options.cfg else "binary")
+
+
+def _open(path: Path, options: ReadOptions, channels: int | None, dwell: int) -> Recording:
+    is_other = options.format not in (None, "sigmf") or options.dtype or options.cfg
+    if not is_other and not (path.is_file() and container_format(path)) and (found := sigmf_file(path)):
+        return open_sigmf(found, options)
+    if not (options.format or options.dtype or options.cfg) and path.suffix.lower() in _TI_SUFFIXES:
+        options = replace(options, cfg=sibling(path.parent, path.stem + ".cfg"))  # type: ignore[arg-type]
+    kind = _kind(path, options)
     if kind in LISTERS:
         return open_container(path, kind, options, channels, dwell)
+    if kind == "sigmf":
+        return open_sigmf(path, options)
+    if kind == "ti":
+        from subbeam.formats.ti.capture import open_capture
+
+        return open_capture(path, options, dwell)
     return open_binary(path, options, channels)
 
 
-def open_recording(path: PathLike, options: ReadOptions | None = None, dwell: int = Settings.dwell) -> Recording:
+def open_recording(
+    path: PathLike, options: ReadOptions | None = None, dwell: int = Settings.dwell, array: Array | None = None
+) -> Recording:
     """Opens FILE or FILE:VARIABLE without reading its samples.
 
-    Its `array` is that of the options, or else the file's own, with the options' frequency, sign and calibration
-    applied. `dwell` matters only to raw FMCW chirps, whose front end makes one dwell of each frame.
+    Its `array` is the one given here or in the options, or else the file's own, with the options' frequency, sign and
+    calibration applied. `dwell` matters only to raw FMCW chirps, whose front end makes one dwell of each frame.
     """
     options = options or ReadOptions()
-    file, variable = split_variable(path)
-    recording = _open(file, replace(options, variable=variable or options.variable), dwell)
+    file, variable = split_variable(os.path.expanduser(path))
+    known = array or given_array(options, _ANY_FREQUENCY_HZ)
+    # The readers only ask whether an array was named.
+    told = replace(options, variable=variable or options.variable, array="given" if array else options.array)
+    recording = _open(file, told, options.channels or (known.channels if known else None), dwell)
     if recording.pulses == 0:
         raise InputError(f"{file} holds no pulses. Record it again.")
-    array = given_array(options, recording.frequency_hz) or recording.array
+    # Where a board was named, the capture's settings say which of its antennas were used.
+    board = recording.array if options.array else None
+    array = array or board or given_array(options, recording.frequency_hz) or recording.array
     if array is not None:
         check_channels(
             recording.channels, array, f"The samples in {file}", "Give the array that took them, with --array."

@@ -1,0 +1,141 @@
+"""The whole processing of a recording: in this process, or in pieces on many."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from subbeam.arrays.array import Array
+from subbeam.beams.dwells import amended
+from subbeam.blocks import FitBlock
+from subbeam.formats.files import PathLike
+from subbeam.formats.limits import SAMPLE_BYTES
+from subbeam.formats.options import OPTION_NAMES, ReadOptions
+from subbeam.formats.reader import Recording
+from subbeam.formats.recording import open_recording, read_snapshots, required_array
+from subbeam.reports.report import Report
+from subbeam.reports.table import ReportTable
+from subbeam.settings import Settings
+
+PIECE_BYTES = 64 << 20
+# Told how many more pulses are done.
+Advance = Callable[[float], None]
+
+
+def with_interference(settings: Settings, array: Array, options: ReadOptions) -> Settings:
+    """The settings with the `interference` file read. It is taken to be stored as the recording is."""
+    if not isinstance(settings.interference, str | os.PathLike):
+        return settings
+    alike = ReadOptions(dtype=options.dtype, iq_order=options.iq_order, signed_bits=options.signed_bits)
+    return replace(settings, interference=read_snapshots(settings.interference, alike, array.channels))
+
+
+def settings_for(recording: Recording, settings: Settings, options: ReadOptions) -> Settings:
+    """The settings with the `interference` file read, and with the dwell of a reader that forms its own."""
+    settings = with_interference(settings, required_array(recording), options)
+    return replace(settings, dwell=recording.dwell or settings.dwell)
+
+
+@dataclass(frozen=True)
+class Source:
+    """What any process needs to open a recording."""
+
+    file: str
+    options: ReadOptions
+    dwell: int
+
+    def open(self) -> Recording:
+        return open_recording(self.file, self.options, self.dwell)
+
+
+def resolve_here(recording: Recording, settings: Settings, advance: Advance) -> Iterator[ReportTable]:
+    from subbeam.pipeline import Pipeline
+
+    pipeline = Pipeline(required_array(recording), settings)
+    for block in recording.blocks(recording.block_pulses(settings.dwell)):
+        yield from pipeline.process(block)
+        advance(len(block.samples))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Stored pulses `start` to `stop` of the recording with that `number`."""
+
+    number: int
+    source: Source
+    stamp: tuple[int, int]  # the file's size and time, so that a worker does not keep an older one open
+    array: Array
+    settings: Settings
+    start: int
+    stop: int
+
+
+def cuts(recording: Recording, settings: Settings) -> list[int]:
+    """Where the recording can be split without changing a report: between dwells, and not at a gap."""
+    places = [0]
+    # Learned whitening and a tracker with memory carry each dwell into the next.
+    if settings.interference_cells is None and not getattr(settings, "memory", None):
+        step = max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
+        origin, stream = None, None
+        for segment in recording.segments:
+            if origin is None or segment.stream != stream:
+                origin = segment.first_pulse if segment.origin_pulse is None else segment.origin_pulse
+                stream = segment.stream
+            while True:
+                offset = max(1, places[-1] + step - segment.start)
+                offset += -(segment.first_pulse + offset - origin) % settings.dwell
+                if offset >= segment.pulses:
+                    break
+                places.append(segment.start + offset)
+    return [*places, recording.pulses]
+
+
+@lru_cache(maxsize=2)
+def _opened(source: Source, stamp: tuple[int, int]) -> Recording:
+    return source.open()
+
+
+def fit_piece(piece: Piece) -> tuple[list[FitBlock], list[str]]:
+    """The fits, and the reader's notes. The tester is left to the caller, since tracks run from piece to piece."""
+    from subbeam.beams.beamformer import Beamformer
+    from subbeam.tracking.tracker import Tracker
+
+    recording = _opened(piece.source, piece.stamp)
+    beamformer, tracker = Beamformer(piece.array, piece.settings), Tracker(piece.array, piece.settings)
+    fits: list[FitBlock] = []
+    blocks = recording.blocks(recording.block_pulses(piece.settings.dwell), piece.start, piece.stop)
+    for index, block in enumerate(blocks):
+        block = amended(block, end=block.end and piece.stop == recording.pulses)
+        if index == 0 and piece.start:
+            block = amended(block, origin_pulse=None)
+        fits += [fit for beams in beamformer.process(block) for fit in tracker.process(beams)]
+    return fits, list(recording.notes)
+
+
+def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values: Any) -> Sequence[Report]:
+    """Counts and locates the targets in a recording of any format, which is read a block at a time.
+
+    What the reader assumed or left out is given as warnings.
+
+    Args:
+        path: The file, or FILE:VARIABLE.
+        array: An array, its name or its file. Default: the recording's own.
+        **values: Any setting of `resolve`, and any reading flag of `subbeam resolve`, such as `variable` or `cfg`.
+
+    Returns:
+        One `Report` for each dwell and cell, as `resolve` gives them.
+
+    Raises:
+        InputError: The file cannot be read, or does not fit the array or the settings.
+    """
+    reading = {name: values.pop(name) for name in OPTION_NAMES if name in values}
+    options, settings = ReadOptions(array=None if isinstance(array, Array) else array, **reading), Settings.from_mapping(values)  # type: ignore[arg-type]
+    recording = open_recording(path, options, settings.dwell, array if isinstance(array, Array) else None)
+    tables = list(resolve_here(recording, settings_for(recording, settings, options), lambda _: None))
+    for note in recording.notes:
+        warnings.warn(note, stacklevel=2)
+    if len({table.stream for table in tables}) > 1:
+        return [report for table in tables for report in table]
+    return ReportTable.concatenate(tables)
