@@ -23,7 +23,6 @@ class PulseBlock:
     pulse_rate_hz: float | None = None
     look: tuple[float, float] | None = None  # where the radar steered its subarrays
     end: bool = False
-    flags: int = 0  # `Flag` bits for the first dwell that starts in this block
     cells: np.ndarray | None = None  # (cells,) int64, the cells' numbers in a shard; None: 0, 1, ...
     total_cells: int | None = None  # of the whole stream, when this block is a shard
     cell_labels: dict[str, np.ndarray] = field(default_factory=dict)  # report key, such as range_m: (cells,) float64

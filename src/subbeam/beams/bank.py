@@ -13,6 +13,7 @@ from scipy import sparse
 
 from subbeam.arrays.array import Array
 from subbeam.beams.sector import Sector
+from subbeam.blocks import Response
 
 # The share of a target's power that a narrow bank may lose. It is below what the test can see, so it leaves no ghost.
 MOST_LOSS = 1e-10
@@ -38,6 +39,16 @@ class Bank:
         """(beams, points) for (points, axes)."""
         response = self.weights @ np.exp(2j * np.pi * self.nodes @ directions.T)
         return response.real if self.is_real else response
+
+    def described(self) -> Response:
+        """The response as the tracker is sent it."""
+        return Response(
+            nodes=np.ascontiguousarray(self.nodes),
+            starts=self.weights.indptr.astype(np.int64),
+            indices=self.weights.indices.astype(np.int64),
+            weights=self.weights.data.astype(complex),
+            is_real=self.is_real,
+        )
 
     def form(self, snapshots: np.ndarray) -> np.ndarray:
         """(..., beams) from (..., channels)."""
@@ -135,10 +146,10 @@ def shaped_bank(sector: Sector, narrow: bool, whitener: np.ndarray | None) -> Ba
 
 
 @lru_cache(maxsize=256)
-def fixed_bank(sector: Sector, real: bool, narrow: bool) -> Bank:
+def fixed_bank(sector: Sector, narrow: bool) -> Bank:
     """The bank for the array as its file describes it, with no jammer."""
     array = sector.array
     whitener = channel_whitener(array)
     if whitener is None and array.gains is None and array.coupling is None:
-        return ideal_bank(sector, real, narrow)
+        return ideal_bank(sector, True, narrow)
     return shaped_bank(sector, narrow, whitener)

@@ -51,25 +51,20 @@ def _setup(sector: Sector, bank: Bank) -> _Setup:
         points=len(steering),
         beams=bank.beams,
     )
-    response = Response(
-        nodes=np.ascontiguousarray(bank.nodes),
-        starts=bank.weights.indptr.astype(np.int64),
-        indices=bank.weights.indices.astype(np.int64),
-        weights=bank.weights.data.astype(complex),
-        is_real=bank.is_real,
-    )
-    return _Setup(weights, response)
+    return _Setup(weights, bank.described())
 
 
 @lru_cache(maxsize=64)
 def _fixed_setup(sector: Sector, narrow: bool) -> _Setup:
-    return _setup(sector, fixed_bank(sector, True, narrow))
+    return _setup(sector, fixed_bank(sector, narrow))
 
 
 def _one_dwell(batch: DwellBatch, index: int) -> DwellBatch:
     dwells, one = batch.dwells, slice(index, index + 1)
     columns = {key: getattr(dwells, key)[one] for key in ("first_pulse", "pulses", "time_ns", "flags")}
-    return DwellBatch(replace(dwells, end=dwells.end and index == len(batch.samples) - 1, **columns), batch.samples[one])
+    return DwellBatch(
+        replace(dwells, end=dwells.end and index == len(batch.samples) - 1, **columns), batch.samples[one]
+    )
 
 
 class Beamformer:
@@ -92,9 +87,8 @@ class Beamformer:
 
     def warm_up(self) -> None:
         """Compiles or loads the kernel, and prepares the bank."""
-        samples = np.zeros((1, 1, self._array.channels), np.complex64)
         Beamformer(self._array, replace(self._settings, interference_cells=None)).process(
-            PulseBlock(samples=samples, end=True)
+            PulseBlock(samples=np.zeros((1, 1, self._array.channels), np.complex64), end=True)
         )
 
     def process(self, block: PulseBlock) -> list[BeamBlock]:
@@ -180,7 +174,9 @@ class Beamformer:
         whole = dict(zip(Findings._fields, pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))))  # noqa: B905
         beams, outside = whole.pop("beams"), whole.pop("outside")
         self._count(batch.dwells, whole["good_pulses"], len(beams))
-        return BeamBlock(dwells=batch.dwells, survey=Survey(**whole), response=setup.response, beams=beams, outside=outside)
+        return BeamBlock(
+            dwells=batch.dwells, survey=Survey(**whole), response=setup.response, beams=beams, outside=outside
+        )
 
     def _count(self, dwells: Dwells, good_pulses: np.ndarray, occupied: int) -> None:
         self.counters["rows_searched"] += len(good_pulses)

@@ -58,10 +58,10 @@ def invert(matrix: Matrix) -> None:
     """Inverts a positive definite matrix in place, by Gauss-Jordan elimination."""
     size = matrix.shape[0]
     for pivot in range(size):
-        scale = 1.0 / larger(real(matrix[pivot, pivot]), TINY)
+        reciprocal = 1.0 / larger(real(matrix[pivot, pivot]), TINY)
         matrix[pivot, pivot] = 1.0
         for column in range(size):
-            matrix[pivot, column] *= scale
+            matrix[pivot, column] *= reciprocal
         for row in range(size):
             if row != pivot:
                 factor = matrix[row, pivot]
@@ -100,3 +100,22 @@ def scatter(column: np.ndarray, first_row: int, values: Lanes, chosen: Mask) -> 
     for lane in range(LANES):
         if chosen[lane]:
             column[first_row + lane] = values[lane]
+
+
+@part
+def multiply(out: Matrix, left: Matrix, right: Matrix) -> Matrix:
+    """left right, in the corner of `out`, for matrices too small to gain from `product`."""
+    for row in range(left.shape[0]):
+        for column in range(right.shape[1]):
+            total = zero_of(out)
+            for k in range(left.shape[1]):
+                total = add_inner(total, conj(left[row, k]), right[k, column])
+            out[row, column] = total
+    return block(out, 0, 0, left.shape[0], right.shape[1])
+
+
+@part
+def scale(matrix: Matrix, factor: Lanes) -> None:
+    for row in range(matrix.shape[0]):
+        for column in range(matrix.shape[1]):
+            matrix[row, column] *= factor

@@ -18,7 +18,10 @@ def _cache_roots() -> list[Path]:
         return [Path(chosen)]
     home = Path(os.path.expanduser("~"))
     usual = {"darwin": home / "Library" / "Caches", "win32": Path(os.environ.get("LOCALAPPDATA", home))}
-    return [Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache")), _PACKAGE / "__pycache__"]
+    return [
+        Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache")),
+        _PACKAGE / "__pycache__",
+    ]
 
 
 @cache

@@ -15,9 +15,10 @@ from subbeam.counting.thresholds import EMPTY, FAR, NEAR
 RESIDUAL = 0  # the energy left, Q
 ALONG = 1  # the part of it that follows the strongest beam's waveform
 IS_NEAR = 2  # 1 if every target lies within a beamwidth of one in the fit before
-CANCELLATION = 3  # the most that two targets' own energies exceed that of their sum, as a ratio
-TESTED = 4  # `classic` and `grid` only: what their test compares with its threshold
-COLUMNS = 5
+CANCELLATION = 3  # the most that some targets' own energies exceed that of their sum, as a ratio
+# For `classic` and `grid` only: their test's statistic, its threshold, and the noise in one sample that it assumed.
+STATISTIC, THRESHOLD, ASSUMED_NOISE = 4, 5, 6
+COLUMNS = 7
 
 # Complex64 samples, and a narrow bank, cannot show a target with less of the energy than this.
 FAINTEST = 1e-9

@@ -4,7 +4,7 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.beams.sector import Sector
-from subbeam.blocks import Survey
+from subbeam.blocks import Dwells, Survey
 from subbeam.counting.ladder import Rule
 from subbeam.counting.thresholds import thresholds
 from subbeam.errors import InputError
@@ -53,3 +53,17 @@ def rule_for(sector: Sector, settings: Settings, survey: Survey, pulses: np.ndar
     if array.accuracy_db is not None and live_channels(array) <= _MOST_CHANNELS_FOR_STATED_ACCURACY:
         accuracy = 10 ** (float(array.accuracy_db) / 10)
     return Rule(limits, kinds, pulses, known_noise, live_channels(array), accuracy)
+
+
+def check_survey(dwells: Dwells, survey: Survey, array: Array) -> None:
+    """Kernels check no bounds, so a block from another process is checked before they see it."""
+    rows, suspects = len(dwells.first_pulse) * len(dwells.cells), len(survey.suspects)
+    if not (
+        survey.good_pulses.shape == survey.energy.shape == survey.peak.shape == (rows,)
+        and survey.levels.shape == survey.clipping.shape == (suspects, array.channels)
+        and all(
+            chosen.ndim == 1 and (not len(chosen) or 0 <= chosen.min() <= chosen.max() < rows)
+            for chosen in (survey.occupied, survey.suspects)
+        )
+    ):
+        raise InputError("A block does not fit this array. Give every stage the same array and settings.")

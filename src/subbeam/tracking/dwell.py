@@ -1,0 +1,99 @@
+"""A dwell's beams as the fits use them: through their covariance C, scaled to unit energy.
+
+The running mean C <- C + (y y* - C) / n over a dwell is its plain sum, which is what is formed here. For a real bank, I
+and Q count as separate pulses. With few pulses and many beams, C = Y Y* is kept as its factor Y.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subbeam.compiled.algebra import TINY, add_product, energy, mirror, product, scale
+from subbeam.compiled.jit import part
+from subbeam.compiled.matrices import Matrix, block, carve, is_complex, transposed
+from subbeam.compiled.vectors import Lanes, add_inner, complex_lanes, conj, gather, lanes, larger, real, sqrt
+from subbeam.tracking.model import CHUNK
+
+_PULSES_AT_ONCE = 8
+
+
+class Dwell(NamedTuple):
+    pulses: Matrix  # (columns of Y, beams); only a few at a time if C is formed
+    covariance: Matrix  # (beams, beams), or empty
+    waveform: Matrix  # (1 or 2, beams): the part that follows the strongest beam's waveform
+    spare: Matrix
+
+
+@part
+def carve_dwell(scratch: np.ndarray, pulses: int, beams: int, depth: int, like: np.ndarray) -> Dwell:
+    parts = 1 if is_complex(carve(scratch, 0, 0, like)) else 2
+    factored = parts * pulses < 0.75 * beams
+    size, columns = (0, parts * pulses) if factored else (beams, parts * _PULSES_AT_ONCE)
+    return Dwell(
+        carve(scratch, columns, beams, like),
+        carve(scratch, size, size, like),
+        carve(scratch, parts, beams, like),
+        carve(scratch, max(CHUNK, depth), max(columns, beams), like),
+    )
+
+
+@part
+def load_pulses(beams: np.ndarray, first_row: int, first_pulse: int, pulses: int, out: Matrix) -> Matrix:
+    """Copies some pulses of `beams`, which is float32 (rows, 1 + pulses, 2 beams), into the top of `out`."""
+    for pulse in range(pulses):
+        for beam in range(out.shape[1]):
+            place = (first_pulse + pulse) * beams.shape[2] + 2 * beam
+            in_phase, quadrature = gather(beams, first_row, place), gather(beams, first_row, place + 1)
+            if is_complex(out):
+                out[pulse, beam] = complex_lanes(in_phase, quadrature)
+            else:
+                out[2 * pulse, beam], out[2 * pulse + 1, beam] = in_phase, quadrature
+    return block(out, 0, 0, pulses if is_complex(out) else 2 * pulses, out.shape[1])
+
+
+@part
+def load_dwell(beams: np.ndarray, outside: np.ndarray, first_row: int, dwell: Dwell) -> Lanes:
+    """Fills `dwell`, and returns the share of its energy that follows the waveform."""
+    pulses, covariance, total = beams.shape[1] - 1, dwell.covariance, gather(outside, first_row, 0)
+    at_once = _PULSES_AT_ONCE if covariance.shape[0] else pulses
+    for start in range(0, pulses, at_once):
+        loaded = load_pulses(beams, first_row, 1 + start, min(at_once, pulses - start), dwell.pulses)
+        if covariance.shape[0]:
+            add_product(transposed(covariance), loaded, loaded, start > 0, np.bool_(True))
+        else:
+            total += energy(loaded)
+    for beam in range(covariance.shape[0]):
+        total += real(covariance[beam, beam])
+    share = 1.0 / larger(total, TINY)
+    if covariance.shape[0]:
+        mirror(transposed(covariance))
+        scale(covariance, share)
+    else:
+        scale(dwell.pulses, sqrt(share))
+    scale(load_pulses(beams, first_row, np.int64(0), np.int64(1), dwell.waveform), sqrt(share))
+    return energy(dwell.waveform) + gather(outside, first_row, 1) * share
+
+
+@part
+def times_covariance(dwell: Dwell, vectors: Matrix, out: Matrix) -> Matrix:
+    """C times `vectors` (beams, columns), in the corner of `out`."""
+    if dwell.covariance.shape[0]:
+        return product(out, dwell.covariance, vectors)
+    amplitudes = product(dwell.spare, vectors, transposed(dwell.pulses))
+    return transposed(product(transposed(out), transposed(amplitudes), dwell.pulses))
+
+
+@part
+def grid_powers(dwell: Dwell, grid: np.ndarray, powers: Matrix) -> None:
+    """The energy in each of the grid's sum beams, into the column `powers`."""
+    formed = dwell.covariance.shape[0] > 0
+    for chunk in range(len(grid)):
+        sums = product(dwell.spare, grid[chunk], dwell.covariance if formed else transposed(dwell.pulses))
+        for point in range(CHUNK):
+            power = lanes(0.0)
+            if formed:
+                for beam in range(sums.shape[1]):
+                    power = add_inner(power, grid[chunk, beam, point], conj(sums[point, beam]))
+            else:
+                power = energy(block(sums, point, 0, 1, sums.shape[1]))
+            powers[chunk * CHUNK + point, 0] = power

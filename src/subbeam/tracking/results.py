@@ -1,0 +1,76 @@
+"""Writes a finished fit, with the covariance of its directions, into the arrays of a `FitBlock`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subbeam.compiled.algebra import TINY, invert, multiply, scatter
+from subbeam.compiled.jit import part
+from subbeam.compiled.matrices import Matrix, block
+from subbeam.compiled.vectors import Lanes, Mask, lanes, larger, real
+from subbeam.counting.ladder import CANCELLATION, COLUMNS
+from subbeam.tracking.descent import Path
+from subbeam.tracking.fit import Fit, cancellation, curvature, noise_in_amplitudes
+
+
+class Results(NamedTuple):
+    """As in `FitBlock`."""
+
+    fitted: np.ndarray
+    ladder: np.ndarray
+    directions: np.ndarray
+    powers: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def make(cls, rows: int, depth: int, axes: int) -> "Results":
+        return cls(
+            np.zeros(rows, np.int64),
+            np.zeros((rows, depth + 1, COLUMNS)),
+            np.zeros((rows, depth, depth * axes)),
+            np.zeros((rows, depth, depth), np.float32),
+            np.zeros((rows, depth, depth * axes, depth * axes), np.float32),
+        )
+
+
+@part
+def error_covariance(fit: Fit, path: Path, targets: int, axes: int, noise_share: Lanes, out: Matrix) -> Matrix:
+    """Of the directions, for unit noise power. Noise in the amplitudes adds to the gradient's scatter but not to the
+    curvature, which widens the error bars of faint targets beyond the fixed-amplitude bound.
+    """
+    inverse = curvature(fit, targets, axes, noise_share, path.curvature)
+    for unknown in range(targets * axes):
+        inverse[unknown, unknown] = abs(inverse[unknown, unknown]) * (1 + 1e-9) + 1e-20
+    invert(inverse)
+    half = multiply(path.spare, inverse, curvature(fit, targets, axes, lanes(0.0), out))
+    covariance = multiply(out, half, inverse)
+    for row in range(targets * axes):
+        for column in range(targets * axes):
+            covariance[row, column] *= 0.5
+    return block(covariance, 0, 0, targets * axes, targets * axes)
+
+
+@part
+def record(
+    results: Results,
+    first_row: int,
+    chosen: Mask,
+    fit: Fit,
+    path: Path,
+    targets: int,
+    noise_energy: Lanes,
+    spare: Matrix,
+) -> None:
+    """Stores the directions `path.base` in the `chosen` lanes' rows, with the powers and covariance from `fit`."""
+    axes, index = results.directions.shape[2] // results.directions.shape[1], targets - 1
+    noise_share = noise_in_amplitudes(fit, targets, noise_energy)
+    covariance = error_covariance(fit, path, targets, axes, noise_share, spare)
+    scatter(results.ladder[:, targets, CANCELLATION], first_row, cancellation(fit, targets), chosen)
+    for target in range(targets):
+        power = real(fit.amplitudes[target, target]) - real(fit.inverse[target, target]) * noise_share
+        scatter(results.powers[:, index, target], first_row, larger(power, TINY), chosen)
+        for axis in range(axes):
+            scatter(results.directions[:, index, target * axes + axis], first_row, path.base[target, axis], chosen)
+    for row in range(targets * axes):
+        for column in range(targets * axes):
+            scatter(results.covariance[:, index, row, column], first_row, covariance[row, column], chosen)

@@ -1,0 +1,108 @@
+"""Where the fit of one more target, or of one fewer, starts."""
+
+import numpy as np
+
+from subbeam.beams.sector import BEAMWIDTH_NATURAL
+from subbeam.compiled.algebra import TINY, product
+from subbeam.compiled.jit import part
+from subbeam.compiled.matrices import Matrix, block, zero_of
+from subbeam.compiled.vectors import Lanes, Mask, add_inner, lanes, larger, real, smaller, sqrt, where
+from subbeam.tracking.descent import Path
+from subbeam.tracking.fit import Fit
+from subbeam.tracking.model import CHUNK, Model, Region, squared_distance
+
+_NEAR = BEAMWIDTH_NATURAL**2
+# A grid beam with less than this outside the known targets' span holds only rounding errors there.
+_LEAST_NEW = 1e-6
+_WIDEST_SPLIT = 0.7
+
+
+@part
+def is_near(region: Region, directions: Matrix, targets: int, u: Lanes, v: Lanes) -> Mask:
+    """Whether (u, v) is within a beamwidth of one of the first `targets` directions."""
+    nearest = lanes(np.inf)
+    for target in range(targets):
+        nearest = smaller(squared_distance(region, directions[target, 0] - u, directions[target, 1] - v), nearest)
+    return nearest < _NEAR
+
+
+@part
+def _probes(fit: Fit, known: int, probes: Matrix) -> Matrix:
+    """[A, 2 C A inverse - A S]: a grid beam's products with these give its energy once the targets are removed."""
+    beams = probes.shape[0]
+    for beam in range(beams):
+        for target in range(known):
+            total = zero_of(probes)
+            for other in range(known):
+                total = add_inner(total, fit.inverse[target, other], fit.echoes[beam, other] * 2.0)
+                total = add_inner(total, fit.amplitudes[target, other], -fit.vectors[beam, other])
+            probes[beam, target], probes[beam, known + target] = fit.vectors[beam, target], total
+    return block(probes, 0, 0, beams, 2 * known)
+
+
+@part
+def scan(
+    model: Model, fit: Fit, known: int, ridge: Lanes, far_weight: Lanes, powers: Matrix, spare: Matrix, base: Matrix
+) -> Lanes:
+    """Appends to `base` the grid point that removes the most of what `known` targets leave, and returns that energy.
+
+    A point far from those targets faces a higher threshold, so its energy counts only `far_weight` times.
+    """
+    beams, points = model.grid.shape[1], model.points
+    probes, sums = _probes(fit, known, block(spare, CHUNK, 0, beams, spare.shape[1])), spare
+    best, best_gain, best_u, best_v = lanes(-1.0), lanes(0.0), lanes(points[0, 0]), lanes(points[0, 1])
+    for point in range(len(points)):
+        if point % CHUNK == 0:
+            sums = product(spare, model.grid[point // CHUNK], probes)
+        overlaps, removed, shared = block(sums, point % CHUNK, 0, 1, 2 * known), lanes(0.0), lanes(0.0)
+        for target in range(known):
+            total = zero_of(sums)
+            for other in range(known):
+                total = add_inner(total, fit.inverse[target, other], overlaps[0, other])
+            shared = add_inner(shared, overlaps[0, target], total)
+            removed = add_inner(removed, overlaps[0, target], overlaps[0, known + target])
+        gain = (powers[point, 0] - removed) / larger(1.0 + ridge - shared, _LEAST_NEW)
+        u, v = lanes(points[point, 0]), lanes(points[point, 1])
+        score = where(is_near(model.region, base, known, u, v), gain, gain * far_weight)
+        better = score > best
+        best, best_gain = where(better, score, best), where(better, gain, best_gain)
+        best_u, best_v = where(better, u, best_u), where(better, v, best_v)
+    base[known, 0], base[known, 1] = best_u, best_v
+    return best_gain
+
+
+@part
+def split(region: Region, fit: Fit, known: int, signal: Lanes, path: Path) -> Mask:
+    """Sets the first step so that the new target and its nearest neighbour straddle where that one stood.
+
+    The energy `signal` that the new target finds then comes from the pair's spread. Returns the lanes that have a
+    signal and a neighbour. In the others the step is zero.
+    """
+    base, step, nearest = path.base, path.step, lanes(_NEAR)
+    for target in range(known):
+        apart = squared_distance(region, base[known, 0] - base[target, 0], base[known, 1] - base[target, 1])
+        nearest = smaller(apart, nearest)
+    usable = (nearest < _NEAR) & (nearest > TINY) & (signal > 0.0)
+    step[known, 0], step[known, 1] = 0.0, 0.0
+    for target in range(known):
+        du, dv = base[known, 0] - base[target, 0], base[known, 1] - base[target, 1]
+        chosen = usable & ~(squared_distance(region, du, dv) > nearest * (1 + 1e-12))
+        spread = signal / real(fit.amplitudes[target, target] * fit.gram[target, target])
+        share = sqrt(smaller(larger(spread, 0.0), _WIDEST_SPLIT**2) / nearest)
+        for axis, offset in enumerate((du, dv)):
+            step[target, axis] = where(chosen, -offset * share, 0.0)
+            step[known, axis] = where(chosen, offset * (share - 1.0), step[known, axis])
+    return usable
+
+
+@part
+def drop_weakest(fit: Fit, targets: int, directions: Matrix, path: Path) -> None:
+    """Starts `path` from all of `directions` but the one whose loss costs least."""
+    least, weakest = lanes(np.inf), lanes(0.0)
+    for target in range(targets):
+        loss = real(fit.amplitudes[target, target]) / real(fit.inverse[target, target])
+        weakest, least = where(loss < least, lanes(target), weakest), smaller(loss, least)
+    for target in range(targets - 1):
+        for axis in range(2):
+            path.base[target, axis] = where(weakest > target, directions[target, axis], directions[target + 1, axis])
+            path.step[target, axis] = 0.0
