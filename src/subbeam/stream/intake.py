@@ -36,6 +36,8 @@ class _Intake(Inlet):
         self._checkpoint = Checkpoint(job.state)
         saved, dwell = self._checkpoint.saved, job.setup.settings.dwell
         self._sequencer = Sequencer(dwell, faults, job.dwells, saved.get("sequencer"))
+        if self._sequencer.progress.ended and not job.supervised:
+            self._sequencer, saved = Sequencer(dwell, faults, job.dwells), {}
         lanes = job.setup.shards if job.stage == "source" else 1
         shed = saved["shed"] if len(saved.get("shed", ())) == lanes else [0] * lanes
         self._backlogs = [Backlog(dwell, pulses) for pulses in shed]
@@ -87,6 +89,9 @@ class _Intake(Inlet):
 
     def drained(self) -> bool:
         return not any(self._backlogs) and not any(self._endings)
+
+    def finished(self) -> bool:
+        return self._sequencer.finished and self.drained()
 
     def describe(self) -> dict[str, Any]:
         return {**self._latest, "queue_bytes": max(backlog.bytes for backlog in self._backlogs), "problems": []}
@@ -141,6 +146,9 @@ class ReplayIntake(_Intake):
     def drain(self, ended: bool) -> None:
         self._draining = True
         self._close_stream(ended)
+
+    def finished(self) -> bool:
+        return self._sequencer.progress.ended and self.drained()
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "truth": self._truth}

@@ -15,7 +15,7 @@ from subbeam.stream import codec, wire
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import STAGES, Job
 from subbeam.stream.ledger import Verdicts
-from subbeam.stream.runner import SILENT_STAGE_S, Inlet, Item, Outlet
+from subbeam.stream.runner import DRAIN_S, SILENT_STAGE_S, Inlet, Item, Outlet
 from subbeam.stream.sockets import MEGABYTE, Publisher, Receiver
 from subbeam.stream.wire import BadMessage, Progress
 
@@ -23,7 +23,6 @@ from subbeam.stream.wire import BadMessage, Progress
 LINK_MESSAGES = 4
 QUIET_S = 0.5  # after unsubscribing, this long without a message means that all have come
 _MOST_BLOCK_BYTES = 4096 * MEGABYTE
-_LINGER_S = 5.0
 _TOPICS = {"source": wire.PULSE, "beamformer": b"beams", "tracker": b"fits", "tester": b"results"}
 _CARRIES = {"beamformer": blocks.BeamBlock, "tracker": blocks.FitBlock, "tester": Verdicts}
 _CLASSES: list[Any] = [*filter(is_dataclass, vars(blocks).values()), ReportTable, Verdicts]
@@ -242,4 +241,4 @@ class LinkOutlet(Outlet):
         return status
 
     def close(self) -> None:
-        self._publisher.close(_LINGER_S)
+        self._publisher.close(DRAIN_S)

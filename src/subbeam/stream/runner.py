@@ -56,6 +56,10 @@ class Inlet(ABC):
     def describe(self) -> dict[str, Any]:
         """Its part of the heartbeat. It may hold `stages`, `problems` and `queue_bytes`."""
 
+    def finished(self) -> bool:
+        """Whether it has handed over the last block that it will ever have."""
+        return False
+
     def pump(self) -> None:  # noqa: B027
         """Reads what must not be kept waiting, whether or not the outlet has room."""
 
@@ -121,9 +125,10 @@ class Runner:
         self._refusal = ("", -math.inf)  # why the stage last refused a block, and when
 
     def run(self, stop: StopRequest) -> None:
-        """Until told to stop; then until what was on its way has been passed on."""
+        """Until told to stop or out of blocks; then until what was on its way has been passed on."""
         try:
-            while not stop:
+            # Under `run`, a source that has finished stays, to tell that to any stage that is restarted.
+            while not (stop or (self._inlet.finished() and not self._job.supervised)):
                 self.turn()
             self._inlet.drain(stop.ends_stream)
             deadline_s = time.monotonic() + DRAIN_S
