@@ -14,6 +14,7 @@ from subbeam.arrays.array import Array
 from subbeam.blocks import PulseBlock
 from subbeam.errors import InputError
 from subbeam.formats.chosen_array import chosen_array
+from subbeam.formats.gnuradio import GnuRadioDecoder, WrongSetting
 from subbeam.formats.limits import SAMPLE_BYTES
 from subbeam.formats.options import ReadOptions
 from subbeam.stream.backlog import BLOCK_BYTES
@@ -23,6 +24,7 @@ from subbeam.stream.job import Job
 from subbeam.stream.logs import log
 from subbeam.stream.runner import Inlet
 from subbeam.stream.sockets import checked_endpoint
+from subbeam.stream.wire import BadMessage, Frames
 from subbeam.viewer.truth import Truth, truth_of_columns, truth_of_paths
 
 if TYPE_CHECKING:
@@ -100,15 +102,23 @@ class _Feed(Origin):
         if not (self.options.array or self.options.calibration):
             self.notes.append(f"A feed does not say where its antennas are. Taking {DEFAULT_ARRAY}; see --array.")
         given = self.options
-        self._is_gnuradio = bool(given.gnuradio or given.format == "gnuradio" or given.tags is not None or given.key)
+        self._gnuradio = None
+        if given.gnuradio or given.format == "gnuradio" or given.tags is not None or given.key:
+            self._gnuradio = GnuRadioDecoder(given, self.array.channels)
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
-        if not self._is_gnuradio:
+        if (decoder := self._gnuradio) is None:
             return FeedIntake(job, faults)
-        from subbeam.formats.gnuradio import GnuRadioDecoder
 
-        topics = None if self.options.gnuradio == "push" else ((self.options.key or "").encode(),)
-        return FeedIntake(job, faults, GnuRadioDecoder(self.options, self.array.channels).decode, topics)
+        def decode(frames: Frames) -> PulseBlock:
+            try:
+                return decoder.decode(frames)
+            except WrongSetting as error:
+                raise InputError(f"{str(error)[0].upper()}{str(error)[1:]}.") from None
+            except InputError as error:
+                raise BadMessage(str(error)) from None
+
+        return FeedIntake(job, faults, decode, decoder.topics)
 
 
 class _Replay(Origin):
@@ -192,15 +202,9 @@ class _File(_Replay):
             steady = [(cell, direction) for cell in cells for direction in truth(0, cell)][:_MOST_TRUE_CELLS]
             self.true_paths = [{"cells": [cell], "start": at, "turn": at, "travel_pulses": 1} for cell, at in steady]
 
-    def _stored_pulse(self, stream_suffix: str, resume: Resume) -> int:
-        for segment in self._recording.segments if resume else ():
-            stream = (self.title if segment.stream is None else segment.stream) + stream_suffix
-            if resume and stream == resume[0] and 0 <= resume[1] - segment.first_pulse <= segment.pulses:
-                return segment.start + resume[1] - segment.first_pulse
-        return 0
-
     def _one_pass(self, stream_suffix: str, resume: Resume, block_pulses: int) -> Iterator[PulseBlock]:
-        for block in self._recording.blocks(block_pulses, self._stored_pulse(stream_suffix, resume)):
+        start = self._recording.stored_index(resume[0].removesuffix(stream_suffix), resume[1]) if resume else 0
+        for block in self._recording.blocks(block_pulses, start):
             while self._recording.notes:
                 log.warning("%s", self._recording.notes.pop(0))
             yield replace(block, stream=block.stream + stream_suffix) if stream_suffix else block

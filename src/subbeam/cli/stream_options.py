@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from subbeam.cli.access_options import server_options, take_access, with_options
-from subbeam.cli.configuration import config_option, take_settings, with_interference
+from subbeam.cli.configuration import config_option, take_settings
 from subbeam.cli.reading import feed_options, reading_options, take_read_options
 from subbeam.cli.settings_options import Command
 from subbeam.errors import InputError
@@ -125,6 +125,7 @@ def _take_source(values: MutableMapping[str, Any]) -> tuple[str | None, str | No
 def take_job(stage: str, output: str, values: MutableMapping[str, Any]) -> tuple["Job", "Origin"]:
     """Takes the flags of this module, of the settings and of reading out of a command's arguments."""
     from subbeam.cli.origins import Request, open_origin
+    from subbeam.formats.resolving import with_interference
     from subbeam.stream.job import Job, Setup
 
     source, scene = _take_source(values)

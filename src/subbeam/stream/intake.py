@@ -158,7 +158,8 @@ class FeedIntake(_Intake):
     """Reads a socket. Another program's pulses are read at once and shed if need be; our own source is made to wait.
 
     Args:
-        decode: Reads a feed that does not speak `pulse`. It raises InputError for a message to skip.
+        decode: Reads a feed that does not speak `pulse`. It raises BadMessage for a message to skip, and
+            InputError where the user has described the feed wrongly.
         feed_topics: What to subscribe to for such a feed, or None to pull.
     """
 
