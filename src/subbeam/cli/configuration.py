@@ -2,19 +2,14 @@
 
 import os
 from collections.abc import MutableMapping
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from subbeam.cli.settings_options import SETTING_NAMES, Command
 from subbeam.errors import InputError, unknown_name
-from subbeam.formats.options import ReadOptions
 from subbeam.settings import Settings
-
-if TYPE_CHECKING:
-    from subbeam.arrays.array import Array
 
 CONFIG_VERSION = 1
 _SHARED_TABLES = ("settings", "reading")
@@ -62,24 +57,33 @@ def _as_typed(key: str, value: Any, option: click.Option, folder: Path) -> Any:
     return str(folder / text) if names_a_file and any(map(os.path.exists, beside)) else text
 
 
-def _load(ctx: click.Context, _: click.Parameter, path: str | None) -> None:
-    if path is None:
-        return
+def _defaults(path: Path, ctx: click.Context, including: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """By option name: the values of the files that this one includes, and over them its own."""
     from subbeam.formats.limits import check_version
     from subbeam.formats.text import read_toml
 
-    table, options, defaults = read_toml(path), _options_by_key(ctx.command), {}
+    table, options, defaults = read_toml(path), _options_by_key(ctx.command), dict[str, Any]()
+    if path.resolve() in including:
+        raise InputError(f"{path} includes itself. Take out one include.")
     check_version(table.pop("version", CONFIG_VERSION), CONFIG_VERSION, path)
+    included = table.pop("include", [])
+    for name in included if isinstance(included, list) else [included]:
+        defaults |= _defaults(path.parent / os.path.expanduser(str(name)), ctx, (*including, path.resolve()))
     try:
         for key, value in _flattened(table, ctx).items():
             if key in options:
-                defaults[options[key].name or key] = _as_typed(key, value, options[key], Path(path).parent)
+                defaults[options[key].name or key] = _as_typed(key, value, options[key], path.parent)
             # One file may serve several commands, so a key that another one takes is no mistake.
             elif not any(key in _options_by_key(command) for command in _all_commands(ctx).values()):
                 raise unknown_name("setting", key, options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    ctx.default_map = {**(ctx.default_map or {}), **defaults}
+    return defaults
+
+
+def _load(ctx: click.Context, _: click.Parameter, path: str | None) -> None:
+    if path is not None:
+        ctx.default_map = {**(ctx.default_map or {}), **_defaults(Path(os.path.expanduser(path)), ctx)}
 
 
 def config_option(command: Command) -> Command:

@@ -90,7 +90,7 @@ class JsonWriter(ReportWriter):
         self.file.write("".join(lines))
 
 
-def _spreadsheet_text(text: str) -> str:
+def spreadsheet_text(text: str) -> str:
     text = printable(text)
     return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) else text
 
@@ -103,7 +103,7 @@ class CsvWriter(ReportWriter):
 
     def _write(self, records: Sequence[Record]) -> None:
         self._rows.writerows(
-            [_spreadsheet_text(value) if value and isinstance(value, str) else value for value in row]
+            [spreadsheet_text(value) if value and isinstance(value, str) else value for value in row]
             for record in records
             for row in target_rows(record)
         )

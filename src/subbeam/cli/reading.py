@@ -16,10 +16,12 @@ if TYPE_CHECKING:
 
 
 def _options(*groups: str) -> Callable[[Command], Command]:
+    """The options of these groups, and those of these names."""
+
     def decorate(command: Command) -> Command:
         for declared in reversed(fields(ReadOptions)):
             about, name = declared.metadata, declared.name
-            if about["group"] not in groups:
+            if about["group"] not in groups and name not in groups:
                 continue
             if about["rule"] is SWITCH:
                 option = click.option(f"{flag(name)}/{flag('no_' + name)}", default=None, help=about["meaning"])
@@ -35,6 +37,7 @@ def _options(*groups: str) -> Callable[[Command], Command]:
 array_options = _options("array")
 reading_options = _options("array", "file", "ti")
 feed_options = _options("feed")
+record_options = _options("array", "feed", "dtype", "channels", "cells", "iq_order", "pulse_rate_hz")
 
 
 def take_read_options(values: MutableMapping[str, Any]) -> ReadOptions:

@@ -107,7 +107,9 @@ def _reordered(array: Array, order: np.ndarray) -> Array:
     if len(set(order.tolist())) < len(order) or not all(0 <= antenna < array.channels for antenna in order):
         raise InputError(f"channel_order must name each antenna once, counting from 0 to {array.channels - 1}.")
     if array.elements is None or array.element_channels is None:
-        return replace(array, positions=array.positions[order], gains=None if array.gains is None else array.gains[order])
+        return replace(
+            array, positions=array.positions[order], gains=None if array.gains is None else array.gains[order]
+        )
     channel_of = np.full(array.channels, -1)
     channel_of[order] = np.arange(len(order))
     feeds = channel_of[array.element_channels]

@@ -101,7 +101,11 @@ class GnuRadioDecoder:
         first_item, tags, data = self._split(memoryview(frames[-1]).cast("B"))
         self._follow(first_item, len(data) // self._item_bytes)
         start = first_item * self._item_bytes - len(self._held)
-        data = memoryview(self._held + data)[-start % self._pulse_bytes :] if self._held or start % self._pulse_bytes else data
+        data = (
+            memoryview(self._held + data)[-start % self._pulse_bytes :]
+            if self._held or start % self._pulse_bytes
+            else data
+        )
         whole_bytes = len(data) - len(data) % self._pulse_bytes
         self._held = bytes(data[whole_bytes:])
         # Behind a tag header the samples are not aligned, so they are copied.

@@ -116,6 +116,10 @@ class ReadOptions:
                 raise unknown_name("option", name, OPTION_NAMES)
         return cls(**values)
 
+    @property
+    def names_gnuradio(self) -> bool:
+        return bool(self.gnuradio or self.tags is not None or self.key or self.vector_length)
+
     def given(self) -> dict[str, Any]:
         """The options that are set, as plain values that `from_mapping` takes."""
         return {name: value for name, value in vars(self).items() if value is not None}

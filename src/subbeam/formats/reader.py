@@ -79,14 +79,6 @@ class Recording:
                 yield self._block(segment, first, after, stop)
                 first = after
 
-    def stored_index(self, stream: str, pulse: int) -> int:
-        """Where a stream's pulse, or the next one that was recorded, lies among the stored pulses."""
-        own = [each for each in self.segments if (self.path.name if each.stream is None else each.stream) == stream]
-        for segment in own:
-            if pulse < segment.first_pulse + segment.pulses:
-                return segment.start + max(0, pulse - segment.first_pulse)
-        return own[-1].start + own[-1].pulses if own else 0
-
     def _block(self, segment: Segment, first: int, last: int, stop: int) -> PulseBlock:
         offset, time_ns = first - segment.start, segment.time_ns
         if time_ns is not None and self.pulse_rate_hz:

@@ -61,11 +61,10 @@ def resolve_here(recording: Recording, settings: Settings, advance: Advance) -> 
 
 @dataclass(frozen=True)
 class Piece:
-    """Stored pulses `start` to `stop` of the recording with that `number`."""
+    """Stored pulses `start` to `stop` of a recording."""
 
-    number: int
     source: Source
-    stamp: tuple[int, int]  # the file's size and time, so that a worker does not keep an older one open
+    run_name: str  # so that a worker does not use what it opened for an earlier run
     array: Array
     settings: Settings
     start: int
@@ -93,7 +92,7 @@ def cuts(recording: Recording, settings: Settings) -> list[int]:
 
 
 @lru_cache(maxsize=2)
-def _opened(source: Source, stamp: tuple[int, int]) -> Recording:
+def _opened(source: Source, run_name: str) -> Recording:
     return source.open()
 
 
@@ -102,7 +101,7 @@ def fit_piece(piece: Piece) -> tuple[list[FitBlock], list[str]]:
     from subbeam.beams.beamformer import Beamformer
     from subbeam.tracking.tracker import Tracker
 
-    recording = _opened(piece.source, piece.stamp)
+    recording = _opened(piece.source, piece.run_name)
     beamformer, tracker = Beamformer(piece.array, piece.settings), Tracker(piece.array, piece.settings)
     fits: list[FitBlock] = []
     blocks = recording.blocks(recording.block_pulses(piece.settings.dwell), piece.start, piece.stop)
@@ -131,7 +130,8 @@ def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values
         InputError: The file cannot be read, or does not fit the array or the settings.
     """
     reading = {name: values.pop(name) for name in OPTION_NAMES if name in values}
-    options, settings = ReadOptions(array=None if isinstance(array, Array) else array, **reading), Settings.from_mapping(values)  # type: ignore[arg-type]
+    options = ReadOptions.from_mapping({**reading, "array": None if isinstance(array, Array) else array})
+    settings = Settings.from_mapping(values)
     recording = open_recording(path, options, settings.dwell, array if isinstance(array, Array) else None)
     tables = list(resolve_here(recording, settings_for(recording, settings, options), lambda _: None))
     for note in recording.notes:

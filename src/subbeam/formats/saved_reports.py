@@ -11,7 +11,7 @@ from typing import Any
 from subbeam.errors import InputError
 from subbeam.formats.files import PathLike, reading
 from subbeam.formats.limits import MOST_HEADER_BYTES, check_version
-from subbeam.formats.text import _encoding, plain_key
+from subbeam.formats.text import encoding_of, plain_key
 from subbeam.reports.report import REPORT_VERSION
 
 Record = dict[str, Any]
@@ -94,7 +94,7 @@ def _records(file: io.TextIOBase, path: PathLike) -> Iterator[Record | None]:
 def read_reports(path: PathLike) -> Iterator[Record | None]:
     """Each report in its dict form, unchecked, and None for a line that holds none. CSV lacks the test's steps."""
     with reading(path) as file:
-        encoding = _encoding(file.read(256))
+        encoding = encoding_of(file.read(256))
         file.seek(0)
         try:
             yield from _records(io.TextIOWrapper(file, encoding, errors="replace"), path)

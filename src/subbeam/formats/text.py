@@ -20,7 +20,7 @@ _STRAIGHT_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u2013", '"""\'\
 _STRING_COMMENT_OR_TRUTH = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)|\b(true|false)\b""", re.IGNORECASE)
 
 
-def _encoding(content: bytes) -> str:
+def encoding_of(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -32,7 +32,7 @@ def _encoding(content: bytes) -> str:
 
 def decode(content: bytes, where: object) -> str:
     """Text with plain line ends, spaces and minus signs."""
-    encoding = _encoding(content)
+    encoding = encoding_of(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:

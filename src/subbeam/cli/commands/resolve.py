@@ -1,33 +1,50 @@
-"""`subbeam resolve`: the whole processing of a recording in one process."""
+"""`subbeam resolve`: the whole processing of recordings in one process."""
 
+import os
+import sys
+from dataclasses import replace
 from typing import Any
 
 import click
 
-from subbeam.cli.configuration import config_option, take_settings, with_interference
+from subbeam.cli.configuration import config_option, take_settings
 from subbeam.cli.output import output_options, take_output
-from subbeam.cli.reading import reading_options, show_notes, take_read_options
+from subbeam.cli.reading import reading_options, take_read_options
 from subbeam.cli.settings_options import settings_options
+from subbeam.errors import InputError
+
+
+def _same_file(first: str, second: str) -> bool:
+    return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
 
 
 @click.command("resolve")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @config_option
 @output_options
+@click.option("--plot", metavar="PATH", help="Save a picture of the result, as .png, .svg or .pdf.")
+@click.option("--workers", type=click.IntRange(1, 256), metavar="N", help="Share the work among N processes here.")
+@click.option("--scheduler", metavar="ADDRESS", help="Share it on a Dask cluster that sees the same files.")
 @reading_options
 @settings_options
-def command(files: tuple[str, ...], **values: Any) -> None:
-    """Count and locate the targets in recordings."""
-    from subbeam.formats.recording import open_recording, required_array
+def command(
+    files: tuple[str, ...], plot: str | None, workers: int | None, scheduler: str | None, **values: Any
+) -> None:
+    """Count and locate the targets in recordings.
+
+    FILE is a .npy, .npz, MAT, HDF5 or SigMF file, headerless samples (with --dtype), or a TI capture (with --cfg).
+    """
+    from subbeam.cli.batch import Batch
 
     options, settings, output = take_read_options(values), take_settings(values), take_output(values)
-    recordings = [open_recording(file, options, settings.dwell) for file in files]
-    arrays = [required_array(recording) for recording in recordings]
-    from subbeam.pipeline import Pipeline
-
-    with output.open() as writer:
-        for recording, array in zip(recordings, arrays, strict=True):
-            show_notes(recording)
-            pipeline = Pipeline(array, with_interference(settings, array, options))
-            for table in pipeline.run(recording.blocks(recording.block_pulses(settings.dwell))):
-                writer.write(table.published().records())
+    radar_settings = [file for file in files if file.lower().endswith(".cfg")]
+    if len(radar_settings) == 1 < len(files) and options.cfg is None:
+        options = replace(options, cfg=radar_settings[0])
+        files = tuple(file for file in files if file not in radar_settings)
+    if output.path is not None and any(_same_file(output.path, file) for file in files):
+        raise InputError(f"{output.path} is a recording to read. Write the reports to another file.")
+    if scheduler is not None and workers is not None:
+        raise InputError("--workers starts processes here, and --scheduler uses a cluster's. Give one.")
+    batch = Batch(files, options, settings, plot)
+    # A bar and a table would overwrite each other, and then the table shows the progress by itself.
+    batch.run(output, workers, scheduler, with_bar=output.path is not None or not sys.stdout.isatty())

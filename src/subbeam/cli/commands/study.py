@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.output import _spreadsheet_text, note, printable
+from subbeam.cli.output import spreadsheet_text, note, printable
 from subbeam.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def _save_csv(path: Path, cases: list["StudyCase"], rows: Rows) -> None:
     from subbeam.formats.files import replacing
 
     def cell(value: Any) -> str:
-        return _spreadsheet_text(value) if isinstance(value, str) else _text(value, 8)
+        return spreadsheet_text(value) if isinstance(value, str) else _text(value, 8)
 
     columns, text = ["case", *_columns(cases, rows, _FIGURES)], io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([columns, *([cell(row.get(c)) for c in columns] for row in rows)])

@@ -49,7 +49,13 @@ def _collection(file: Extent, find: Finder, notes: list[str]) -> tuple[list[Data
     streams, datasets = collection.items("core:streams"), []
     check_limit(f"The number of recordings in {file.name}", len(streams), MOST_CHANNELS)
     for stream in streams:
-        given = stream.get("name") if isinstance(stream, dict) else stream[0] if isinstance(stream, list) and stream else stream
+        given = (
+            stream.get("name")
+            if isinstance(stream, dict)
+            else stream[0]
+            if isinstance(stream, list) and stream
+            else stream
+        )
         name = _bare(given).removesuffix(META) + META
         if (meta_file := find(name)) is None:
             raise InputError(f"{file.name} lists {name}, which is missing. Put its files beside the collection.")
@@ -80,7 +86,9 @@ def _chosen_member(path: Path, names: list[PurePosixPath], wanted: str | None) -
     collections = [name for name in names if name.suffix.lower() == COLLECTION]
     recordings = [name for name in names if name.suffix.lower() == META]
     if wanted is not None:
-        found = [name for name in collections + recordings if wanted in (name.stem, name.name, str(name.with_suffix("")))]
+        found = [
+            name for name in collections + recordings if wanted in (name.stem, name.name, str(name.with_suffix("")))
+        ]
         if not found:
             raise unknown_name(f"recording in {path}:", wanted, [name.stem for name in collections + recordings])
         return found[0]

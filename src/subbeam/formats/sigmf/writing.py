@@ -5,6 +5,7 @@ import math
 import os
 from contextlib import suppress
 from io import FileIO
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -112,14 +113,17 @@ class _Pair:
         labels, before = block.cell_labels, last.cell_labels
         if labels.keys() != before.keys() or not all(np.array_equal(labels[key], before[key], True) for key in labels):
             changes["subbeam:labels"] = {
-                key: [None if math.isnan(value) else value for value in values.tolist()] for key, values in labels.items()
+                key: [None if math.isnan(value) else value for value in values.tolist()]
+                for key, values in labels.items()
             }
         return changes
 
     def _capture(self, block: PulseBlock) -> dict[str, Any] | None:
         """None if the block simply continues the last capture."""
         changes, last = self._changes(block), self._last
-        starts_run = last is None or block.stream != last.stream or block.first_pulse != last.first_pulse + len(last.samples)
+        starts_run = (
+            last is None or block.stream != last.stream or block.first_pulse != last.first_pulse + len(last.samples)
+        )
         if not starts_run and not changes and self._time_follows(block):
             return None
         capture = {"core:sample_start": self.pulses, "core:global_index": int(block.first_pulse), **changes}
@@ -165,7 +169,7 @@ class SigmfWriter:
         stamped = [] if stamps is None else (stamps[1:, 0] - block.first_pulse).tolist()
         cuts = [0, *(cut for cut in stamped if 0 < cut < len(block.samples)), len(block.samples)]
         try:
-            for start, stop in zip(cuts, cuts[1:], strict=False):
+            for start, stop in pairwise(cuts):
                 if stop > start:
                     self._pair_for(block).write(piece(block, start, stop))
         except OSError as error:
@@ -173,7 +177,11 @@ class SigmfWriter:
             raise InputError(f"{cannot_write(self._stem + DATA, error)}{kept}") from None
 
     def _pair_for(self, block: PulseBlock) -> _Pair:
-        if self._pair is not None and self._pair.form == _form(block) and self._pair.meta_bytes < MOST_HEADER_BYTES // 4:
+        if (
+            self._pair is not None
+            and self._pair.form == _form(block)
+            and self._pair.meta_bytes < MOST_HEADER_BYTES // 4
+        ):
             return self._pair
         self.close()
         stem, number = self._stem, 1

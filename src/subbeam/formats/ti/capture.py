@@ -53,7 +53,12 @@ def _front_end(loops: int, samples: int, config: RadarConfig | None, options: Re
 
 
 def _recording(
-    path: Path, read_frames: ReadFrames, shape: tuple[int, ...], config: RadarConfig | None, options: ReadOptions, dwell: int
+    path: Path,
+    read_frames: ReadFrames,
+    shape: tuple[int, ...],
+    config: RadarConfig | None,
+    options: ReadOptions,
+    dwell: int,
 ) -> Recording:
     frames, loops, channels, samples = shape
     front_end, group, notes = _front_end(loops, samples, config, options, dwell), options.frames_per_dwell or 1, []
@@ -92,7 +97,9 @@ def _recording(
         notes=notes,
     )
     if config is None:
-        notes.append(f"Without --cfg there are no metres: a cell's range bin is its number modulo {front_end.range_bins}.")
+        notes.append(
+            f"Without --cfg there are no metres: a cell's range bin is its number modulo {front_end.range_bins}."
+        )
         return recording
     if config.has_corrections and not (options.corrections or options.gains or options.calibration):
         notes.append("The .cfg's compRangeBiasAndRxChanPhase is not applied. Give corrections with --corrections.")
@@ -157,7 +164,9 @@ def open_capture(path: Path, options: ReadOptions, dwell: int) -> Recording:
             "Nearly all the echo comes from the farthest ranges, as it does when I and Q are swapped. "
             f"If so, give --iq-order {'iq' if q_first else 'qi'}."
         )
-    recording = _recording(path, read_frames, (frames, config.loops, config.channels, config.samples), config, options, dwell)
+    recording = _recording(
+        path, read_frames, (frames, config.loops, config.channels, config.samples), config, options, dwell
+    )
     recording.notes[:0] = notes
     return recording
 

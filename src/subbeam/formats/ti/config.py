@@ -88,7 +88,9 @@ class _Commands:
 
 def _refuse_other_kinds(commands: _Commands) -> None:
     for line in commands.all("advFrameCfg") + commands.all("chirpComnCfg"):
-        raise line.wrong("only frames set by frameCfg and profileCfg are read. Save the chirps as .npy, and give --axes")
+        raise line.wrong(
+            "only frames set by frameCfg and profileCfg are read. Save the chirps as .npy, and give --axes"
+        )
     for line in commands.all("bpmCfg")[-1:]:
         if line.number(-3, "the switch"):
             raise line.wrong("phase-coded transmitters are not decoded. Capture with one transmitter in each chirp")
@@ -131,7 +133,9 @@ def _geometry(commands: _Commands) -> tuple[tuple[float, ...], ...]:
     if not commands.all("antGeometry0"):
         return ()
     lines = [commands.last(name) for name in ("antGeometry0", "antGeometry1", "antPhaseRot")]
-    return tuple(tuple(line.number(pair, "each entry", -999, 999) for line in lines) for pair in range(len(lines[0].words)))
+    return tuple(
+        tuple(line.number(pair, "each entry", -999, 999) for line in lines) for pair in range(len(lines[0].words))
+    )
 
 
 def _has_corrections(commands: _Commands) -> bool:
@@ -167,7 +171,8 @@ def read_config(path: PathLike) -> RadarConfig:
         q_first=bool(buffer.whole(-3, "the sample swap", 0, 1)),
         interleaved=not buffer.whole(-2, "the interleaving", 0, 1),
         bin_m=SPEED_OF_LIGHT_MPS / (2 * slope_hz_per_s * sampled_s),
-        wavelength_m=SPEED_OF_LIGHT_MPS / (profile.number(1, "the start frequency", 1) * 1e9 + slope_hz_per_s * middle_s),
+        wavelength_m=SPEED_OF_LIGHT_MPS
+        / (profile.number(1, "the start frequency", 1) * 1e9 + slope_hz_per_s * middle_s),
         chirp_period_s=(profile.number(2, "the idle time") + profile.number(4, "the ramp end time", 1e-3)) * 1e-6,
         frame_period_s=frame.number(4, "the frame period", 1e-3, 1e5) * 1e-3,
         platform=platform[1].lower() if platform else "",

@@ -106,7 +106,9 @@ class FrontEnd:
         by_range = ~by_doppler & (in_range >= MAIN_LOBE_BINS)
         return (
             peaks.range_bin[leaking[by_range[leaking]]][: min(_MOST_NULLS, peaks.samples // 8)],
-            peaks.doppler_bin[leaking[by_doppler[leaking]]][: min(_MOST_NULLS, (peaks.loops - self.pulses_per_frame) // 2)],
+            peaks.doppler_bin[leaking[by_doppler[leaking]]][
+                : min(_MOST_NULLS, (peaks.loops - self.pulses_per_frame) // 2)
+            ],
         )
 
     def _snapshots(self, chirps: np.ndarray, peaks: Peaks, index: int) -> np.ndarray:

@@ -74,7 +74,9 @@ def _standing_out(power: np.ndarray, looks: int) -> tuple[np.ndarray, np.ndarray
     factor = gammainccinv(looks, _FALSE_PEAK_CHANCE) / gammainccinv(looks, 0.5)
     highest = np.maximum.reduce([np.roll(power, shift, axis=0) for shift in (-1, 0, 1)])
     highest = np.maximum.reduce([np.roll(highest, shift, axis=1) for shift in (-1, 0, 1)])
-    rows, columns = np.nonzero((power >= highest) & (power > max(factor * np.median(power), _DYNAMIC_RANGE * power.max())))
+    rows, columns = np.nonzero(
+        (power >= highest) & (power > max(factor * np.median(power), _DYNAMIC_RANGE * power.max()))
+    )
     order = np.argsort(-power[rows, columns], kind="stable")[: 8 * MOST_PEAKS]
     rows, columns = rows[order], columns[order]
     floors = _floors(power, rows, columns)

@@ -1,0 +1,26 @@
+"""What to tell a user whose reports do not fit the array."""
+
+from subbeam.cli.output import note
+
+_WORRYING_SHARE = 0.3
+
+
+class FitAdvice:
+    """Counts the reports that have targets, and those of them that are flagged `poor_fit`."""
+
+    def __init__(self) -> None:
+        self._occupied = self._poor = 0
+
+    def add(self, records: list[dict]) -> None:
+        for record in records:
+            poor = "poor_fit" in record["flags"]
+            self._occupied += poor or record["count"] > 0
+            self._poor += poor
+
+    def show(self) -> None:
+        if self._poor and self._poor >= _WORRYING_SHARE * self._occupied:
+            note(
+                f"{self._poor:,} of {self._occupied:,} reports are flagged poor_fit: the data does not match the "
+                "array. Check the order of the channels (channel_order in an array file), the positions and the "
+                "sign convention (--phase-sign). Then run `subbeam calibrate` on a source of known direction."
+            )
