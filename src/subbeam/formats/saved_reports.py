@@ -48,6 +48,7 @@ def _cell_value(key: str, text: str) -> Any:
         return text
     if key == "flags":
         return text.split()
+    text = text.replace("\u2212", "-")
     try:
         # Reports hold no thousands marks, so a comma can only be a spreadsheet's decimal sign.
         return int(text) if re.fullmatch(r"-?\d{1,19}", text) else float(text.replace(",", ".")) if text else None

@@ -30,7 +30,8 @@ class SavedFeed:
         if stream is not None and streams and stream not in streams:
             raise InputError(f"{path} holds no stream {stream!r}. Choose from: {named}.")
         if not history.cells:
-            raise InputError(f"{path} holds no reports. Save some with: subbeam resolve RECORDING -o reports.jsonl")
+            fault = "only reports that lack a key or a number" if history.counters["malformed"] else "no reports"
+            raise InputError(f"{path} holds {fault}. Save some with: subbeam resolve RECORDING -o reports.jsonl")
         if scenery.geometry and history.has_targets and scenery.geometry.is_planar != history.is_planar:
             kind = "planar" if history.is_planar else "line"
             raise InputError(f"{path} is from a {kind} array, and {scenery.geometry.name} is not one. Check --array.")
