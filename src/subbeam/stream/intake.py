@@ -273,6 +273,7 @@ class FeedIntake(_Intake):
 
     def tick(self) -> None:
         self._receiver.stay_connected()
+        self._sequencer.count_doubted(when_overdue=True)
         self._give_up_on_misfit(final=False)
         now_s = time.monotonic()
         if self._closing and now_s > self._message_s + QUIET_S and not self._receiver.socket.poll(0):

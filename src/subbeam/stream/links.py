@@ -26,7 +26,7 @@ _MOST_BLOCK_BYTES = 4096 * MEGABYTE
 _TOPICS = {"source": wire.PULSE, "beamformer": b"beams", "tracker": b"fits", "tester": b"results"}
 _CARRIES = {"beamformer": blocks.BeamBlock, "tracker": blocks.FitBlock, "tester": Verdicts}
 _CLASSES: list[Any] = [*filter(is_dataclass, vars(blocks).values()), ReportTable, Verdicts]
-_PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "truth")
+_PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "truth", "ended")
 _ENTRY_TYPES = {"stage": str, "shard": int, "age_s": float, "problems": list, "counters": dict}
 
 
@@ -222,7 +222,8 @@ class LinkOutlet(Outlet):
         waiting = self._waiting[lane]
         while True:
             if (status := self._beats[lane]) is not None:
-                status = {**status, "progress": self._sent[lane], "setup": self._described}
+                progress = self._sent[lane]._replace(ended=self._sent[lane].ended and status["ended"])
+                status = {**status, "progress": progress, "setup": self._described}
                 # A heartbeat that finds no room holds nothing up: the one behind may only be a health check.
                 if self._publisher.send(wire.encode_status(status, self._topics[lane][1])):
                     self._beats[lane] = None
@@ -236,7 +237,8 @@ class LinkOutlet(Outlet):
             self._sent[lane] = progress
 
     def beat(self, status: dict[str, Any]) -> dict[str, Any]:
-        self._beats = [status] * self.lanes
+        # A heartbeat tells of the end only once it holds the last counters of this stage and of all before it.
+        self._beats = [{**status, "ended": sent.ended and status.get("ended", True)} for sent in self._sent]
         self.flush()
         return status
 

@@ -40,6 +40,7 @@ class Sequencer:
         self._earlier: dict[str, _Stream] = {}
         self._gaps: deque[range] = deque(maxlen=_REMEMBERED)
         self._behind: list[PulseBlock] = []
+        self._doubted: list[PulseBlock] = []  # those of them that are not yet counted as skipped
         self._behind_since_s, self._behind_bytes = 0.0, 0
         self._latest: StreamBlock | None = None
         self.progress = Progress()
@@ -89,6 +90,7 @@ class Sequencer:
 
     def close(self, ended: bool) -> list[Numbered]:
         """Makes the stages finish their last dwell. A later process may still go on with the stream."""
+        self.count_doubted()
         self.progress = self.progress._replace(ended=ended or self.progress.ended)
         if self._latest is None or self._latest.end:
             return []
@@ -101,6 +103,7 @@ class Sequencer:
         return self._switch(_Stream(block.stream, block.stream, origin_pulse, block.first_pulse))
 
     def _switch(self, stream: _Stream) -> _Stream:
+        self.count_doubted()
         if self._stream is not None:
             self._earlier[self._stream.name] = self._stream
             if len(self._earlier) > _REMEMBERED:
@@ -122,26 +125,34 @@ class Sequencer:
         if pulses > late:
             self._faults.count("pulses_duplicate", f"Pulse {old.start} came again, and is skipped.", pulses - late)
 
+    def count_doubted(self, when_overdue: bool = False) -> None:
+        """Counts the blocks of old pulses that have not turned out to be a restart."""
+        while self._doubted and not (when_overdue and time.monotonic() < self._behind_since_s + 2 * _RESTART_S):
+            block = self._doubted.pop(0)
+            self._count_old(block, len(block.samples))
+
     def _doubt(self, block: PulseBlock, stream: _Stream) -> list[Numbered]:
         """Skips a block of old pulses, unless it shows that the source restarted under its old name."""
-        self._count_old(block, len(block.samples))
         last = self._behind[-1] if self._behind else None
         if last is None or last.stream != block.stream or block.first_pulse < last.first_pulse + len(last.samples):
+            self.count_doubted()
             self._behind, self._behind_since_s, self._behind_bytes = [], time.monotonic(), 0
         self._behind.append(block)
+        self._doubted.append(block)
         self._behind_bytes += block.samples.nbytes + 1024
         lasting = time.monotonic() - self._behind_since_s > _RESTART_S or self._behind_bytes > _RESTART_BYTES
         if block.end and stream is self._stream and block.first_pulse + len(block.samples) == stream.next_pulse:
             return self._admit(piece(block, len(block.samples), len(block.samples)), stream)
         if not (block.end and stream is self._stream) and not (lasting and len(self._behind) >= _RESTART_BLOCKS):
             return []
-        behind, first_pulse = self._behind, self._behind[0].first_pulse
+        behind, first_pulse, self._doubted = self._behind, self._behind[0].first_pulse, []
         alias = f"{stream.name[:1000]}~{self._faults.counters['stream_restarts'] + 2}"
         restarted = self._switch(_Stream(stream.name, alias, min(first_pulse, stream.origin_pulse), first_pulse))
         return [numbered for held in behind if not self.finished for numbered in self._admit(held, restarted)]
 
     def _admit(self, block: PulseBlock, stream: _Stream) -> list[Numbered]:
         self._behind = []
+        self.count_doubted()
         missing = block.first_pulse - stream.next_pulse
         if missing < 0 and len(block.samples):
             self._count_old(block, -missing)
