@@ -1,7 +1,6 @@
 """`subbeam view`: a page that shows a pipeline's reports as they come, or saved ones."""
 
 import os
-import re
 import signal
 import threading
 import time
@@ -20,10 +19,6 @@ if TYPE_CHECKING:
 
 _WAKE_S = 0.2
 _NICENESS = 5
-
-
-def _is_endpoint(source: str) -> bool:
-    return not os.path.exists(source) and ("://" in source or bool(re.fullmatch(r"([^/\\]+:)?\d+", source)))
 
 
 def _scenery(options: ReadOptions, scene_name: str | None) -> "Scenery":
@@ -45,13 +40,14 @@ def _scenery(options: ReadOptions, scene_name: str | None) -> "Scenery":
 
 
 def _feed(source: str | None, values: dict[str, Any]) -> Any:
-    from subbeam.stream.subscriber import DEFAULT_ENDPOINT
+    from subbeam.cli.origins import names_endpoint
+    from subbeam.stream.defaults import REPORT_ENDPOINT
     from subbeam.viewer.live import LiveFeed
     from subbeam.viewer.saved import SavedFeed
 
     scenery = _scenery(take_read_options(values), values["scene"])
-    if source is None or _is_endpoint(source):
-        return LiveFeed(source or DEFAULT_ENDPOINT, take_access(values), scenery)
+    if source is None or names_endpoint(source):
+        return LiveFeed(source or REPORT_ENDPOINT, take_access(values), scenery)
     feed = SavedFeed(source, scenery, values["stream"])
     for message in feed.notes:
         note(message)
