@@ -128,12 +128,12 @@ class LiveTable:
         parts = []
         if self._right_counts:
             right, scored = sum(self._right_counts), len(self._right_counts)
-            parts.append(f"count right in {right} of {scored}")
+            parts.append(f"count right {right}/{scored}")
         if "totals" in self._status and not self._closing:
             parts += [status_text.pace(self._status), status_text.losses(self._status)]
         parts += [] if self._closing else ["Ctrl-C stops"]
         problems = status_text.problems(self._status)[:3] if self._shown and not self._closing else []
-        return [Text(" | ".join(parts), style="dim"), *(Text(problem, style="yellow") for problem in problems)]
+        return [Text(" | ".join(parts), style="dim", no_wrap=True), *(Text(problem, style="yellow") for problem in problems)]
 
     def _table(self, room: int) -> Table:
         rows: list[dict[str, str | Text]] = []

@@ -101,10 +101,7 @@ class _Feed(Origin):
         self.array = self._array(DEFAULT_ARRAY)
         if not (self.options.array or self.options.calibration):
             self.notes.append(f"A feed does not say where its antennas are. Taking {DEFAULT_ARRAY}; see --array.")
-        given = self.options
-        self._gnuradio = None
-        if given.gnuradio or given.format == "gnuradio" or given.tags is not None or given.key:
-            self._gnuradio = GnuRadioDecoder(given, self.array.channels)
+        self._gnuradio = GnuRadioDecoder(self.options, self.array.channels) if self.options.names_gnuradio else None
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
         if (decoder := self._gnuradio) is None:
@@ -202,8 +199,15 @@ class _File(_Replay):
             steady = [(cell, direction) for cell in cells for direction in truth(0, cell)][:_MOST_TRUE_CELLS]
             self.true_paths = [{"cells": [cell], "start": at, "turn": at, "travel_pulses": 1} for cell, at in steady]
 
+    def _stored_index(self, stream: str, pulse: int) -> int:
+        for segment in self._recording.segments:
+            name = self.title if segment.stream is None else segment.stream
+            if name == stream and 0 <= pulse - segment.first_pulse <= segment.pulses:
+                return segment.start + pulse - segment.first_pulse
+        return 0
+
     def _one_pass(self, stream_suffix: str, resume: Resume, block_pulses: int) -> Iterator[PulseBlock]:
-        start = self._recording.stored_index(resume[0].removesuffix(stream_suffix), resume[1]) if resume else 0
+        start = self._stored_index(resume[0].removesuffix(stream_suffix), resume[1]) if resume else 0
         for block in self._recording.blocks(block_pulses, start):
             while self._recording.notes:
                 log.warning("%s", self._recording.notes.pop(0))

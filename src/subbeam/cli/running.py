@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from subbeam.cli.advice import FitAdvice
 from subbeam.cli.origins import Origin
 from subbeam.cli.output import Output
 from subbeam.cli.status_text import summary
 from subbeam.compiled.jit import cache_is_warm
+from subbeam.reports.table import ReportTable
 from subbeam.stream.access import Access
 from subbeam.stream.collector import Collector
 from subbeam.stream.faults import Faults
@@ -75,7 +77,14 @@ def _show(stack: ExitStack, output: Output, job: Job, origin: Origin, collector:
         collector.on_status.append(live.set_status)
         return live.refresh
     writer = stack.enter_context(output.open())
-    collector.on_reports.append(lambda table: writer.write(table.records()))
+    advice = FitAdvice()
+
+    def write(table: ReportTable) -> None:
+        writer.write(records := table.records())
+        advice.add(records)
+
+    collector.on_reports.append(write)
+    stack.callback(advice.show)
     if to_screen or origin.pulses is None:
         return lambda: None
     from subbeam.cli.progress import progress_bar

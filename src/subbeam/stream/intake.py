@@ -26,6 +26,11 @@ _MOST_PUMP_S = 0.02
 _MOST_CATCH_UP_S = 1.0
 # `run` gives up on a feed that has brought nothing but the wrong number of channels for this long.
 _WRONG_FEED_S = 3.0
+# Shown from the start, so that a monitor sees each one rise from zero.
+_FEED_FAULTS = (
+    *("gaps", "stream_restarts", "shape_changes", "feed_silences", "pulses_shed", "pulses_duplicate", "pulses_late"),
+    *("messages_malformed", "messages_oversized", "messages_future_version", "messages_wrong_channels"),
+)
 
 Resume = tuple[str, int] | None  # the stream and the pulse at which an earlier process stopped
 
@@ -187,7 +192,7 @@ class FeedIntake(_Intake):
         self._shed_s = -math.inf
         self._silent = self._closing = self._ends_stream = False
         self._misfit: tuple[str, float] | None = None  # why the blocks do not fit the array, and since when
-        faults.counters.update(pulses_shed=0)
+        faults.counters.update(dict.fromkeys(_FEED_FAULTS, 0))
 
     def start(self) -> None:
         super().start()
