@@ -1,7 +1,7 @@
 """The chance that the sequential test stops at the true number of targets.
 
-The count is right if the test goes on past every fit with too few targets, and then stops. The steps draw on the
-same amplitudes, so the hardest of them stands for all; the last one stops with the chance 1 - alpha.
+The count is right if the test goes on past every fit with too few targets, and then stops. Each step looks
+along a new dimension of the data, so the steps are taken as independent.
 """
 
 from itertools import combinations, pairwise
@@ -25,6 +25,10 @@ COVERED_SETTINGS = (
     *("interference", "interference_cells", "tracks", "coast_dwells", "threads"),
 )
 _STARTS_REFINED = 3
+# newton's thresholds are cautious: it counts too many in a quarter to three quarters of alpha.
+_NEWTON_SHARE_OF_ALPHA = 0.5
+# Scale, shape and steady energy, as `chance_above` takes them.
+_Term = tuple[float, float, float]
 
 
 def _signal(case: Case) -> np.ndarray:
@@ -63,39 +67,54 @@ def _powers_left(case: Case, fit: np.ndarray) -> np.ndarray:
     return np.linalg.svd(left, compute_uv=False)[: dimensions(case) - len(fit)] ** 2
 
 
-def _chance_of_energy(
-    case: Case, powers: np.ndarray, pulses: int, level: float, noise_scale: float, noise_shape: float
-) -> float:
-    """Pr(energy > level). It lies in dimensions of the given signal `powers`, and in Gamma(`noise_shape`) of noise."""
-    is_fixed = case.model == "fixed"
-    scales = np.append(np.ones_like(powers) if is_fixed else 1 + powers, noise_scale)
-    shapes = np.append(np.full(len(powers), pulses), noise_shape)
-    steady = np.append(pulses * powers * is_fixed, 0)
-    return chance_above(level, scales[shapes > 0], shapes[shapes > 0], steady[shapes > 0])
+def _signal_terms(case: Case, powers: np.ndarray, pulses: float, weight: float = 1.0) -> list[_Term]:
+    """The energy, times `weight`, of signal and noise in dimensions that hold the given signal `powers`."""
+    if case.model == "fixed":
+        return [(weight, pulses, pulses * power) for power in powers]
+    return [(weight * (1 + power), pulses, 0.0) for power in powers]
+
+
+def _chance(terms: list[_Term], level: float) -> float:
+    return chance_above(level, *np.transpose([term for term in terms if term[1] > 0]))
 
 
 def _classic_step(case: Case, settings: Settings, fit: np.ndarray) -> float:
     pulses, spare, powers = settings.test_pulses, dimensions(case) - len(fit), _powers_left(case, fit)
-    level = gammainccinv(pulses * spare, settings.alpha)
-    return _chance_of_energy(case, powers, pulses, level, 1.0, pulses * (spare - len(powers)))
+    noise = (1.0, pulses * (spare - len(powers)), 0.0)
+    return _chance([*_signal_terms(case, powers, pulses), noise], gammainccinv(pulses * spare, settings.alpha))
+
+
+def _threshold(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.ndarray) -> float:
+    known, is_noise_known = len(fit), settings.noise_power is not None
+    sector = sector_for(case.array, settings, tuple(case.directions.mean(axis=0)))
+    apart = np.linalg.norm(next_fit[:, None] - fit, axis=-1).min(axis=1, initial=np.inf).max()
+    table = thresholds(sector, known + 1, settings.dwell, settings.alpha, settings.false_alarm, is_noise_known)
+    return table[known, NEAR if known and apart < sector.beamwidth else FAR]
+
+
+def _chance_to_pass(case: Case, settings: Settings, known: int, threshold: float, powers: np.ndarray) -> float:
+    """For a new target that takes the signal power `powers[0]`, while the other `powers` pass for noise."""
+    pulses, spare = settings.dwell, dimensions(case) - known - 1
+    # Each known target follows the dwell's amplitudes, and so hides up to one real dimension of the new one.
+    hidden = 0.0 if case.model == "fixed" else min(known / 2 * pulses / (pulses + 1), 0.75 * pulses)
+    # Each free direction of the new target takes one real dimension of noise.
+    gain = [*_signal_terms(case, powers[:1], pulses - hidden), (1.0, hidden + axes(case) / 2, 0.0)]
+    if settings.noise_power is not None:
+        return _chance(gain, threshold * pulses)
+    weight = -threshold / spare
+    noise = (weight, pulses * (spare - len(powers) + 1) - axes(case) / 2 * (known + 1), 0.0)
+    return _chance([*gain, *_signal_terms(case, powers[1:], pulses, weight), noise], 0.0)
 
 
 def _newton_step(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.ndarray) -> float:
-    known, pulses, is_noise_known = len(fit), settings.dwell, settings.noise_power is not None
-    sector = sector_for(case.array, settings, tuple(case.directions.mean(axis=0)))
-    apart = np.linalg.norm(next_fit[:, None] - fit, axis=-1).min(axis=1, initial=np.inf).max()
-    table = thresholds(sector, known + 1, pulses, settings.alpha, settings.false_alarm, is_noise_known)
-    threshold = table[known, NEAR if known and apart < sector.beamwidth else FAR]
+    known, threshold = len(fit), _threshold(case, settings, fit, next_fit)
     if not np.isfinite(threshold):
         return 0.0
-    gained = np.array([max(_powers_left(case, fit).sum() - _powers_left(case, next_fit).sum(), 0.0)])
-    # Each free direction lets the fit take half a unit of noise more.
-    searched = axes(case) / 2
-    if is_noise_known:
-        return _chance_of_energy(case, gained, pulses, threshold * pulses - searched, 0.0, 0)
-    spare = dimensions(case) - known - 1
-    noise_shape = pulses * spare - searched * (known + 1)
-    return _chance_of_energy(case, gained, pulses, -searched, -threshold / spare, noise_shape)
+    left = _powers_left(case, next_fit)[: len(case.directions) - known - 1]
+    powers = np.append(max(_powers_left(case, fit).sum() - left.sum(), 0.0), left)
+    # Of targets that stand well apart, any one may be the first to be found.
+    orders = [np.roll(powers, -first) for first in range(1 if known else len(powers))]
+    return float(1 - np.prod([1 - _chance_to_pass(case, settings, known, threshold, order) for order in orders]))
 
 
 def _check_covered(case: Case, settings: Settings) -> None:
@@ -115,7 +134,9 @@ def _check_covered(case: Case, settings: Settings) -> None:
 def best_chance(case: Case, settings: Settings) -> float:
     """The chance at a very high SNR. A test that has reached max_targets cannot count too many."""
     _check_covered(case, settings)
-    return 1.0 if len(case.directions) == depth_for(case.array, settings) else 1 - settings.alpha
+    if len(case.directions) == depth_for(case.array, settings):
+        return 1.0
+    return 1 - settings.alpha * (_NEWTON_SHARE_OF_ALPHA if settings.method == "newton" else 1)
 
 
 def chance_right(case: Case, settings: Settings) -> float:
@@ -126,7 +147,7 @@ def chance_right(case: Case, settings: Settings) -> float:
         else _newton_step(case, settings, fit, next_fit)
         for fit, next_fit in pairwise(fits)
     ]
-    return ceiling * min(steps)
+    return ceiling * float(np.prod(steps))
 
 
 def right_count(case: Case, **settings: Any) -> float:

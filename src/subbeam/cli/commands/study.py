@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.output import spreadsheet_text, note, printable
+from subbeam.cli.output import note, printable, spreadsheet_text
 from subbeam.errors import InputError
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def _run(cases: list["StudyCase"], folder: Path, restart: bool, **where: Any) ->
 @click.option("--restart", is_flag=True, help="Forget the trials that an earlier run has done.")
 @click.option("--check", is_flag=True, help="Check the file, count its trials and stop.")
 def command(study: str, output: str | None, trials: int | None, restart: bool, check: bool, **where: Any) -> None:
-    """Measure performance over a sweep, by simulation. Two studies ship with subbeam: right-count and published."""
+    """Measure performance over a sweep, by simulation. Shipped studies: right-count, published and predictions."""
     from subbeam.formats.files import cannot_write
     from subbeam.formats.study_file import load_study
     from subbeam.studies.plots import save_plots
