@@ -109,7 +109,7 @@ def _array(
 ) -> Array | None:
     if datasets[0].header.get("subbeam:array") is not None:
         return _own_array(datasets[0].header, path)
-    found = (points for run in runs if (points := _points(datasets, run, collection)) is not None)
+    found = (each for run in _common_runs(datasets) if (each := _points(datasets, run, collection)) is not None)
     if (points := next(found, None)) is None:
         return None
     if any(not np.allclose(points, other) for other in found):

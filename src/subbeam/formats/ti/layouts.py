@@ -7,8 +7,9 @@ from subbeam.formats.samples import to_complex
 from subbeam.formats.ti.config import RadarConfig
 
 _LANES = 4
-# Another layout must gather the echoes this much better to overrule the one that the .cfg suggests.
-_CLEARLY_SHARPER = 1.3
+# The evidence, in nats, with which another layout overrules the one that the .cfg suggests.
+_CLEARLY_SHARPER = 5.0
+_DEEPEST_SHARE = 1e-6
 
 
 def frame_words(config: RadarConfig, layout: str) -> int:
@@ -49,8 +50,9 @@ def range_profile(chirps: np.ndarray) -> np.ndarray:
 
 
 def _sharpness(chirps: np.ndarray) -> float:
-    profile = range_profile(chirps)
-    return float((profile**2).sum() / max(profile.sum() ** 2, 1e-30))
+    """How far the range profile is from flat. A logarithm notices even a weak mirror image."""
+    profile = range_profile(chirps).astype(float)
+    return float(-np.log(profile / max(profile.sum(), 1e-30) + _DEEPEST_SHARE).sum())
 
 
 def likely_layout(first_words: np.ndarray, config: RadarConfig, layouts: list[str]) -> str:
@@ -58,7 +60,7 @@ def likely_layout(first_words: np.ndarray, config: RadarConfig, layouts: list[st
     sharpness = [
         _sharpness(decode(first_words[: frame_words(config, layout)], config, layout, False)) for layout in layouts
     ]
-    sharpness[0] *= _CLEARLY_SHARPER
+    sharpness[0] += _CLEARLY_SHARPER
     return layouts[int(np.argmax(sharpness))]
 
 
