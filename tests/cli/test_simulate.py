@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -38,3 +40,9 @@ def test_an_existing_file_is_kept(simulate, tmp_path):
 def test_bad_input_writes_nothing(simulate, tmp_path, arguments):
     assert simulate(arguments).exit_code == 2
     assert not list(tmp_path.iterdir())
+
+
+def test_the_note_gives_flags_that_resolve_takes(simulate):
+    flags = simulate("pair-beside-jammer a.npz --pulses 200").stderr.split("resolved with")[1].split()
+    lines = CliRunner().invoke(cli, ["resolve", "a.npz", "--json", *flags]).stdout.splitlines()
+    assert np.median([json.loads(line)["count"] for line in lines]) == 2

@@ -20,6 +20,11 @@ def test_each_swept_key_reaches_its_place(tmp_path):
     assert {point.experiment.settings.dwell for point in case.points} == {7}
 
 
+def test_keys_listed_together_vary_together(tmp_path):
+    (case,) = study(tmp_path, PAIR + "sweep.'dwell, snr_db' = [[5, 9], [10, 6]]")
+    assert [(p.experiment.settings.dwell, p.experiment.scene.snr_db) for p in case.points] == [(5, 9), (10, 6)]
+
+
 def test_cases_inherit_what_they_do_not_give(tmp_path):
     text = PAIR + "settings.dwell = 9\n[[cases]]\narray = 'elan-7l'\n[[cases]]\nscene.snr_db = 1\nsettings.alpha = 0.1"
     first, second = (case.points[0].experiment for case in study(tmp_path, text))
@@ -39,6 +44,7 @@ def test_cases_inherit_what_they_do_not_give(tmp_path):
         (PAIR + "jitter_bw = 20", "jitter_bw"),
         (PAIR + "settings.max_targets = 1", "max_targets is 1"),
         (PAIR + "sweep.snr_bd = [1]", "Did you mean 'snr_db'"),
+        (PAIR + "sweep.'dwell, snr_db' = [5, 9]", "names 2 keys"),
         (PAIR + "sweep.snr_db = []", "sweep.snr_db is empty"),
         (PAIR + "sweep.snr_db = {from = 5, to = 0, step = 1}", "sweep.snr_db.step"),
         (PAIR + "sweep.u = [0, 0.5, 0.99]", "visible.*u = 0.99"),

@@ -2,7 +2,6 @@
 
 # ruff: noqa: RUF009
 
-import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -21,7 +20,7 @@ from subbeam.scenes.keys import TABLE, TEXT, check_version, checked_table, check
 from subbeam.scenes.scene import Scene
 from subbeam.settings import Rule, Settings, between, whole
 from subbeam.studies.plan import MEASURES, Experiment, Point, StudyCase
-from subbeam.studies.sweep import sweep_axes, with_values
+from subbeam.studies.sweep import sweep_points, with_values
 from subbeam.studies.trials import check_experiment
 
 STUDY_VERSION = 1
@@ -72,7 +71,7 @@ def _published(table: Mapping[str, Any], points: int) -> list[dict[str, float]]:
     for name, values in table.items():
         if name not in MEASURES:
             raise unknown_name("key in published:", name, MEASURES)
-        listed = values if isinstance(values, list) else [values]
+        listed = values if isinstance(values, list) else [values] * points
         if len(listed) != points:
             raise InputError(f"published.{name} needs one value for each of the {points} points. Use nan for none.")
         for figure, value in zip(figures, listed, strict=True):
@@ -114,8 +113,7 @@ def _case(values: dict[str, Any], find_array: Callable[[str], Array]) -> StudyCa
         raise InputError(f"name becomes a file's name, so use letters, digits, spaces and dashes, not {keys.name!r}.")
     if not keys.scene.keys() - {"array"}:
         raise InputError('scene is missing. Give a name, as in scene = "close-pair", a file, or a [scene] table.')
-    axes = sweep_axes(keys.sweep or {})
-    combinations = list(itertools.product(*(axis.values for axis in axes)))
+    axes, combinations = sweep_points(keys.sweep or {})
     points = []
     for combination, published in zip(combinations, _published(keys.published or {}, len(combinations)), strict=True):
         swept = {axis.name: value for axis, value in zip(axes, combination, strict=True)}

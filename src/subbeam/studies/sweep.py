@@ -1,6 +1,7 @@
 """The [sweep] table: which keys vary, over which values, and where each one goes."""
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
@@ -71,13 +72,26 @@ def _path(name: str) -> tuple[str, ...]:
     return paths[0]
 
 
-def sweep_axes(table: Mapping[str, Any]) -> list[Axis]:
-    axes = [Axis(name, _path(name), values) for name, values in _flattened(table)]
+def _in_step(names: str, values: list[Any]) -> list[Axis]:
+    """The axes of one line of the table. Keys that are listed together, as in "dwell, test_pulses", vary together."""
+    listed = [name.strip("_ ") for name in names.split(",")]
+    if len(listed) == 1:
+        return [Axis(names, _path(names), values)]
+    if not all(isinstance(value, list) and len(value) == len(listed) for value in values):
+        raise InputError(f'sweep."{names}" names {len(listed)} keys, so give a list of {len(listed)} for each point.')
+    return [Axis(name, _path(name), [value[index] for value in values]) for index, name in enumerate(listed)]
+
+
+def sweep_points(table: Mapping[str, Any]) -> tuple[list[Axis], list[tuple[Any, ...]]]:
+    """The swept keys, and each point's value of them. The last key changes fastest."""
+    lines = [_in_step(names, values) for names, values in _flattened(table)]
+    axes = [axis for line in lines for axis in line]
     if len({axis.path for axis in axes}) < len(axes):
         raise InputError("sweep names one key in two ways. Keep one of them.")
-    if (points := math.prod(len(axis.values) for axis in axes)) > MOST_POINTS:
+    if (points := math.prod(len(line[0].values) for line in lines)) > MOST_POINTS:
         raise InputError(f"sweep has {points:,} points, and the limit is {MOST_POINTS:,}. List fewer values.")
-    return axes
+    steps = [zip(*(axis.values for axis in line), strict=True) for line in lines]
+    return axes, [sum(point, ()) for point in itertools.product(*steps)]
 
 
 def _tables(study: dict[str, Any], axis: Axis) -> list[dict[str, Any]]:

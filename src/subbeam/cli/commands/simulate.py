@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import starmap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,13 @@ def _scene_and_output(files: tuple[str, ...], scene: str | None, output: str | N
             "Name one scene at most, and one .npz file to write, as in: subbeam simulate close-pair pair.npz"
         )
     return scene, Path(output).expanduser()
+
+
+def _as_flag(name: str, value: Any) -> str:
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"--{flag}" if value else f"--no-{flag}"
+    return f"--{flag} {','.join(map(str, value)) if isinstance(value, list) else value}"
 
 
 def _write(path: Path, simulator: "Simulator", pulses: int) -> None:
@@ -98,5 +106,5 @@ def command(files: tuple[str, ...], pulses: int | None, seed: int | None, snr_db
     shape = f"{pulses:,} pulses x {scene.cells:,} cells x {array.channels} channels"
     click.echo(printable(f"Wrote {path}: {shape} of {array.name}."), err=True)
     if scene.settings and not values["no_targets"]:
-        note(f"This scene is meant to be resolved with {', '.join(f'{k} = {v}' for k, v in scene.settings.items())}.")
+        note(f"This scene is meant to be resolved with {' '.join(starmap(_as_flag, scene.settings.items()))}")
     return None
