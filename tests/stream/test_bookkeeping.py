@@ -1,0 +1,81 @@
+"""Shedding, checkpoints and restarts, without sockets."""
+
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+from running import wait_for
+
+from subbeam import InputError
+from subbeam.blocks import PulseBlock
+from subbeam.stream import supervisor
+from subbeam.stream.backlog import Backlog
+from subbeam.stream.checkpoint import Checkpoint
+from subbeam.stream.faults import Faults
+from subbeam.stream.sequencer import Sequencer
+from subbeam.stream.supervisor import Child, GaveUp
+
+
+def numbered(start, stop):
+    return PulseBlock(samples=np.arange(start, stop, dtype=np.complex64).reshape(-1, 1, 1), first_pulse=start)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_backlog_passes_on_or_sheds_each_dwell_whole(seed):
+    rng = np.random.default_rng(seed)
+    dwell = int(rng.integers(1, 30))
+    sequencer, backlog, sent, taken = Sequencer(dwell, Faults()), Backlog(dwell), 0, []
+    for _ in range(200):
+        block = numbered(sent, sent := sent + int(rng.integers(1, 50)))
+        backlog.put(*sequencer.push(block))
+        backlog.shed_to(5000, 1000)
+        assert backlog.bytes <= 5000
+        if rng.random() < 0.15:
+            taken += filter(None, [backlog.take()])
+    taken += iter(backlog.take, None)
+    pulses = np.concatenate([block.samples.real.ravel() for block, _ in taken]).astype(int)
+    assert 0 < backlog.shed == sent - len(pulses)
+    assert (np.diff(pulses) > 0).all()
+    assert all(size == min(dwell, sent - slot * dwell) for slot, size in Counter((pulses // dwell).tolist()).items())
+
+
+@pytest.mark.parametrize("block_pulses", [1, 7, 20, 500])
+def test_a_limit_on_dwells_cuts_the_stream_at_the_same_pulse(block_pulses):
+    sequencer = Sequencer(20, Faults(), dwells=3)
+    blocks = [
+        block for at in range(5, 600, block_pulses) for block, _ in sequencer.push(numbered(at, at + block_pulses))
+    ]
+    assert (sum(len(block.samples) for block in blocks), blocks[-1].end) == (60, True)
+
+
+def test_a_checkpoint_spoilt_in_writing_falls_back_to_the_one_before(tmp_path):
+    path = tmp_path / "state"
+    checkpoint = Checkpoint(str(path))
+    for word in ("earlier", "later"):
+        checkpoint.save({"word": word})
+    assert Checkpoint(str(path)).saved == {"word": "later"}
+    with path.open("r+b") as file:
+        file.seek(path.read_bytes().index(b"later"))
+        file.write(b"X")
+    assert Checkpoint(str(path)).saved == {"word": "earlier"}
+
+
+@pytest.mark.parametrize(("content", "cause"), [(b"my notes", "not a subbeam"), (b"subbeam state 2\n", "later")])
+def test_a_checkpoint_leaves_another_file_as_it_is(tmp_path, content, cause):
+    (path := tmp_path / "state").write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        Checkpoint(str(path))
+    assert path.read_bytes() == content
+
+
+def test_a_stage_that_keeps_crashing_is_given_up_on_with_its_last_words(monkeypatch, caplog):
+    monkeypatch.setattr(supervisor, "BACK_OFF_S", (0.0, 0.01))
+    child = Child("tracker", [sys.executable, "-c", "raise MemoryError('no room')"])
+    with pytest.raises(GaveUp, match=r"tracker exited with status 1 \(MemoryError: no room\).*3 times"):
+        wait_for(child.keep_alive)
+    assert child.restarts == caplog.text.count("Starting it again") == 2
+
+
+def test_a_folder_too_deep_for_a_socket_gives_a_port_of_this_host(tmp_path):
+    assert supervisor.private_endpoint(tmp_path / ("x" * 120), "tracker").startswith("tcp://127.0.0.1:")

@@ -1,0 +1,119 @@
+"""The wire messages, the codec between stages, and the packing of reports."""
+
+from dataclasses import replace
+
+import msgpack
+import numpy as np
+import pytest
+from running import pair, pulse_message
+
+import subbeam
+from subbeam.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey
+from subbeam.pipeline import Pipeline
+from subbeam.settings import Settings
+from subbeam.stream import codec, wire
+from subbeam.stream.report_packing import pack_reports
+
+SAMPLES = np.arange(24, dtype=np.complex64).reshape(3, 2, 4) * (1 - 2j)
+
+
+def test_a_pulse_message_keeps_every_field():
+    labels = {"range_m": np.array([1.5, 2.5])}
+    fields = {
+        "stream": "é",
+        "first_pulse": 9,
+        "time_ns": 10**18,
+        "look": (0.5, -0.25),
+        "pulse_rate_hz": 500.0,
+        "end": True,
+    }
+    block, _ = wire.decode_pulse(wire.encode_pulse(PulseBlock(samples=SAMPLES, cell_labels=labels, **fields)))
+    assert {key: getattr(block, key) for key in fields} == fields
+    assert np.array_equal(block.samples, SAMPLES)
+    assert block.cell_labels["range_m"].tolist() == [1.5, 2.5]
+
+
+def test_unknown_keys_are_ignored():
+    assert np.array_equal(wire.decode_pulse(pulse_message(SAMPLES, colour="red"))[0].samples, SAMPLES)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"version": True},
+        {"stream": b"bytes"},
+        {"first_pulse": 2**63},
+        {"shape": [3, 2, 4.0]},
+        {"shape": [2**32, 2**20, 2**20]},
+        {"shape": [3, 0, 4]},
+        {"look": [30, 0]},
+        {"look": [float("nan"), 0]},
+        {"pulse_rate_hz": 0},
+        {"end": "no"},
+        {"range_m": b"short"},
+        {"origin_pulse": 1},
+        {"time_stamps": bytes(15)},
+        {"shard_cells": bytes(16), "total_cells": 2},
+    ],
+    ids=str,
+)
+def test_a_header_that_makes_no_sense_is_refused(wrong):
+    with pytest.raises(wire.BadMessage):
+        wire.decode_pulse(pulse_message(SAMPLES, **wrong))
+
+
+def altered(rng, frame):
+    changed = bytearray(frame)
+    for place in rng.integers(min(len(changed), 600), size=rng.integers(1, 4)):
+        changed[place] = rng.integers(256)
+    return bytes(changed[: rng.integers(len(changed))] if rng.random() < 0.1 else changed)
+
+
+def test_altered_headers_give_a_block_or_a_refusal():
+    rng, refused = np.random.default_rng(0), 0
+    topic, header, data = pulse_message(SAMPLES, 5, time_ns=7, look=[0.1, 0.2], end=False, pulse_rate_hz=5.0)
+    for _ in range(5000):
+        try:
+            assert wire.decode_pulse([topic, altered(rng, header), data])[0].samples.size == SAMPLES.size
+        except wire.BadMessage:
+            refused += 1
+    assert 1000 < refused < 5000
+
+
+@pytest.mark.parametrize("pulses", [20, 2000])
+def test_the_codec_carries_a_block_exactly_and_refuses_an_altered_one(pulses):
+    pipeline = Pipeline(subbeam.Array.named("elan-21l"), Settings(tracks=False))
+    (beams,) = pipeline.beamformer.process(PulseBlock(samples=pair(pulses)))
+    frames, classes = codec.encode({"block": beams}), (BeamBlock, Dwells, Survey, Response)
+
+    def reports(block):
+        return pipeline.tester.process(*pipeline.tracker.process(block))
+
+    assert reports(codec.decode(frames, classes)["block"]) == reports(beams)
+    with pytest.raises(wire.BadMessage):
+        codec.decode(frames, classes[:1])
+    rng, refused = np.random.default_rng(1), 0
+    for _ in range(300):
+        try:
+            codec.decode([altered(rng, frames[0]), *frames[1:]], classes)
+        except wire.BadMessage:
+            refused += 1
+    assert refused > 100
+
+
+def test_the_codec_builds_no_array_of_objects():
+    with pytest.raises(wire.BadMessage):
+        codec.decode(codec.encode({"block": np.array([None])}), ())
+
+
+@pytest.mark.parametrize("rows", [0, 1, 23, 300])
+@pytest.mark.parametrize("array", ["elan-21l", "elan-25"])
+def test_packed_reports_unpack_to_their_records(array, rows):
+    samples = pair(600, 10)
+    samples[:, 3], samples[45, 5], samples[:, 7, 2] = 0, np.nan, 0
+    if array == "elan-25":
+        samples = np.concatenate([samples, samples[..., :4]], axis=2)
+    table = subbeam.resolve(samples, array)[:rows]
+    table = replace(table, stream="ü", columns={**table.columns, "sequence": np.arange(rows)})
+    unpacked = [record for packed in pack_reports(table, 128) for record in msgpack.unpackb(packed)]
+    assert unpacked == table.records()
