@@ -12,6 +12,7 @@ from subbeam.formats.options import ReadOptions
 POSITIONS = [[0, 0], [0.5, 0.25], [1.5, -1]]
 ONE_METRE_HZ = LIGHT_MPS
 TABLES = [
+    "```csv\nx,y,note\n[mm],[mm],\n0,0,\n500,250,\n1500,(1000),\n```",
     "x_m,y_m\n0,0\n0.5,0.25\n1.5,-1\n",
     "Roof array, 2024\r\n\r\nX (mm);Y (mm)\r\n0;0\r\n;\r\n500,0;250\r\n1500;-1000,0\r\n",
     "channel\ty [cm]\tx [cm]\n3\t\u2212100\t150\n1\t0\t0\n2\t25\t50",
@@ -37,7 +38,7 @@ def test_untidy_tables_give_the_clean_result(tmp_path, text, encoding):
     ],
 )
 def test_array_files_as_people_type_them(tmp_path, text):
-    (tmp_path / "a.csv").write_text(TABLES[0])
+    (tmp_path / "a.csv").write_text(TABLES[1])
     (tmp_path / "a.toml").write_text(text, encoding="utf-8")
     np.testing.assert_allclose(load_array(tmp_path / "a.toml").positions, POSITIONS)
 
@@ -46,6 +47,7 @@ def test_array_files_as_people_type_them(tmp_path, text):
     ("name", "text", "message"),
     [
         ("a.csv", "x\n0\n1\n2", "what unit"),
+        ("a.csv", "x_m,y_m\n0,\n1,\n", "a number is missing"),
         ("a.csv", "x_m\n0\n1\n2", "needs a frequency"),
         ("a.csv", "x_m,y_m\n0,0\n1,?\n2,1", "line 3, column 2"),
         ("a.csv", "x_m,y_m\n0,0,0\n0,5,1\n", "semicolons"),

@@ -1,6 +1,7 @@
 """Writes reports as a readable table, as JSON Lines or as CSV."""
 
 import csv
+import io
 import json
 import math
 import os
@@ -158,6 +159,8 @@ class Output:
     @contextmanager
     def open(self) -> Iterator[ReportWriter]:
         if self.path is None:
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's code page
             yield _WRITERS[self.form](sys.stdout)
             return
         try:

@@ -3,6 +3,7 @@
 import cmath
 import csv
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from subbeam.formats.text import read_text
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_UNIT = re.compile(r"[(\[]?(-?|[cm]?m|wavelengths?|db|deg(rees)?|rad(ians)?|\xb0)[)\]]?", re.IGNORECASE)
 Row = tuple[int, list[str]]  # line number and cells
 
 
@@ -68,7 +70,9 @@ class Table:
 
 def number(cell: str) -> complex | None:
     """A finite number with a decimal point or comma, complex ones as `1-2j` or `1-2i`."""
-    text = re.sub(r"\s*([+-])\s*", r"\1", cell.strip().lstrip("'").replace("\u2013", "-")).lower()
+    text = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("\u2013", "-")
+    text = re.sub(r"\s*([+-])\s*", r"\1", text).lower()
+    text = re.sub(r"^\(\s*([\d.,]+(?:e[+-]?\d+)?)\s*\)$", r"-\1", text)  # a spreadsheet's way to write a negative
     try:
         value = complex(re.sub(r"i(\)?)$", r"j\1", text).replace(",", "."))
     except ValueError:
@@ -119,7 +123,10 @@ def _header_and_data(rows: list[Row]) -> tuple[list[str], list[Row]]:
     for index in range(first + 1, min(data_rows[-1], first + 8)):
         if index not in data_rows and all(any(number(cell) is None for cell in row[1] if cell) for row in rows[:index]):
             first = next(row for row in data_rows if row > index)
-    return ([cell.lower() for cell in rows[first - 1][1]] if first else []), rows[first:]
+    header = rows[first - 1][1] if first else []
+    if first > 1 and len(rows[first - 2][1]) == len(header) and all(map(_UNIT.fullmatch, header)):
+        header = [f"{title} {unit}" for title, unit in zip(rows[first - 2][1], header, strict=True)]
+    return [cell.lower() for cell in header], rows[first:]
 
 
 def _check_decimal_marks(rows: list[Row], path: Path) -> None:
@@ -150,7 +157,10 @@ def read_table(path: Path) -> Table:
     width = max(len(cells) for _, cells in rows)
     padded = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     filled = [column for column in range(width) if any(cells[column] for _, cells in padded)]
-    if delimiter == " ":
+    if delimiter != " ":
+        # A titled column stays even if it is empty, so that whoever needs it hears that its numbers are missing.
+        filled = sorted({*filled, *(column for column, title in enumerate(header[:width]) if title)})
+    else:
         header = re.findall(r"\S+(?: [(\[]\S+)?", " ".join(header))  # keeps "x (mm)" as one title
     if 1 < len(header) <= filled[-1] and delimiter == ",":
         raise InputError(

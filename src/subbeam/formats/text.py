@@ -41,7 +41,8 @@ def decode(content: bytes, where: object) -> str:
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{where} is not a text file. Save it as plain text, in UTF-8.")
-    return re.sub(r"\r*\n|\r", "\n", text).translate(_PLAIN_SIGNS)
+    text = re.sub(r"\r*\n|\r", "\n", text).translate(_PLAIN_SIGNS)
+    return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text  # pasted from Markdown
 
 
 def read_text(path: PathLike) -> str:

@@ -41,7 +41,7 @@ class Fields:
         return cls(value, where)
 
     def wrong(self, key: str, expects: str) -> InputError:
-        return InputError(f"{self.where}: {key} must be {expects}, not {str(self.get(key))[:60]}. Mend the file.")
+        return InputError(f"{self.where}: {key} must be {expects}, not {repr(self.get(key))[:60]}. Mend the file.")
 
     def get(self, key: str) -> Any:
         return self.values.get(key)
