@@ -30,6 +30,10 @@ MASKED_SHARE = 0.7
 _STATED_MARGIN = 16.0
 # Mismatch no larger than the noise is as well known as the noise, so it needs only the threshold of a known variance.
 _SMALL_MISMATCH_THRESHOLD = 5.0
+# Real errors are alike in neighbouring channels, which gathers their energy near the targets: by this factor on a
+# small array, and on a large one as if it had only so many independent channels, up to a spur of this share of the echo.
+_SMOOTH_ERRORS, _INDEPENDENT_ERRORS, _STRONGEST_SPUR = 1.5, 20, 0.02
+_CANCELLING = 1.5
 
 
 class Rule(NamedTuple):
@@ -57,24 +61,42 @@ def noise_and_mismatch(ladder: np.ndarray, rule: Rule, row: int, targets: int) -
 
 
 @part
+def _mismatch_allowance(ladder: np.ndarray, rule: Rule, row: int, targets: int, place: int, direct: bool) -> float:
+    """The most energy that the array's errors may lend to a false last target."""
+    noise, mismatch = noise_and_mismatch(ladder, rule, row, targets)
+    spare, limits = rule.dimensions - targets, rule.limits[rule.kinds[row], 1, targets - 1]
+    # Half of all perfect dwells show a little mismatch by chance.
+    mismatch -= noise / np.sqrt(spare)
+    if mismatch <= 0:
+        return 0.0
+    threshold = limits[place]
+    if noise > 0:
+        # A gain that slopes across the aperture looks like two close targets that partly cancel.
+        threshold = limits[FAR] if ladder[row, targets, CANCELLATION] > _CANCELLING else threshold * _SMOOTH_ERRORS
+        if direct:
+            threshold = min(threshold, _SMALL_MISMATCH_THRESHOLD * (1 + mismatch / noise))
+    allowance = threshold * mismatch
+    gathered = min(allowance * spare / _INDEPENDENT_ERRORS, _STRONGEST_SPUR * (1 - ladder[row, targets, RESIDUAL]))
+    return min(max(allowance, gathered), _STATED_MARGIN * rule.accuracy / rule.dimensions)
+
+
+@part
 def weigh(ladder: np.ndarray, rule: Rule, row: int, targets: int, count: int) -> tuple[float, float]:
     """The energy that the last of `targets` removed, and what it had to exceed. `count` have passed so far."""
-    left, pulses = ladder[row, targets, RESIDUAL], rule.pulses[row]
-    gain = ladder[row, targets - 1, RESIDUAL] - left
-    place = EMPTY if count == 0 else NEAR if count == targets - 1 and ladder[row, targets, IS_NEAR] else FAR
-    for_dwell = rule.limits[rule.kinds[row], 0, targets - 1, place]
-    for_pulse = rule.limits[rule.kinds[row], 1, targets - 1, place]
+    left, limits = ladder[row, targets, RESIDUAL], rule.limits[rule.kinds[row], :, targets - 1]
+    gain, direct = ladder[row, targets - 1, RESIDUAL] - left, count == targets - 1
+    place = EMPTY if count == 0 else NEAR if direct and ladder[row, targets, IS_NEAR] else FAR
+    unit = rule.known_noise[row] * rule.pulses[row] or max(left, LEAST_RESIDUAL) / (rule.dimensions - targets)
+    needed = limits[0, place] * unit
     if count == 0:  # with no target, there is none to be mismatched
-        unit = rule.known_noise[row] * pulses if rule.known_noise[row] else left / (rule.dimensions - targets)
-        return gain, max(for_dwell * unit, FAINTEST)
-    noise, mismatch = noise_and_mismatch(ladder, rule, row, targets)
-    noise = max(noise, LEAST_RESIDUAL / pulses)
-    allowance = mismatch * min(for_pulse, _SMALL_MISMATCH_THRESHOLD * (1 + mismatch / noise))
-    allowance = min(allowance, _STATED_MARGIN * rule.accuracy / rule.dimensions)
-    if for_pulse == np.inf and rule.accuracy == np.inf:
+        return gain, max(needed, FAINTEST)
+    if limits[1, place] == np.inf and rule.accuracy == np.inf:
         # So many targets can mimic any one snapshot, so only what does not follow the waveform is evidence.
         gain -= ladder[row, targets - 1, ALONG] - ladder[row, targets, ALONG]
-    needed = for_dwell * pulses * noise + (max(allowance, for_dwell * mismatch) if mismatch else 0.0)
+    # Mismatch must not be allowed for twice, and a measured unit holds it too.
+    noise, allowance = noise_and_mismatch(ladder, rule, row, targets)[0], _mismatch_allowance(ladder, rule, row, targets, place, direct)
+    if allowance > 0:
+        needed = max(needed, allowance + (limits[0, place] * noise * rule.pulses[row] if noise else 0.0))
     return gain, max(needed, FAINTEST)
 
 

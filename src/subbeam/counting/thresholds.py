@@ -14,7 +14,7 @@ from subbeam.beams.sector import BEAMWIDTH_NATURAL, Sector
 
 # Where the new target may be: within a beamwidth of a known one, anywhere, or anywhere in a cell so far held empty.
 NEAR, FAR, EMPTY = range(3)
-FAR_SHARE_OF_ALPHA = 0.1
+FAR_SHARE_OF_ALPHA = 0.05
 _KNOWN_NOISE_DIMENSIONS = 1e6
 
 
@@ -78,8 +78,8 @@ def _thresholds(
     axes = 2 if whole[1] else 1
     chance = np.tile([alpha * (1 - FAR_SHARE_OF_ALPHA), alpha * FAR_SHARE_OF_ALPHA, false_alarm / 10], (depth, 1))
     chance[0] = false_alarm
-    # Targets that stand close together share much of their neighbourhood.
-    neighbourhoods = (1 + known) / 2
+    # The fit's ridge keeps a new target off the very middle of a neighbourhood, and close targets share theirs.
+    neighbourhoods = 0.72 * known
     length, area = (
         np.where((np.arange(3) == NEAR) & (known > 0), neighbourhoods * close, max(close, wide))
         for close, wide in zip(near, whole, strict=True)

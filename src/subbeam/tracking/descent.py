@@ -21,11 +21,14 @@ _MOST_STEPS = 40
 _LONGEST_STEP, _LONGEST_LAST_STEP = 0.6, 0.15
 # In units of one sample's noise power: the gain at which the next step is the last, and the least damping.
 _SMALL_GAIN, _LEAST_DAMPING = 0.2, 0.3
-# The ridge amounts to a prior that a target is at most about ten times as strong as the whole echo.
-_RIDGE = 0.1
+# The ridge is a weak prior for targets of like power. It costs the echo at most this share of the noise in one
+# dimension, and this many pulses' worth, so its bias fades with the dwell as the errors do.
+_RIDGE_SHARE, _RIDGE_PULSES = 0.25, 5.0
+# For targets that cancel it slackens to this much of that, or it would push a pair in opposite phase apart.
+_SLACK_RIDGE = 0.1
 _BACKTRACK = 0.3
 # A fit is given up when this many times the gain that its next step promises would not make it count.
-_HOPE = 4.0
+_HOPE = 2.5
 
 
 class Path(NamedTuple):
@@ -60,8 +63,12 @@ def carve_path(scratch: np.ndarray, depth: int, axes: int) -> Path:
 
 
 @part
-def _ridge_for(left: Lanes, spare_dimensions: int) -> Lanes:
-    return left * _RIDGE / (larger(1.0 - left, 1e-3) * spare_dimensions) + LEAST_RESIDUAL
+def _ridge_for(left: Lanes, own: Lanes, task: Task) -> Lanes:
+    echo = larger(1.0 - left, 1e-3)
+    uncancelled = echo / larger(own, echo)
+    slack = larger((uncancelled * uncancelled) * (uncancelled * uncancelled), _SLACK_RIDGE)
+    share = smaller(_RIDGE_PULSES / task.pulses, _RIDGE_SHARE) * uncancelled * slack
+    return left * share / (echo * task.spare_dimensions) + LEAST_RESIDUAL
 
 
 @part
@@ -111,7 +118,7 @@ def _advance(region: Region, path: Path, targets: int, chosen: Mask, out: Matrix
 def descend(steering: Steering, region: Region, dwell: Dwell, fit: Fit, path: Path, task: Task) -> Outcome:
     """Minimises from `path.base`, first trying `path.step`."""
     targets, axes, active = task.targets, steering.axes, task.wanted
-    ridge, damping = _ridge_for(task.guess, task.spare_dimensions), lanes(0.0)
+    ridge, damping = _ridge_for(task.guess, lanes(0.0), task), lanes(0.0)
     best, promised, last_gain, left = task.to_beat + ridge, lanes(0.0), lanes(0.0), task.guess
     closing = active & ~active
     _advance(region, path, targets, ~closing, fit.directions)
@@ -125,8 +132,8 @@ def descend(steering: Steering, region: Region, dwell: Dwell, fit: Fit, path: Pa
         gain, length = _propose(region, fit, path, axes, matrix)
 
         sound = (gain >= 0.0) & (gain < 1e3) & ~closing
-        next_ridge = _ridge_for(left, task.spare_dimensions)
-        settled = (gain < noise * _SMALL_GAIN) & (ridge < next_ridge * 3.0)
+        next_ridge = _ridge_for(left, own, task)
+        settled = (gain < noise * _SMALL_GAIN) & (ridge < next_ridge * 1.5)
         arrived = settled & (length < _LONGEST_LAST_STEP)
         hopeless = left - gain * _HOPE - noise > task.bar
         finished = accepted & (arrived | hopeless | (settled & (gain < noise * 0.01)) | ~sound) | (active & closing)

@@ -1,7 +1,5 @@
 """The `newton` kernel: fits 1, 2, ... targets to each row, for as long as the test finds one more worth trying."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from subbeam.compiled.algebra import scatter
@@ -25,25 +23,21 @@ from subbeam.tracking.dwell import carve_dwell, grid_powers, load_dwell
 from subbeam.tracking.fit import carve_fit, waveform_taken
 from subbeam.tracking.model import CHUNK, Model, Region
 from subbeam.tracking.results import Results, record
-from subbeam.tracking.starts import drop_weakest, is_near, scan, split
-
-
-class _Outlook(NamedTuple):
-    least_gain: Lanes  # below this, one more target can neither count nor lead to a further fit
-    far_weight: Lanes
+from subbeam.tracking.starts import Outlook, drop_weakest, is_near, scan, split
 
 
 @part
-def _outlook(rule: Rule, first_row: int, targets: int, depth: int, before: Lanes) -> _Outlook:
+def _outlook(rule: Rule, first_row: int, targets: int, depth: int, before: Lanes) -> Outlook:
     near, far = lanes(0.0), lanes(0.0)
     for lane in range(LANES):
         kind = rule.kinds[min(first_row + lane, len(rule.kinds) - 1)]
         near = with_lane(near, lane, min(rule.limits[kind, 0, targets - 1, NEAR], 1e30))
         far = with_lane(far, lane, min(rule.limits[kind, 0, targets - 1, FAR], 1e30))
     known_energy = gather(rule.known_noise, first_row, 0) * gather(rule.pulses, first_row, 0)
-    needed = near * where(known_energy > 0.0, known_energy, before / (near + (rule.dimensions - targets)))
-    least_gain = larger(smaller(needed, before * (MASKED_SHARE / (depth - targets + 1))), FAINTEST)
-    return _Outlook(least_gain, larger(near / far, 0.25))
+    spare, masked = rule.dimensions - targets, before * (MASKED_SHARE / (depth - targets + 1))
+    needed = near * where(known_energy > 0.0, known_energy, before / (near + spare))
+    needed_far = far * where(known_energy > 0.0, known_energy, before / (far + spare))
+    return Outlook(larger(smaller(needed, masked), FAINTEST), smaller(needed_far, masked), larger(near / far, 0.25))
 
 
 @part
@@ -125,7 +119,7 @@ def fit_rows(
                 if targets == most:
                     outlook = _outlook(rule, first_row, targets, depth, before)
                     _recall(results, first_row, targets - 1, path.base)
-                    gain = scan(model, main, targets - 1, ridge, outlook.far_weight, powers, probes, path.base)
+                    gain = scan(model, main, targets - 1, ridge, outlook, powers, probes, path.base)
                     signal = where(gain > outlook.least_gain, gain - (before - gain) / dimensions, 0.0)
                     guess, splitting = larger(before - gain, 0.0), split(region, main, targets - 1, signal, path)
                     bar = before - outlook.least_gain if targets > 1 else lanes(2.0)

@@ -1,5 +1,7 @@
 """Where the fit of one more target, or of one fewer, starts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from subbeam.beams.sector import BEAMWIDTH_NATURAL
@@ -15,6 +17,13 @@ _NEAR = BEAMWIDTH_NATURAL**2
 # A grid beam with less than this outside the known targets' span holds only rounding errors there.
 _LEAST_NEW = 1e-6
 _WIDEST_SPLIT = 0.7
+_SEEN_ON_GRID = 0.85
+
+
+class Outlook(NamedTuple):
+    least_gain: Lanes  # below this, one more target can neither count nor lead to a further fit
+    least_far_gain: Lanes  # the same for one that is far from the others
+    far_weight: Lanes  # the ratio of the two thresholds
 
 
 @part
@@ -42,11 +51,11 @@ def _probes(fit: Fit, known: int, probes: Matrix) -> Matrix:
 
 @part
 def scan(
-    model: Model, fit: Fit, known: int, ridge: Lanes, far_weight: Lanes, powers: Matrix, spare: Matrix, base: Matrix
+    model: Model, fit: Fit, known: int, ridge: Lanes, outlook: Outlook, powers: Matrix, spare: Matrix, base: Matrix
 ) -> Lanes:
     """Appends to `base` the grid point that removes the most of what `known` targets leave, and returns that energy.
 
-    A point far from those targets faces a higher threshold, so its energy counts only `far_weight` times.
+    A far point faces a higher threshold and has less to gain from the fit, so it must have a chance to be chosen.
     """
     beams, points = model.grid.shape[1], model.points
     probes, sums = _probes(fit, known, block(spare, CHUNK, 0, beams, spare.shape[1])), spare
@@ -63,6 +72,7 @@ def scan(
             removed = add_inner(removed, overlaps[0, target], overlaps[0, known + target])
         gain = (powers[point, 0] - removed) / larger(1.0 + ridge - shared, _LEAST_NEW)
         u, v = lanes(points[point, 0]), lanes(points[point, 1])
+        far_weight = where(gain > outlook.least_far_gain * _SEEN_ON_GRID, outlook.far_weight, 0.1)
         score = where(is_near(model.region, base, known, u, v), gain, gain * far_weight)
         better = score > best
         best, best_gain = where(better, score, best), where(better, gain, best_gain)
