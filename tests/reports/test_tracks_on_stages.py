@@ -88,7 +88,7 @@ def test_a_pair_that_merges_goes_on_as_one_of_its_tracks(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("dwells", [100, 300])
+@pytest.mark.parametrize("dwells", [100, 300, 600])
 def test_two_that_cross_keep_their_own_tracks(dwells, seed):
     paths = around(0.1, np.linspace(2, -2, dwells))
     tracks = np.transpose(by_track(observed(paths, 12, seed)))

@@ -30,6 +30,7 @@ CONFIRMING_EVIDENCE = 10.0
 HIDDEN_COASTS = 10
 _HANDOVER_DISTANCE = 0.5
 _SNR_WEIGHT = 0.2
+_CROWDED_SIGMAS = 6.0
 
 
 @part
@@ -118,6 +119,23 @@ def _share(cell: Any, tracks: np.ndarray, dwell: Any, index: int, rules: Any) ->
 
 
 @part
+def _crowding(cell: Any, tracks: np.ndarray, target: Any) -> float:
+    """How much to widen a target's variance because another track is within a few of its error bars.
+
+    Such a pair is counted as two mostly when noise has spread it, and taking that at its word would make two tracks
+    that cross bounce off each other.
+    """
+    own, doubt = tracks[target.slot], 1.0
+    reach = _CROWDED_SIGMAS**2 * max(target.variance[0], target.variance[1])
+    for slot in range(cell.live if own.serial else 0):
+        if slot != target.slot and tracks[slot].serial:
+            other = tracks[slot].axes
+            apart = (own.axes[0].position - other[0].position) ** 2 + (own.axes[1].position - other[1].position) ** 2
+            doubt = max(doubt, 1 + (reach / (apart + reach / 3)) ** 3)
+    return doubt
+
+
+@part
 def observe(cell: Any, tracks: np.ndarray, dwell: Any, rules: Any) -> None:
     """Gives each of the dwell's targets the `slot` of a track, and updates the tracks."""
     if dwell.count:
@@ -140,8 +158,9 @@ def observe(cell: Any, tracks: np.ndarray, dwell: Any, rules: Any) -> None:
         if target.slot == NOBODY:
             _start(cell, tracks, dwell, index)
         else:
+            doubt = _crowding(cell, tracks, target)
             for axis in range(dwell.axes):
-                correct(tracks[target.slot].axes[axis], target.position[axis], target.variance[axis])
+                correct(tracks[target.slot].axes[axis], target.position[axis], doubt * target.variance[axis])
         track = tracks[target.slot]
         track.missed_dwells = track.unseen_dwells = 0.0
         track.snr_db += _SNR_WEIGHT * (target.snr_db - track.snr_db)

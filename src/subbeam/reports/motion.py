@@ -11,9 +11,8 @@ import numpy as np
 from subbeam.compiled.jit import part
 
 # `drift` is a fading mean of the normalised innovations, which stays near 0 while the model holds.
-MOTION = np.dtype(
-    [(name, np.float64) for name in ("position", "rate", "variance", "cross", "rate_variance", "drift")], align=True
-)
+_FIELDS = ("position", "rate", "variance", "cross", "rate_variance", "drift", "last_error")
+MOTION = np.dtype([(name, np.float64) for name in _FIELDS], align=True)
 ACCELERATION_VARIANCE = 3e-4**2
 FIRST_RATE_VARIANCE = 0.1**2
 _OUTLIER_SIGMAS = 3.0
@@ -24,7 +23,7 @@ _TURNING_DRIFT = 1.15
 
 @part
 def begin(motion: Any, position: float, variance: float) -> None:
-    motion.position, motion.rate, motion.drift = position, 0.0, 0.0
+    motion.position, motion.rate, motion.drift, motion.last_error = position, 0.0, 0.0, 0.0
     motion.variance, motion.cross, motion.rate_variance = variance, 0.0, FIRST_RATE_VARIANCE
 
 
@@ -43,13 +42,14 @@ def correct(motion: Any, measured: float, variance: float) -> None:
     sigmas = error / math.sqrt(motion.variance + variance)
     motion.drift += _DRIFT_WEIGHT * (min(max(sigmas, -_OUTLIER_SIGMAS), _OUTLIER_SIGMAS) - motion.drift)
     if abs(motion.drift) > _TURNING_DRIFT and sigmas * motion.drift > 0:
-        # As if the rate had changed three dwells ago, by enough to explain the error.
-        motion.variance += error**2
-        motion.cross += error**2 / 3
-        motion.rate_variance += error**2 / 9
+        # As if the rate had changed three dwells ago, by enough to explain the error. One wild dwell is no measure.
+        jump = min(error**2, 2 * motion.last_error**2)
+        motion.variance += jump
+        motion.cross += jump / 3
+        motion.rate_variance += jump / 9
         motion.drift /= 2
-    elif abs(sigmas) > _OUTLIER_SIGMAS:
-        variance = (error / _OUTLIER_SIGMAS) ** 2 - motion.variance
+    motion.last_error = error
+    variance = max(variance, (error / _OUTLIER_SIGMAS) ** 2 - motion.variance)
     weight = 1 / (motion.variance + variance)
     motion.position += motion.variance * weight * error
     motion.rate += motion.cross * weight * error

@@ -89,6 +89,7 @@ class Scenery:
             "truth": self.truth(pictures.middle_pulse(sighting), cell) if self.truth else [],
             "u_range": beam.u_range,
             "v_range": beam.v_range,
+            "close_up": pictures.close_up(self.geometry, framing) if planar else None,
             "beam": _encoded(beam.power_db, recent),
         }
 

@@ -66,21 +66,35 @@ def steady_points(sightings: Sequence[Sighting]) -> list[Point]:
     return [point._replace(u=point.track_u, v=point.track_v) for point in points if point.track is not None] or points
 
 
-def _snapped(values: Sequence[float], beamwidth: float) -> Range:
-    step, margin = beamwidth / 2, beamwidth * _MARGIN_BEAMWIDTHS
+def _snapped(values: Sequence[float], step: float, margin: float) -> Range:
     return step * math.floor((min(values) - margin) / step), step * math.ceil((max(values) + margin) / step)
+
+
+def _around(points: Sequence[Point], step: float, margin: float, square: bool) -> tuple[Range, Range]:
+    """Ranges of u and v. They move in steps, so that noise does not shake them."""
+    if not points:
+        return (-1.0, 1.0), (-1.0, 1.0)
+    u, v = _snapped([point.u for point in points], step, margin), _snapped([point.v for point in points], step, margin)
+    if not square:
+        return u, v
+    half = max(u[1] - u[0], v[1] - v[0]) / 2
+    return (sum(u) / 2 - half, sum(u) / 2 + half), (sum(v) / 2 - half, sum(v) / 2 + half)
+
+
+def close_up(geometry: Geometry | None, framing: Sequence[Point]) -> tuple[Range, Range] | None:
+    """A square of the u-v plane that just holds the targets and their ellipses."""
+    if not framing:
+        return None
+    step = (geometry.beamwidth if geometry else _GUESSED_BEAMWIDTH) / 8
+    sigma = float(np.median([max(point.sigma_u, point.sigma_v) for point in framing]))
+    return _around(framing, step, min(max(step / 2, 4 * sigma), 8 * step), square=True)
 
 
 def ordinary_beam(geometry: Geometry | None, shown: Sequence[Point], framing: Sequence[Point], planar: bool) -> Beam:
     """The beam around the `framing` targets when the `shown` ones are there."""
     beamwidth = geometry.beamwidth if geometry else _GUESSED_BEAMWIDTH
-    u_range = _snapped([point.u for point in framing], beamwidth) if framing else (-1.0, 1.0)
-    v_range = _snapped([point.v for point in framing], beamwidth) if framing else (-1.0, 1.0)
-    if planar:
-        half = max(u_range[1] - u_range[0], v_range[1] - v_range[0]) / 2
-        u_range = (sum(u_range) / 2 - half, sum(u_range) / 2 + half)
-        v_range = (sum(v_range) / 2 - half, sum(v_range) / 2 + half)
-    else:
+    u_range, v_range = _around(framing, beamwidth / 2, beamwidth * _MARGIN_BEAMWIDTHS, square=planar)
+    if not planar:
         u_range, v_range = (max(u_range[0], -1.0), min(u_range[1], 1.0)), (0.0, 0.0)
     if geometry is None:
         return Beam(u_range, v_range, None)

@@ -115,7 +115,7 @@ export class Chart {
       stroke(pen, [[this.x(value), top], [this.x(value), bottom]], "#0000000f");
       if (xLabel) write(pen, text, this.x(value), bottom + 11);
     }
-    for (const [value, text] of ticks(this.yRange, (bottom - top) / 26, leastYStep)) {
+    for (const [value, text] of ticks(this.yRange, Math.max((bottom - top) / 26, 4), leastYStep)) {
       stroke(pen, [[left, this.y(value)], [right, this.y(value)]], "#0000000f");
       write(pen, text, left - 5, this.y(value), { align: "right" });
     }

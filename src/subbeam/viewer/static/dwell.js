@@ -67,23 +67,33 @@ function ellipse(chart, point) {
   });
 }
 
-function drawPlane({ pen, width, height }, frame, styleOf) {
-  const { beam, points, truth, u_range: uRange, v_range: vRange } = frame.report;
-  const room = box(width, height), side = Math.max(10, Math.min(room.right - room.left, room.bottom - room.top));
-  const left = Math.round((room.left + room.right - side) / 2);
-  const chart = new Chart(pen, { left, right: left + side, top: room.top, bottom: room.top + side }, uRange, vRange);
-  const scale = devicePixelRatio;
-  if (beam) pen.putImageData(bands(beam, Math.round(side * scale)), left * scale, room.top * scale);
-  chart.axes("u", "v", { xSpacing: 50 });
+function drawTargets(chart, { points, truth }, styleOf, size) {
   chart.clipped(() => {
     for (const [x, y] of truth.map(([u, v]) => chart.at(u, v))) {
-      stroke(pen, [[x - 8, y], [x + 8, y]], INK);
-      stroke(pen, [[x, y - 8], [x, y + 8]], INK);
+      stroke(chart.pen, [[x - 7, y], [x + 7, y]], INK);
+      stroke(chart.pen, [[x, y - 7], [x, y + 7]], INK);
     }
-    for (const point of points) stroke(pen, ellipse(chart, point), styleOf(point.track).colour, 1.5);
+    for (const point of points) stroke(chart.pen, ellipse(chart, point), styleOf(point.track).colour, 1.5);
   });
-  for (const point of points) mark(pen, [chart.held(point.u, point.v)], styleOf(point.track), 2.5);
-  beamwidthBar(chart, frame.array);
+  for (const point of points) mark(chart.pen, [chart.held(point.u, point.v)], styleOf(point.track), size);
+}
+
+// Ellipses are small beside a beam, so a close-up of the targets stands next to it.
+function drawPlane({ pen, width, height }, { report, array }, styleOf) {
+  const room = box(width, height), gap = 52, scale = devicePixelRatio;
+  const side = Math.floor(Math.max(10, Math.min((room.right - room.left - gap) / 2, room.bottom - room.top)));
+  const square = (left, ranges) => new Chart(pen, { left, right: left + side, top: room.top, bottom: room.top + side }, ...ranges);
+  const whole = square(room.left, [report.u_range, report.v_range]);
+  if (report.beam) pen.putImageData(bands(report.beam, Math.round(side * scale)), whole.left * scale, whole.top * scale);
+  whole.axes("u", "v", { xSpacing: 50 });
+  drawTargets(whole, report, styleOf, 2.5);
+  beamwidthBar(whole, array);
+  if (!report.close_up) return;
+  const close = square(whole.right + gap, report.close_up), [[left, right], [low, high]] = report.close_up;
+  const outline = [[left, low], [right, low], [right, high], [left, high], [left, low]];
+  for (const chart of [whole, close]) stroke(pen, outline.map(([u, v]) => chart.held(u, v)), GREY, 1, [3, 3]);
+  close.axes("u, close up", "", { xSpacing: 50 });
+  drawTargets(close, report, styleOf, 2);
 }
 
 export function drawBeam(canvas, frame, styleOf) {

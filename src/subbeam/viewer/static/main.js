@@ -37,6 +37,7 @@ function draw() {
   byId("map-panel").hidden = byId("cell-choice").hidden = !frame.map;
   byId("pause").hidden = frame.health.state === "saved";
   document.querySelector("main").classList.toggle("many-cells", Boolean(frame.map));
+  document.querySelector("main").classList.toggle("planar", frame.planar);
   if (document.activeElement !== byId("cell")) byId("cell").value = frame.cell;
   byId("cell").max = frame.total_cells - 1;
   describe(frame, styleOf);
