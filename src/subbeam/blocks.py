@@ -77,22 +77,25 @@ class BeamBlock:
     survey: Survey
     response: Response
     # (occupied, 1 + pulses, beams) complex64: first the dwell's part that follows the strongest beam's waveform, then
-    # the good pulses, then zeros.
+    # the pulses, with zeros for a bad one.
     beams: np.ndarray
     outside: np.ndarray  # (occupied, 2) float64: energy outside the bank, of the pulses and of that first part
+    colouring: np.ndarray | None = None  # (beams, beams) complex128, undoes the whitening; for the `coloured` test only
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitBlock:
     """For each occupied row, the fits of 1, 2, ... targets. Index m holds the fit of m + 1 targets unless stated.
 
-    Energies are shares of the row's whole energy.
+    Energies are shares of `energy`.
     """
 
     dwells: Dwells
     survey: Survey
     fitted: np.ndarray  # (occupied,) int64, the most targets that were fitted
     pulses: np.ndarray  # (occupied,) float64, how many pulses the fits are worth
+    energy: np.ndarray  # (occupied,) float64, of all that was fitted, in the samples' units
+    known_noise: np.ndarray  # (occupied,) float64, in one sample; 0 where it is to be measured from the ladder
     ladder: np.ndarray  # (occupied, depth + 1, columns) float64 by number of targets; columns in `counting.ladder`
     directions: np.ndarray  # (occupied, depth, depth * axes) float64, index = target * axes + axis
     powers: np.ndarray  # (occupied, depth, depth) float32, each target's energy in a channel of unit gain

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
 
 from subbeam.arrays.array import Array
 from subbeam.beams.sector import Sector
@@ -28,7 +27,7 @@ class Bank:
     whitener: np.ndarray | None  # (dimensions, channels); None leaves the channels as they are
     basis: np.ndarray | None  # (dimensions, beams), orthonormal; None keeps every dimension
     nodes: np.ndarray  # (nodes, axes), cycles per unit of direction cosine
-    weights: sparse.csr_array  # (beams, nodes)
+    weights: np.ndarray  # (beams, nodes)
     is_real: bool = False  # then the response is the real part of the above
 
     @property
@@ -42,13 +41,11 @@ class Bank:
 
     def described(self) -> Response:
         """The response as the tracker is sent it."""
-        return Response(
-            nodes=np.ascontiguousarray(self.nodes),
-            starts=self.weights.indptr.astype(np.int64),
-            indices=self.weights.indices.astype(np.int64),
-            weights=self.weights.data.astype(complex),
-            is_real=self.is_real,
-        )
+        beams, indices = np.nonzero(self.weights)
+        starts = np.searchsorted(beams, np.arange(self.beams + 1))
+        weights = self.weights[beams, indices].astype(complex)
+        nodes = np.ascontiguousarray(self.nodes)
+        return Response(nodes=nodes, starts=starts, indices=indices.copy(), weights=weights, is_real=self.is_real)
 
     def form(self, snapshots: np.ndarray) -> np.ndarray:
         """(..., beams) from (..., channels)."""
@@ -65,7 +62,7 @@ def _element_bank(sector: Sector) -> Bank:
     else:
         elements, channels = array.elements[:, : sector.axes], array.element_channels
     steered = np.exp(-2j * np.pi * array.phase_sign * (elements - positions[channels]) @ sector.look)
-    weights = sparse.csr_array((steered / np.bincount(channels)[channels], (channels, np.arange(len(elements)))))
+    weights = (np.arange(array.channels)[:, None] == channels) * (steered / np.bincount(channels)[channels])
     return Bank(None, None, array.phase_sign * (elements - positions.mean(axis=0)), weights)
 
 
@@ -82,7 +79,7 @@ def _paired(bank: Bank) -> Bank:
     values = np.append(np.tile([np.sqrt(2), -1j * np.sqrt(2)], len(pairs)), 1)[:channels]
     if channels % 2:
         basis[order[len(pairs)], -1] = 1
-    weights = sparse.csr_array((values, (np.arange(channels), np.arange(channels) // 2)))
+    weights = (np.arange(channels)[:, None] // 2 == np.arange((channels + 1) // 2)) * values[:, None]
     return Bank(None, basis, bank.nodes[order[: (channels + 1) // 2]], weights, is_real=True)
 
 
@@ -110,7 +107,7 @@ def _narrowed(bank: Bank, sector: Sector, elements: np.ndarray) -> Bank:
     chosen = qr(span.T, mode="r", pivoting=True)[1][: span.shape[1]]
     weights = np.linalg.lstsq(waves[chosen].T, response.T @ leading.conj(), rcond=None)[0].T
     basis = leading if bank.basis is None else bank.basis @ leading
-    return Bank(None, basis, elements[chosen], sparse.csr_array(weights), bank.is_real)
+    return Bank(None, basis, elements[chosen], weights, bank.is_real)
 
 
 @lru_cache(maxsize=256)
@@ -134,15 +131,15 @@ def shaped_bank(sector: Sector, narrow: bool, whitener: np.ndarray | None) -> Ba
     """The bank with the array's gains and coupling in its response, behind `whitener` (dimensions, channels)."""
     array = sector.array
     ideal = ideal_bank(sector, False, narrow)
-    transfer = sparse.diags_array(np.ones(array.channels) if array.gains is None else array.gains)
+    transfer = np.diag(np.ones(array.channels) if array.gains is None else array.gains)
     if array.coupling is not None:
         transfer = transfer @ array.coupling
     if whitener is not None:
         transfer = whitener @ transfer
     if ideal.basis is None:
-        return Bank(whitener, None, ideal.nodes, sparse.csr_array(transfer @ ideal.weights))
+        return Bank(whitener, None, ideal.nodes, transfer @ ideal.weights)
     basis, shaping = np.linalg.qr(transfer @ ideal.basis)
-    return Bank(whitener, basis, ideal.nodes, sparse.csr_array(shaping @ ideal.weights))
+    return Bank(whitener, basis, ideal.nodes, shaping @ ideal.weights)
 
 
 @lru_cache(maxsize=256)

@@ -17,8 +17,7 @@ from subbeam.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey
 from subbeam.compiled.threads import share_rows
 from subbeam.compiled.vectors import WIDE
 from subbeam.counting.ladder import MASKED_SHARE
-from subbeam.counting.plan import depth_for, limits_for, live_channels
-from subbeam.counting.thresholds import EMPTY
+from subbeam.counting.plan import depth_for, empty_threshold, live_channels
 from subbeam.errors import InputError
 from subbeam.settings import Settings
 from subbeam.snapshots import check_channels, checked_snapshots
@@ -28,6 +27,7 @@ from subbeam.snapshots import check_channels, checked_snapshots
 class _Setup:
     weights: Weights
     response: Response
+    whitener: np.ndarray | None
 
 
 def _setup(sector: Sector, bank: Bank) -> _Setup:
@@ -51,7 +51,7 @@ def _setup(sector: Sector, bank: Bank) -> _Setup:
         points=len(steering),
         beams=bank.beams,
     )
-    return _Setup(weights, bank.described())
+    return _Setup(weights, bank.described(), bank.whitener)
 
 
 @lru_cache(maxsize=64)
@@ -142,7 +142,7 @@ class Beamformer:
         """What the strongest grid beam must pass for a fit to have a chance: a share of the energy, or an energy."""
         if self._settings.fits_every_row:
             return np.zeros(2)
-        threshold = limits_for(sector, self._settings, pulses)[0, 0, EMPTY]
+        threshold = empty_threshold(sector, self._settings, pulses)
         channels, kept = live_channels(self._array), 1 - 1.2 * sector.grid_loss
         if (noise_power := self._settings.noise_power) is not None:
             return np.array([1.0, (1 + (threshold - 1) * kept) * pulses * noise_power])
@@ -174,8 +174,16 @@ class Beamformer:
         whole = dict(zip(Findings._fields, pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))))  # noqa: B905
         beams, outside = whole.pop("beams"), whole.pop("outside")
         self._count(batch.dwells, whole["good_pulses"], len(beams))
+        colouring = None
+        if self._settings.test == "coloured" and setup.whitener is not None:
+            colouring = np.linalg.inv(np.delete(setup.whitener, self._array.dead_channels, axis=1))
         return BeamBlock(
-            dwells=batch.dwells, survey=Survey(**whole), response=setup.response, beams=beams, outside=outside
+            dwells=batch.dwells,
+            survey=Survey(**whole),
+            response=setup.response,
+            beams=beams,
+            outside=outside,
+            colouring=colouring,
         )
 
     def _count(self, dwells: Dwells, good_pulses: np.ndarray, occupied: int) -> None:

@@ -7,15 +7,15 @@ from subbeam.beams.sector import Sector
 from subbeam.blocks import NO_TIME, BeamBlock, Dwells, Survey
 from subbeam.settings import Settings
 
-_MOST_PULSES = 32
+_FEW_PULSES = 20
 
 
 def sample_beams(sector: Sector, settings: Settings) -> BeamBlock:
-    """A steady target at the sector's centre, in a bank of the kind that the beamformer will send."""
+    """A strong, steady target at the sector's centre, in a bank of the kind that the beamformer will send."""
     narrow, channels = not settings.needs_every_channel, sector.array.channels
     whitened = settings.interference is not None or settings.interference_cells is not None
     bank = shaped_bank(sector, narrow, None) if whitened else fixed_bank(sector, narrow)
-    pulses = min(settings.dwell, _MOST_PULSES)
+    pulses = min(settings.dwell, settings.pulses_set_aside + _FEW_PULSES)
     beams = np.tile(bank.response(sector.look[None]).T, (1, 1 + pulses, 1)).astype(np.complex64)
     beams[:, 0] *= np.sqrt(pulses)
     first = np.zeros(1, np.int64)
@@ -34,7 +34,7 @@ def sample_beams(sector: Sector, settings: Settings) -> BeamBlock:
     )
     survey = Survey(
         good_pulses=dwells.pulses,
-        energy=np.full(1, float(pulses * channels)),
+        energy=np.full(1, pulses * channels * 100.0 * (settings.noise_power or 1)),
         peak=np.ones(1),
         occupied=first,
         suspects=first[:0],

@@ -81,20 +81,22 @@ def _fetch(samples: np.ndarray, dwell: int, cell: int, lane_numbers: np.ndarray,
 
 @part
 def _repair(raw: np.ndarray) -> tuple[int, float]:
-    """Moves the finite pulses to the front and scales them to near 1. Returns their number and the scale."""
+    """Blanks the pulses that are not finite and scales the rest to near 1. Returns their number and the scale."""
     good, largest = 0, 0.0
     for pulse in range(len(raw)):
         finite, size = True, 0.0
         for column in range(raw.shape[1]):
-            value = raw[good, column] = raw[pulse, column]
-            finite &= math.isfinite(value)
-            size = max(size, abs(value))
+            finite &= math.isfinite(raw[pulse, column])
+            size = max(size, abs(raw[pulse, column]))
         if finite:
             good, largest = good + 1, max(largest, size)
+        else:
+            for column in range(raw.shape[1]):
+                raw[pulse, column] = 0.0
     scale = math.ldexp(1.0, -math.frexp(largest)[1])
     for pulse in range(len(raw)):
         for column in range(raw.shape[1]):
-            raw[pulse, column] = raw[pulse, column] * scale if pulse < good else 0.0
+            raw[pulse, column] *= scale
     return good, scale
 
 
@@ -192,7 +194,7 @@ def search(
         if power > 0:
             found.energy[index], found.peak[index] = energy / scale**2, power / energy
         if power > 0 and (power > gates[0] * energy or power > gates[1] * scale**2 or good < pulses):
-            suspect |= find_clipping(raw[:good], found.clipping[suspects])
+            suspect |= find_clipping(raw, found.clipping[suspects])
             _follow_waveform(weights.grid, point, power, 2 * weights.dimensions, buffers)
             beams, rebuilt, unbank = buffers.beams, buffers.rebuilt, weights.unbank
             apply(weights.bank, buffers.white, beams)

@@ -136,3 +136,6 @@ class Scratch(threading.local):
                 return
             memory = np.zeros(needed + LANES, np.int64)
             self._memory = memory[-memory.ctypes.data % _VECTOR_BYTES // memory.itemsize :]
+
+
+SCRATCH = Scratch()

@@ -16,9 +16,8 @@ RESIDUAL = 0  # the energy left, Q
 ALONG = 1  # the part of it that follows the strongest beam's waveform
 IS_NEAR = 2  # 1 if every target lies within a beamwidth of one in the fit before
 CANCELLATION = 3  # the most that some targets' own energies exceed that of their sum, as a ratio
-# For `classic` and `grid` only: their test's statistic, its threshold, and the noise in one sample that it assumed.
-STATISTIC, THRESHOLD, ASSUMED_NOISE = 4, 5, 6
-COLUMNS = 7
+STATISTIC, THRESHOLD = 4, 5  # of a published test; 0 in a row that is left to the likelihood ratio
+COLUMNS = 6
 
 # Complex64 samples, and a narrow bank, cannot show a target with less of the energy than this.
 FAINTEST = 1e-9
@@ -30,8 +29,8 @@ MASKED_SHARE = 0.7
 _STATED_MARGIN = 16.0
 # Mismatch no larger than the noise is as well known as the noise, so it needs only the threshold of a known variance.
 _SMALL_MISMATCH_THRESHOLD = 5.0
-# Real errors are alike in neighbouring channels, which gathers their energy near the targets: by this factor on a
-# small array, and on a large one as if it had only so many independent channels, up to a spur of this share of the echo.
+# Real errors are alike in neighbouring channels, which gathers their energy near the targets. On a small array it
+# does so by this factor. A large one acts as if it had only so many channels, up to a spur of this share of the echo.
 _SMOOTH_ERRORS, _INDEPENDENT_ERRORS, _STRONGEST_SPUR = 1.5, 20, 0.02
 _CANCELLING = 1.5
 
@@ -94,7 +93,8 @@ def weigh(ladder: np.ndarray, rule: Rule, row: int, targets: int, count: int) ->
         # So many targets can mimic any one snapshot, so only what does not follow the waveform is evidence.
         gain -= ladder[row, targets - 1, ALONG] - ladder[row, targets, ALONG]
     # Mismatch must not be allowed for twice, and a measured unit holds it too.
-    noise, allowance = noise_and_mismatch(ladder, rule, row, targets)[0], _mismatch_allowance(ladder, rule, row, targets, place, direct)
+    noise = noise_and_mismatch(ladder, rule, row, targets)[0]
+    allowance = _mismatch_allowance(ladder, rule, row, targets, place, direct)
     if allowance > 0:
         needed = max(needed, allowance + (limits[0, place] * noise * rule.pulses[row] if noise else 0.0))
     return gain, max(needed, FAINTEST)

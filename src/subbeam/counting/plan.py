@@ -6,11 +6,13 @@ from subbeam.arrays.array import Array
 from subbeam.beams.sector import Sector
 from subbeam.blocks import Dwells, Survey
 from subbeam.counting.ladder import Rule
-from subbeam.counting.thresholds import thresholds
+from subbeam.counting.thresholds import EMPTY, thresholds
 from subbeam.errors import InputError
 from subbeam.settings import Settings
 
 _USUAL_DEPTH = 4
+# A search over all Doppler frequencies alarms as often as this many fixed ones for each pulse.
+_DOPPLER_TRIES = 3
 # With more channels than this, the residual says more about the mismatch than a stated accuracy does.
 _MOST_CHANNELS_FOR_STATED_ACCURACY = 6
 
@@ -32,23 +34,32 @@ def depth_for(array: Array, settings: Settings) -> int:
 
 def limits_for(sector: Sector, settings: Settings, pulses: float) -> np.ndarray:
     """(2, depth, 3): the thresholds for a dwell of `pulses`, and for the one waveform that mismatch follows."""
-    depth, chances = depth_for(sector.array, settings), (settings.alpha, settings.false_alarm)
-    for_dwell = thresholds(sector, depth, max(pulses, 1), *chances, known_noise=settings.noise_power is not None)
-    return np.stack([for_dwell, thresholds(sector, depth, 1, *chances)])
+    depth, alpha, false_alarm = depth_for(sector.array, settings), settings.alpha, settings.false_alarm
+    known = settings.noise_power is not None
+    if settings.coherent and pulses > 1:
+        noise_samples = np.inf if known else (pulses - 1) * live_channels(sector.array)
+        for_dwell = thresholds(sector, depth, 1, alpha, false_alarm / (_DOPPLER_TRIES * pulses), True, noise_samples)
+    else:
+        for_dwell = thresholds(sector, depth, max(pulses, 1), alpha, false_alarm, known)
+    return np.stack([for_dwell, thresholds(sector, depth, 1, alpha, false_alarm)])
 
 
-def rule_for(sector: Sector, settings: Settings, survey: Survey, pulses: np.ndarray) -> Rule:
-    """The test for the occupied rows, whose fits are worth `pulses` (occupied,) each."""
+def empty_threshold(sector: Sector, settings: Settings, pulses: int) -> float:
+    """What the strongest beam's energy in a dwell must exceed, over the mean of the other dimensions or the noise."""
+    depth, known = depth_for(sector.array, settings), settings.noise_power is not None
+    return thresholds(sector, depth, max(pulses, 1), settings.alpha, settings.false_alarm, known)[0, EMPTY]
+
+
+def rule_for(sector: Sector, settings: Settings, pulses: np.ndarray, known_noise: np.ndarray) -> Rule:
+    """The test for the occupied rows, given those two columns of their `FitBlock`."""
     array = sector.array
     if len(pulses) and pulses.min() == pulses.max():
         lengths, kinds = pulses[:1], np.zeros(len(pulses), np.int64)
     else:
         lengths, kinds = np.unique(pulses, return_inverse=True)
     limits = np.stack([limits_for(sector, settings, length) for length in lengths.tolist() or [settings.dwell]])
-    known_noise = np.zeros(len(pulses))
-    if settings.noise_power is not None:
-        known_noise = settings.noise_power * survey.good_pulses[survey.occupied] / pulses
-        known_noise /= survey.energy[survey.occupied]
+    if settings.coherent:
+        pulses = np.ones(len(pulses))
     accuracy = np.inf
     if array.accuracy_db is not None and live_channels(array) <= _MOST_CHANNELS_FOR_STATED_ACCURACY:
         accuracy = 10 ** (float(array.accuracy_db) / 10)

@@ -12,9 +12,8 @@ from subbeam.beams.sector import Sector, sector_for
 from subbeam.blocks import Dwells, FitBlock
 from subbeam.counting.channels import dead_channels
 from subbeam.counting.ladder import COLUMNS
-from subbeam.counting.plan import check_survey, depth_for, limits_for, live_channels, rule_for
+from subbeam.counting.plan import check_survey, depth_for, empty_threshold, limits_for, live_channels, rule_for
 from subbeam.counting.targets import KEYS, Fits, Found, View, describe
-from subbeam.counting.thresholds import EMPTY
 from subbeam.counting.verdicts import Verdicts, judge
 from subbeam.errors import InputError
 from subbeam.reports.report import Flag
@@ -61,11 +60,11 @@ class Tester:
         Tester(self._array, self._settings).process(FitBlock(dwells=beams.dwells, survey=beams.survey, **arrays))
 
     def process(self, block: FitBlock) -> list[ReportTable]:
-        sector, survey = sector_for(self._array, self._settings, block.dwells.look), block.survey
-        fitted, *arrays = self._checked(block, sector.axes)
+        sector = sector_for(self._array, self._settings, block.dwells.look)
+        fitted, _, known_noise, *arrays = self._checked(block, sector.axes)
         fits, verdicts = Fits(*arrays), Verdicts.make(len(fitted), self._depth)
-        rule = rule_for(sector, self._settings, survey, fits.pulses)
-        judge(fits.ladder, fitted, rule, self._settings.method == "newton", verdicts)
+        rule = rule_for(sector, self._settings, fits.pulses, known_noise)
+        judge(fits.ladder, fitted, rule, verdicts)
         at_most = verdicts.count == self._depth
 
         unknowns = self._depth * sector.axes
@@ -92,7 +91,7 @@ class Tester:
         depth, unknowns = self._depth, self._depth * axes
         return {
             "fitted": ((rows,), np.int64),
-            "pulses": ((rows,), np.float64),
+            **dict.fromkeys(("energy", "known_noise", "pulses"), ((rows,), np.float64)),
             "ladder": ((rows, depth + 1, COLUMNS), np.float64),
             "directions": ((rows, depth, unknowns), np.float64),
             "powers": ((rows, depth, depth), np.float32),
@@ -117,7 +116,7 @@ class Tester:
         else:
             steps[0, :, 0] = survey.peak * survey.energy / (pulses * known)
         # Only a row with nothing in it is left empty after losing a pulse, so one threshold serves.
-        steps[1, :, 0] = min(limits_for(sector, self._settings, float(block.dwells.pulses.max()))[0, 0, EMPTY], 1e15)
+        steps[1, :, 0] = min(empty_threshold(sector, self._settings, int(block.dwells.pulses.max())), 1e15)
         return {
             "count": np.zeros(rows, np.int64),
             "noise_power": survey.energy / (pulses * self._channels) if known is None else np.full(rows, known),
@@ -130,7 +129,7 @@ class Tester:
         survey, occupied, columns = block.survey, block.survey.occupied, _whose(block.dwells)
         judged = {
             "count": verdicts.count,
-            "noise_power": verdicts.noise * survey.energy[occupied] * (block.pulses / survey.good_pulses[occupied]),
+            "noise_power": verdicts.noise * block.energy,
             "misfit_db": 10 * np.log10(verdicts.left),
             "statistics": verdicts.statistics,
             "thresholds": verdicts.thresholds,
@@ -151,7 +150,7 @@ class Tester:
     def _name_channels(self, block: FitBlock, verdicts: Verdicts, columns: dict[str, np.ndarray]) -> None:
         survey, suspects = block.survey, block.survey.suspects
         noise, unexplained = 1 / (np.maximum(survey.good_pulses, 1) * self._channels), np.zeros(len(survey.energy))
-        noise[survey.occupied] = verdicts.noise * block.pulses / survey.good_pulses[survey.occupied]
+        noise[survey.occupied] = verdicts.noise * block.energy / survey.energy[survey.occupied]
         unexplained[survey.occupied] = verdicts.unexplained
         dead = dead_channels(survey, noise[suspects], unexplained[suspects])
         for key, flag, named in (("dead", Flag.DEAD_CHANNEL, dead), ("clipping", Flag.CLIPPING, survey.clipping)):

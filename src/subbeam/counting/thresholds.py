@@ -89,14 +89,22 @@ def _thresholds(
 
 
 def thresholds(
-    sector: Sector, depth: int, pulses: float, alpha: float, false_alarm: float, known_noise: bool = False
+    sector: Sector,
+    depth: int,
+    pulses: float,
+    alpha: float,
+    false_alarm: float,
+    known_noise: bool = False,
+    noise_samples: float = np.inf,
 ) -> np.ndarray:
     """(depth, 3) by the number M of targets so far, and NEAR, FAR or EMPTY. Do not write to it.
 
     One more target is accepted when (Q_M - Q_(M+1)) / (Q_(M+1) / (N - M - 1)) exceeds the entry, Q being the energy
-    left over `pulses` pulses of N live channels. With `known_noise` the divisor is `pulses` times the noise power.
+    left over `pulses` pulses of N live channels. With `known_noise` the divisor is `pulses` times a noise power
+    that was measured on `noise_samples` other samples.
     """
-    channels = _KNOWN_NOISE_DIMENSIONS if known_noise else len(live_positions(sector.array))
+    noise_dimensions = min(noise_samples / pulses + depth, _KNOWN_NOISE_DIMENSIONS)
+    channels = noise_dimensions if known_noise else len(live_positions(sector.array))
     # Rounded, so that the sectors of a scanning radar share their thresholds.
     near, whole = (tuple(float(f"{size:.2g}") for size in sizes) for sizes in (near_extent(sector), sector.extent))
     return _thresholds(near, whole, channels, depth, pulses, alpha, false_alarm)

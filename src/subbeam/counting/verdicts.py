@@ -8,7 +8,6 @@ import numpy as np
 from subbeam.compiled.jit import kernel, part
 from subbeam.counting.ladder import (
     ALONG,
-    ASSUMED_NOISE,
     LEAST_RESIDUAL,
     RESIDUAL,
     STATISTIC,
@@ -85,9 +84,10 @@ def _unexplained(ladder: np.ndarray, rule: Rule, row: int, targets: int) -> floa
 
 
 @kernel
-def judge(ladder: np.ndarray, fitted: np.ndarray, rule: Rule, by_likelihood: bool, out: Verdicts) -> None:
-    """Fills `out`. Without `by_likelihood`, the ladder holds a published test's statistics and thresholds."""
+def judge(ladder: np.ndarray, fitted: np.ndarray, rule: Rule, out: Verdicts) -> None:
+    """Fills `out`."""
     for row in range(len(ladder)):
+        by_likelihood = ladder[row, 0, THRESHOLD] == 0
         if by_likelihood:
             count = _likelihood_ratios(ladder, rule, row, fitted[row], out)
         else:
@@ -95,7 +95,7 @@ def judge(ladder: np.ndarray, fitted: np.ndarray, rule: Rule, by_likelihood: boo
         pulses, left = rule.pulses[row], ladder[row, count, RESIDUAL]
         noise, mismatch = noise_and_mismatch(ladder, rule, row, count) if count else (rule.known_noise[row], 0.0)
         if not by_likelihood:
-            noise, mismatch = ladder[row, 0, ASSUMED_NOISE], 0.0
+            mismatch = 0.0  # the error bars hold the tracker's own error, which would be taken for mismatch
         elif noise == 0 and (count == 0 or pulses <= 1):
             noise, mismatch = left / ((rule.dimensions - count) * pulses), 0.0
         out.count[row], out.left[row] = count, max(left, LEAST_RESIDUAL)

@@ -11,7 +11,20 @@ import numpy as np
 from subbeam.compiled.algebra import TINY, add_product, energy, mirror, product, scale
 from subbeam.compiled.jit import part
 from subbeam.compiled.matrices import Matrix, block, carve, is_complex, transposed
-from subbeam.compiled.vectors import Lanes, add_inner, complex_lanes, conj, gather, lanes, larger, real, sqrt
+from subbeam.compiled.vectors import (
+    LANES,
+    Lanes,
+    Mask,
+    add_inner,
+    complex_lanes,
+    conj,
+    gather,
+    lanes,
+    larger,
+    real,
+    sqrt,
+    with_lane,
+)
 from subbeam.tracking.model import CHUNK
 
 _PULSES_AT_ONCE = 8
@@ -22,6 +35,15 @@ class Dwell(NamedTuple):
     covariance: Matrix  # (beams, beams), or empty
     waveform: Matrix  # (1 or 2, beams): the part that follows the strongest beam's waveform
     spare: Matrix
+
+
+@part
+def lanes_before(count: int) -> Mask:
+    """The first `count` lanes: those that hold a row, at the end of a block."""
+    chosen = lanes(0.0) > 0.0
+    for lane in range(min(LANES, count)):
+        chosen = with_lane(chosen, lane, True)
+    return chosen
 
 
 @part

@@ -7,7 +7,6 @@ unknowns, unknown `target * axes + axis` is that entry.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from subbeam.beams.sector import Sector
 from subbeam.blocks import Response
@@ -45,7 +44,7 @@ class Model(NamedTuple):
     grid: np.ndarray  # (chunks, beams, CHUNK), its responses at unit length; real for a real bank
 
 
-def _in_plane(values: np.ndarray) -> np.ndarray:
+def in_plane(values: np.ndarray) -> np.ndarray:
     return np.pad(np.asarray(values, float), [(0, 0), (0, 2 - values.shape[1])])
 
 
@@ -64,33 +63,38 @@ def _check(response: Response, axes: int) -> None:
         raise InputError("The beams' response does not fit this array. Give every stage the same array and settings.")
 
 
+def dense_weights(response: Response) -> np.ndarray:
+    """(beams, nodes)."""
+    weights = np.zeros((len(response.starts) - 1, len(response.nodes)), complex)
+    weights[np.repeat(np.arange(len(weights)), np.diff(response.starts)), response.indices] = response.weights
+    return weights
+
+
 def responses(response: Response, points: np.ndarray) -> np.ndarray:
     """(beams, points) for (points, axes)."""
-    shape = len(response.starts) - 1, len(response.nodes)
-    weights = sparse.csr_array((response.weights, response.indices, response.starts), shape)
-    values = weights @ np.exp(2j * np.pi * response.nodes @ points.T)
+    values = dense_weights(response) @ np.exp(2j * np.pi * response.nodes @ points.T)
     return values.real if response.is_real else values
+
+
+def steering_for(response: Response, signs_only: bool = False) -> Steering:
+    """With `signs_only` the slopes are the cheaper difference beams, which weigh each half of the array alike."""
+    nodes, indices = in_plane(response.nodes), response.indices.astype(np.int64)
+    levers = np.sign(nodes.round(9)) if signs_only else 2 * np.pi * nodes
+    weights = response.weights[:, None] * np.column_stack([np.ones(len(indices)), 1j * levers[indices]])
+    return Steering(nodes, response.starts.astype(np.int64), indices, weights.conj(), response.nodes.shape[1])
 
 
 def model_for(sector: Sector, response: Response) -> Model:
     _check(response, sector.axes)
-    nodes, starts, indices = (
-        _in_plane(response.nodes),
-        response.starts.astype(np.int64),
-        response.indices.astype(np.int64),
-    )
-    slopes = np.column_stack([np.ones(len(indices)), 2j * np.pi * nodes[indices]])
-    steering = Steering(nodes, starts, indices, (response.weights[:, None] * slopes).conj(), sector.axes)
-
     squares = np.pad(sector.metric @ sector.metric, (0, 2 - sector.axes)).tolist()
-    look_u, look_v = _in_plane(sector.look[None])[0].tolist()
+    look_u, look_v = in_plane(sector.look[None])[0].tolist()
     discs = (look_u, look_v, float(sector.reach)), (0.0, 0.0, float(sector.rim))
     region = Region(discs, (squares[0][0], squares[0][1], squares[1][1]))
 
     grid = responses(response, sector.grid)
     grid = np.pad(grid / np.maximum(np.linalg.norm(grid, axis=0), 1e-30), [(0, 0), (0, -grid.shape[1] % CHUNK)])
     chunks = np.ascontiguousarray(grid.reshape(len(grid), -1, CHUNK).transpose(1, 0, 2))
-    return Model(steering, region, _in_plane(sector.grid), chunks)
+    return Model(steering_for(response), region, in_plane(sector.grid), chunks)
 
 
 @part

@@ -4,7 +4,8 @@ import numpy as np
 
 from subbeam.compiled.algebra import scatter
 from subbeam.compiled.jit import kernel, part
-from subbeam.compiled.matrices import Matrix, block, carve, fits
+from subbeam.compiled.matrices import SCRATCH, Matrix, block, carve, fits
+from subbeam.compiled.threads import share_rows
 from subbeam.compiled.vectors import LANES, Lanes, Mask, any_lane, gather, lanes, larger, smaller, where, with_lane
 from subbeam.counting.ladder import (
     ALONG,
@@ -19,7 +20,8 @@ from subbeam.counting.ladder import (
 )
 from subbeam.counting.thresholds import FAR, NEAR
 from subbeam.tracking.descent import Task, carve_path, descend
-from subbeam.tracking.dwell import carve_dwell, grid_powers, load_dwell
+from subbeam.tracking.dwell import carve_dwell, grid_powers, lanes_before, load_dwell
+from subbeam.tracking.evidence import Evidence
 from subbeam.tracking.fit import carve_fit, waveform_taken
 from subbeam.tracking.model import CHUNK, Model, Region
 from subbeam.tracking.results import Results, record
@@ -81,7 +83,7 @@ def _passing(results: Results, rule: Rule, first_row: int, chosen: Mask, targets
 
 
 @kernel
-def fit_rows(
+def _fit_rows(
     scratch: np.ndarray,
     model: Model,
     beams: np.ndarray,
@@ -101,9 +103,7 @@ def fit_rows(
     if not fits(scratch):
         return
     for first_row in range(start, stop, LANES):
-        wanted = lanes(0.0) > 0.0
-        for lane in range(min(LANES, stop - first_row)):
-            wanted = with_lane(wanted, lane, True)
+        wanted = lanes_before(stop - first_row)
         along, pulses, ridge = (
             load_dwell(beams, outside, first_row, dwell),
             gather(rule.pulses, first_row, 0),
@@ -149,3 +149,11 @@ def fit_rows(
             wanted = _passing(results, rule, first_row, wanted, most, np.bool_(True))
             if not any_lane(wanted):
                 break
+
+
+def fit_newton(model: Model, evidence: Evidence, rule: Rule, depth: int, threads: int) -> Results:
+    results = Results.make(len(evidence.pulses), depth, model.steering.axes)
+    if len(evidence.pulses):
+        inputs = model, evidence.floats, evidence.outside, rule, results
+        share_rows(threads, len(evidence.pulses), lambda rows: SCRATCH.run(_fit_rows, *inputs, rows.start, rows.stop))
+    return results

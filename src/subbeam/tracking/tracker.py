@@ -9,16 +9,15 @@ from subbeam.arrays.array import Array
 from subbeam.beams.sample import sample_beams
 from subbeam.beams.sector import Sector, sector_for
 from subbeam.blocks import BeamBlock, FitBlock, Response
-from subbeam.compiled.matrices import Scratch
-from subbeam.compiled.threads import share_rows
-from subbeam.counting.plan import check_survey, depth_for, rule_for
+from subbeam.counting.plan import check_survey, depth_for, live_channels, rule_for
 from subbeam.errors import InputError
 from subbeam.settings import Settings
+from subbeam.tracking.evidence import in_phase, one_dwell
+from subbeam.tracking.grid import grid_offsets
+from subbeam.tracking.memory import Memory
 from subbeam.tracking.model import Model, model_for
-from subbeam.tracking.newton import fit_rows
-from subbeam.tracking.results import Results
-
-_SCRATCH = Scratch()
+from subbeam.tracking.newton import fit_newton
+from subbeam.tracking.published import refit_as_published
 
 
 class _ByContent:
@@ -46,6 +45,9 @@ class Tracker:
         self.counters: Counter[str] = Counter()
         self._array, self._settings = array, settings
         self._depth = depth_for(array, settings)
+        self._memory = Memory(settings.memory) if settings.memory else None
+        if settings.method == "grid":  # refuses a grid that is too large, before any data
+            grid_offsets(1 if array.is_line else 2, settings.grid_step_bw, self._depth)
 
     def warm_up(self) -> None:
         """Compiles or loads the kernels."""
@@ -56,25 +58,27 @@ class Tracker:
         sector = sector_for(self._array, self._settings, block.dwells.look)
         model = _model(sector, _ByContent(block.response))
         self._check(block, model)
-        pulses = block.survey.good_pulses[block.survey.occupied].astype(float)
-        results = self._newton(sector, model, block, pulses)
-        self.counters["rows_fitted"] += len(pulses)
-        return [FitBlock(dwells=block.dwells, survey=block.survey, pulses=pulses, **results._asdict())]
+        settings, evidence = self._settings, one_dwell(block, self._settings.noise_power)
+        if self._memory is not None:
+            evidence = self._memory.update(block, evidence, model.grid)
+        elif settings.coherent and len(evidence.pulses):
+            evidence = in_phase(evidence, live_channels(self._array))
+        rule = rule_for(sector, settings, evidence.pulses, evidence.known_noise)
+        results = fit_newton(model, evidence, rule, self._depth, settings.threads)
+        if settings.method != "newton" and len(evidence.pulses):
+            evidence = refit_as_published(sector, settings, model, block, evidence, rule, results)
+        self.counters["rows_fitted"] += len(evidence.pulses)
+        about = {key: getattr(evidence, key) for key in ("pulses", "energy", "known_noise")}
+        return [FitBlock(dwells=block.dwells, survey=block.survey, **about, **results._asdict())]
 
     def _check(self, block: BeamBlock, model: Model) -> None:
         check_survey(block.dwells, block.survey, self._array)
         rows, beams = len(block.survey.occupied), block.beams
         fitting = beams.ndim == 3 and beams.shape[::2] == (rows, model.grid.shape[1]) and beams.dtype == np.complex64
-        if not fitting or block.outside.shape != (rows, 2) or (rows and beams.shape[1] < 2):
+        if rows:
+            good_pulses = block.survey.good_pulses[block.survey.occupied]
+            fitting = fitting and 1 <= good_pulses.min() <= good_pulses.max() < beams.shape[1]
+        if block.colouring is not None:
+            fitting = fitting and block.colouring.shape == beams.shape[2:] * 2 and not block.response.is_real
+        if not fitting or block.outside.shape != (rows, 2):
             raise InputError("The beams do not fit their own description. Run the same version in every stage.")
-
-    def _newton(self, sector: Sector, model: Model, block: BeamBlock, pulses: np.ndarray) -> Results:
-        results = Results.make(len(pulses), self._depth, sector.axes)
-        if len(pulses):
-            rule = rule_for(sector, self._settings, block.survey, pulses)
-            beams = np.require(block.beams, requirements="CAW").view(np.float32)
-            inputs = model, beams, np.require(block.outside, float, "CAW"), rule, results
-            share_rows(
-                self._settings.threads, len(pulses), lambda rows: _SCRATCH.run(fit_rows, *inputs, rows.start, rows.stop)
-            )
-        return results

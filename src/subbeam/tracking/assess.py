@@ -1,0 +1,51 @@
+"""Judges directions that a published method found against the whole dwell."""
+
+import numpy as np
+
+from subbeam.compiled.algebra import invert, multiply, scatter
+from subbeam.compiled.jit import kernel
+from subbeam.compiled.matrices import block, carve, fits
+from subbeam.compiled.vectors import LANES, gather, lanes, larger
+from subbeam.counting.ladder import ALONG, RESIDUAL
+from subbeam.tracking.descent import carve_path
+from subbeam.tracking.dwell import carve_dwell, lanes_before, load_dwell
+from subbeam.tracking.fit import carve_fit, curvature, evaluate, waveform_taken
+from subbeam.tracking.model import Steering
+from subbeam.tracking.results import Results, record
+
+
+@kernel
+def assess(
+    scratch: np.ndarray,
+    steering: Steering,
+    like: np.ndarray,
+    beams: np.ndarray,
+    found: np.ndarray,
+    results: Results,
+    misses: np.ndarray,
+) -> None:
+    """Records the directions `found` (rows, targets, 2) in `results`, from a bank that leaves nothing outside.
+
+    `misses` (rows, unknowns) gets the Gauss-Newton step from them to the dwell's best fit.
+    """
+    targets, axes, ridge = found.shape[1], steering.axes, lanes(1e-12)
+    dwell = carve_dwell(scratch, beams.shape[1] - 1, len(steering.starts) - 1, targets, like)
+    fit, path = carve_fit(scratch, steering, targets, like), carve_path(scratch, targets, axes)
+    spare, nothing_outside = carve(scratch, targets * axes, targets * axes, 0.0), np.zeros((1, 2))
+    if not fits(scratch):
+        return
+    for first_row in range(0, len(found), LANES):
+        chosen, along = lanes_before(len(found) - first_row), load_dwell(beams, nothing_outside, first_row, dwell)
+        for target in range(targets):
+            for axis in range(2):
+                fit.directions[target, axis] = path.base[target, axis] = gather(found, first_row, 2 * target + axis)
+        left, _ = evaluate(steering, dwell, fit, targets, ridge)
+        along = larger(along - waveform_taken(dwell, fit, targets, ridge), 0.0)
+        scatter(results.ladder[:, targets, RESIDUAL], first_row, left, chosen)
+        scatter(results.ladder[:, targets, ALONG], first_row, along, chosen)
+        record(results, first_row, chosen, fit, path, targets, left / (fit.vectors.shape[0] - targets), spare)
+        inverse = curvature(fit, targets, axes, lanes(0.0), path.curvature)
+        invert(inverse)
+        step = multiply(spare, inverse, block(fit.descent, 0, 0, targets * axes, 1))
+        for unknown in range(targets * axes):
+            scatter(misses[:, unknown], first_row, step[unknown, 0], chosen)
