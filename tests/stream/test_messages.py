@@ -8,6 +8,7 @@ import pytest
 from running import pair, pulse_message
 
 import subbeam
+from subbeam.beams.dwells import piece
 from subbeam.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey
 from subbeam.pipeline import Pipeline
 from subbeam.settings import Settings
@@ -117,3 +118,10 @@ def test_packed_reports_unpack_to_their_records(array, rows):
     table = replace(table, stream="ü", columns={**table.columns, "sequence": np.arange(rows)})
     unpacked = [record for packed in pack_reports(table, 128) for record in msgpack.unpackb(packed)]
     assert unpacked == table.records()
+
+
+def test_a_time_that_would_overflow_stays_one_that_can_be_sent():
+    """The atheris fuzzer's find: a slow pulse rate, with a time stamp from very long ago."""
+    stamps = np.array([[0, 5]], "<i8").tobytes()
+    block, _ = wire.decode_pulse(pulse_message(SAMPLES, 2**40, time_ns=7, pulse_rate_hz=0.02, time_stamps=stamps))
+    assert 2**60 < wire.decode_pulse(wire.encode_pulse(piece(block, 1, 3)))[0].time_ns <= wire.LARGEST_NUMBER

@@ -9,6 +9,8 @@ import numpy as np
 from subbeam.blocks import NO_TIME, Dwells, PulseBlock
 from subbeam.reports.report import Flag
 
+_LATEST_NS = 1 << 62  # a feed's wild numbers must not overflow a time
+
 
 @dataclass(frozen=True, eq=False)
 class DwellBatch:
@@ -42,7 +44,8 @@ def _times_ns(block: PulseBlock, pulses: np.ndarray) -> np.ndarray:
     stamped_pulse, time_ns = stamps[stamps[:, 0].searchsorted(pulses, "right") - 1].T
     if not block.pulse_rate_hz:
         return time_ns.copy()
-    return time_ns + np.rint((pulses - stamped_pulse) * (1e9 / block.pulse_rate_hz)).astype(np.int64)
+    elapsed_ns = np.minimum((pulses - stamped_pulse) * (1e9 / block.pulse_rate_hz), _LATEST_NS / 2)
+    return np.minimum(time_ns + np.rint(elapsed_ns).astype(np.int64), _LATEST_NS)
 
 
 def amended(block: PulseBlock, **changes: Any) -> StreamBlock:

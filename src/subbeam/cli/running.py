@@ -133,8 +133,14 @@ class _Pipeline:
             self.stages.append(self._own(Child(job.name, python_command("subbeam.cli.child", job.stage, path))))
 
     def _look_after(self) -> None:
-        for child in filter(None, [*self.stages, self.viewer]):
-            child.keep_alive()
+        for stage in self.stages:
+            stage.keep_alive()
+        try:
+            if self.viewer is not None:
+                self.viewer.keep_alive()
+        except GaveUp as error:
+            log.warning("%s The reports go on without the page.", error)
+            self.viewer = None
         self._faults.counters["stage_restarts"] = sum(child.restarts for child in self.stages)
 
     def wait_for_viewer(self, stop: StopRequest) -> None:

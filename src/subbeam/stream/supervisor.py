@@ -110,10 +110,9 @@ class Child:
                     level, text = logging.getLevelNamesMapping()[entry["level"].upper()], entry["message"]
                 except (ValueError, LookupError, TypeError):
                     last_words.append(text)
-                    level = logging.INFO if self._shows_all else logging.DEBUG
-                else:
-                    level = level if level > logging.INFO else logging.DEBUG
-                log.log(level, "%s", text, extra={"stage": self.name})
+                    level = logging.INFO
+                if level > logging.INFO or self._shows_all or log.isEnabledFor(logging.DEBUG):
+                    log.handle(log.makeRecord(log.name, level, "", 0, text, (), None, extra={"stage": self.name}))
 
     @property
     def is_alive(self) -> bool:

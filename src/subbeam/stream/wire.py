@@ -161,7 +161,7 @@ def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
     if end not in (None, False, True):
         raise BadMessage("end must be true or false")
     samples = _samples(header.get("shape"), frames[2], bool(end))
-    first_pulse = _whole(header.get("first_pulse"), "first_pulse", 0, LARGEST_NUMBER)
+    first_pulse = _whole(header.get("first_pulse"), "first_pulse", 0, LARGEST_NUMBER - len(samples))
     cells, total_cells = _shard(header, samples.shape[1])
     labels = {key: _by_cell(header, key, "<f8", samples.shape[1]) for key in CELL_LABELS if header.get(key) is not None}
     if any(np.isinf(values).any() for values in labels.values()):
