@@ -1,5 +1,6 @@
 """The end of the pipeline: accounts for every pulse, and publishes the reports and the status."""
 
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job, Setup
 from subbeam.stream.ledger import Ledger, Verdicts
-from subbeam.stream.merging import Merger
+from subbeam.stream.merging import PATIENCE_S, Merger
 from subbeam.stream.report_packing import pack_reports
 from subbeam.stream.runner import HEARTBEAT_S, Item, Outlet
 from subbeam.stream.sockets import Publisher
@@ -111,7 +112,8 @@ class Collector(Outlet):
         self.socket, self.endpoint = self._publisher.socket, self._publisher.endpoint
         self.ledger = Ledger(job.setup.shards, self._checkpoint.saved.get("ledger"))
         self._sequence: int = self._checkpoint.saved.get("sequence", 0)
-        self._merger = Merger(job.setup.shards) if job.setup.shards > 1 else None
+        patience_s = math.inf if job.strict else PATIENCE_S
+        self._merger = Merger(job.setup.shards, patience_s) if job.setup.shards > 1 else None
         self._summary, self._described = _Summary(), _described(job.setup)
         self._told_ended = [False] * job.setup.shards
         self._gap_before = [False] * job.setup.shards

@@ -10,7 +10,7 @@ import numpy as np
 from subbeam.reports.table import ReportTable
 from subbeam.stream.wire import Progress
 
-# Reports wait this long for a slower shard. Then they go ahead, and that shard's come late.
+# A live feed's reports wait this long for a slower shard. Then they go ahead, and that shard's come late.
 PATIENCE_S = 2.0
 
 
@@ -25,7 +25,8 @@ class _Waiting(NamedTuple):
 
 
 class Merger:
-    def __init__(self, shards: int) -> None:
+    def __init__(self, shards: int, patience_s: float) -> None:
+        self._patience_s = patience_s
         self._reached: list[tuple[int, float]] = [(0, 0)] * shards
         self._waiting: list[_Waiting] = []
 
@@ -37,7 +38,7 @@ class Merger:
     def release(self, everything: bool = False) -> list[ReportTable]:
         """The reports that no shard can still precede."""
         epoch_ns, position = min(self._reached)
-        due_s = math.inf if everything else time.monotonic() - PATIENCE_S
+        due_s = math.inf if everything else time.monotonic() - self._patience_s
         ready, waiting = [], []
         for entry in self._waiting:
             rows = len(entry.table) if entry.since_s < due_s or entry.epoch_ns < epoch_ns else 0

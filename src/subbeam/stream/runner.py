@@ -191,7 +191,8 @@ class Runner:
         self._next_tick_s = now_s + _TICK_S
         self.outlet.tick()
         # Starting from the far end means that a source which sees its subscriber has a whole pipeline behind it.
-        if not self.started and len(self.outlet.absent()) < self.outlet.lanes:
+        # Only across hosts does it start without some shard, which may then be away for long.
+        if not self.started and len(self.outlet.absent()) < (1 if self._job.supervised else self.outlet.lanes):
             self._inlet.start()
             self.started = True
         if self.started:
