@@ -28,14 +28,14 @@ def measure(url, screenshot):
         page.locator("#health", has_text="median").wait_for(timeout=300_000)
         gaps_ms = np.diff(page.evaluate(WATCH, SECONDS))
         print(f"{len(gaps_ms) / SECONDS:.1f} new pictures a second; longest wait {gaps_ms.max():.0f} ms")
-        print(re.sub(r"(.*)\n(.*)", r"\1: \2", page.inner_text("#health")))
+        print(re.sub(r"(.+)\n(.+)", r"\1: \2", page.inner_text("#health")))
         if screenshot:
             page.screenshot(path=screenshot)
 
 
 def main(flags):
     screenshot, flags = (flags[1], flags[2:]) if flags[:1] == ["--screenshot"] else (None, flags or ["--speed", "400"])
-    command = [sys.executable, "-m", "subbeam", "run", "--view", "--quiet", *flags]
+    command = [sys.executable, "-m", "subbeam", "run", "--view", "--quiet", "--verbose", *flags]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
         try:
             measure(next(found[0] for line in run.stderr if (found := re.search(r"http://\S+", line))), screenshot)

@@ -60,6 +60,17 @@ def test_a_long_stream_is_thinned_but_keeps_its_start_and_its_latest_dwells(monk
     assert len(scenery.frame(Choice(span_dwells=100))["timeline"]["rows"]) == 101
 
 
+def test_a_window_is_an_even_sample_of_what_is_kept(monkeypatch):
+    monkeypatch.setattr(history, "MOST_KEPT", 600)
+    kept, rng = filled(made_up([[0.1]] * 9000)[0].records()).history, np.random.default_rng(0)
+    serials = sorted({sighting.serial for shelf in kept.cells[0] for sighting in shelf})
+    for start, stop in np.sort(9000 - rng.integers(10 ** rng.integers(1, 5, (200, 1)), size=(200, 2))):
+        inside = [serial for serial in serials if start <= serial <= stop]
+        step = 2 ** math.ceil(math.log2((np.ptp(inside) + 1) / 30)) if len(inside) > 30 else 1
+        window = kept.window(0, start * DWELL, stop * DWELL, 30)
+        assert [each.serial for each in window] == [each for each in inside if not each % step or each == inside[-1]]
+
+
 def test_the_page_follows_a_track_rather_than_a_false_alarm():
     frame = filled(tracked([[], [], [0.2]] * 9 + [[0.0, 0.5], [], [0.2]], cells=range(3)).published().records()).frame
     assert frame(Choice())["cell"] == 2

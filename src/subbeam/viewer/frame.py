@@ -96,7 +96,7 @@ class Scenery:
     def _timeline(self, cell: int, start_pulse: int, stop_pulse: int) -> dict[str, Any]:
         sightings = self.history.window(cell, start_pulse, stop_pulse, MOST_TIMELINE_DWELLS)
         rows = [
-            (sighting.first_pulse, p.track, p.u, p.v, p.track_u, p.track_v, p.track_sigma_u, p.track_sigma_v)
+            (sighting.first_pulse, p.track, *_short(p.u, p.v, p.track_u, p.track_v, p.track_sigma_u, p.track_sigma_v))
             for sighting in sightings
             for p in sighting.points
         ]
@@ -118,6 +118,11 @@ class Scenery:
             for cell in cells
             for point in recent[cell].points
         ]
+
+
+def _short(*values: float) -> list[float]:
+    """Fewer digits are much quicker to write as JSON."""
+    return [int(value * 1e7) / 1e7 for value in values]
 
 
 def _encoded(power_db: np.ndarray | None, recent: list[Sighting]) -> dict[str, Any] | None:

@@ -180,16 +180,23 @@ class History:
 
     def window(self, cell: int, start_pulse: float, stop_pulse: float, most: int) -> list[Sighting]:
         """A cell's reports between two pulses, both included, thinned evenly to about `most` at the most."""
-        found: list[Sighting] = []
-        for shelf in self.cells.get(cell, ()):
-            stop = bisect_left(shelf, found[0].first_pulse, key=_pulse) if found else len(shelf)
-            stop = min(stop, bisect_right(shelf, stop_pulse, key=_pulse))
-            found = shelf[bisect_left(shelf, start_pulse, key=_pulse) : stop] + found
-        if len(found) <= most:
-            return found
+        runs: list[tuple[list[Sighting], range, int]] = []  # of each shelf, what the finer ones no longer hold
+        for shelf, shelf_step in zip(self.cells.get(cell, ()), _SHELF_STEPS, strict=False):
+            places = range(bisect_left(shelf, start_pulse, key=_pulse), bisect_right(shelf, stop_pulse, key=_pulse))
+            if places:
+                runs.insert(0, (shelf, places, shelf_step))
+                stop_pulse = shelf[places[0]].first_pulse - 1
+        if not runs:
+            return []
+        first, last = runs[0][0][runs[0][1][0]], runs[-1][0][runs[-1][1][-1]]
+        is_thinned = sum(len(places) for _, places, _ in runs) > most
         # Chosen by serial, so that the same reports stay in the picture as the window moves.
-        step = 1 << math.ceil(math.log2((found[-1].serial - found[0].serial + 1) / most))
-        return [sighting for sighting in found[:-1] if not sighting.serial % step] + found[-1:]
+        step = 1 << math.ceil(math.log2((last.serial - first.serial + 1) / most)) if is_thinned else 1
+        found: list[Sighting] = []
+        for shelf, places, shelf_step in runs:
+            skipped = -shelf[places[0]].serial % step // shelf_step
+            found += shelf[places.start + skipped : places.stop : max(step // shelf_step, 1)]
+        return found if found and found[-1] is last else [*found, last]
 
     def latest(self, cell: int, pulse: float) -> Sighting | None:
         """A cell's last kept report that starts at or before `pulse`."""

@@ -20,7 +20,9 @@ from subbeam.viewer.truth import truth_of_paths
 
 # Reading reports may take this share of the time, and this much more in a burst. The rest are passed over unread,
 # which keeps the page up to date however fast they come.
-_READING_SHARE, _BURST_S = 0.6, 0.5
+_READING_SHARE, _BURST_S = 0.5, 0.5
+# One slow turn, as when the system gave us no time, must not blind the page for long.
+_MOST_DEBT_S = 0.03
 _MISSHAPEN = (AttributeError, KeyError, OverflowError, TypeError, ValueError)
 
 
@@ -31,7 +33,8 @@ class _Sampler(Subscription):
 
     def _decode(self, frames: wire.Frames) -> tuple[str, Any] | None:
         self.began_s = time.monotonic()
-        self.credit_s = min(_BURST_S, self.credit_s + _READING_SHARE * (self.began_s - self._credited_s))
+        earned_s = _READING_SHARE * (self.began_s - self._credited_s)
+        self.credit_s = min(max(self.credit_s, -_MOST_DEBT_S) + earned_s, _BURST_S)
         self._credited_s = self.began_s
         return None if self.credit_s < 0 and frames[0] == wire.REPORT else super()._decode(frames)
 

@@ -167,7 +167,7 @@ class Plot:
                 panel.fill_between(pulses, *band, color=style["color"], alpha=0.2, linewidth=0)
                 panel.plot(pulses, smoothed, color=style["color"])
         if truth:
-            panel.plot(*np.transpose(truth)[[0, 1 + "uv".index(axis)]], "k.", markersize=2, label="truth")
+            panel.plot(*np.transpose(truth)[[0, 1 + "uv".index(axis)]], "k.", markersize=2, zorder=3, label="truth")
         steady = [getattr(point, axis) for point in pictures.steady_points(sightings)]
         if steady and not few:
             margin = max(self._geometry.beamwidth / 2, np.ptp(steady) / 10)

@@ -1,5 +1,6 @@
 """`subbeam view`: a page that shows a pipeline's reports as they come, or saved ones."""
 
+import gc
 import os
 import signal
 import threading
@@ -88,6 +89,8 @@ def command(source: str | None, host: str, with_parent: bool, **values: Any) -> 
         # Ctrl-C reaches the whole group, and the page should last until the pipeline has drained.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         end_with_parent()
+    # A full collection walks the whole history, which makes the page stutter and frees nothing.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
     feed = _feed(source, values)
     stop = StopRequest() if with_parent else StopRequest().catch_signals()
     if hasattr(os, "nice"):
