@@ -97,3 +97,12 @@ def test_a_gnuradio_feed_is_recorded_up_to_a_count(feed, tmp_path):
         feed.send_multipart([b"k", SAMPLES.tobytes()])
         assert recorder.wait() == 0
     np.testing.assert_array_equal(read(tmp_path / "a")[:, 0], SAMPLES[:30])
+
+
+@pytest.mark.parametrize("name", ["record", "run"])
+def test_unexpected_tags_stop_the_command_and_name_the_setting(feed, tmp_path, name):
+    flags = [tmp_path / "a"] if name == "record" else ["--reports=tcp://127.0.0.1:*"]
+    with subscribed(feed, name, "--gnuradio=pub", *flags) as process:
+        feed.send(b"\xf0\x5f\x01" + bytes(16) + SAMPLES[:10].tobytes())
+        assert "give --tags" in process.communicate()[1]
+    assert process.returncode == 2

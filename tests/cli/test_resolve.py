@@ -152,3 +152,14 @@ def test_each_real_sample_is_read_or_says_what_it_lacks(real_data):
         assert message in result.stderr
     reports = printed_reports(real_data / "samples" / "testcomplex_7.4_GLNX86.mat", "--array=elan-9l")
     assert directions(reports) == pytest.approx([-0.25], abs=1e-4)
+
+
+def test_a_dask_cluster_gives_the_reports_of_one_process(monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(resolving, "PIECE_BYTES", 1)
+    np.savez_compressed("packed.npz", snapshots=SAMPLES, positions=LINE)
+    here = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_port": 0, "dashboard_address": None}
+    with LocalCluster(n_workers=1, threads_per_worker=3, processes=False, **here) as cluster:
+        spread = printed_reports("packed.npz", "a.npz", "--scheduler", cluster.scheduler_address)
+    assert spread == printed_reports("packed.npz", "a.npz")

@@ -144,3 +144,12 @@ def test_a_later_version_is_refused(tmp_path):
     np.savez(tmp_path / "a.npz", snapshots=SAMPLES, subbeam_version=2)
     with pytest.raises(InputError, match="Upgrade"):
         open_recording(tmp_path / "a.npz")
+
+
+def test_a_changed_sample_fails_the_checksum(tmp_path):
+    np.savez(tmp_path / "a.npz", snapshots=pair(1000))
+    content = bytearray((tmp_path / "a.npz").read_bytes())
+    content[50_000] ^= 1
+    (tmp_path / "a.npz").write_bytes(content)
+    with pytest.raises(InputError, match="CRC"):
+        open_recording(tmp_path / "a.npz")

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -41,6 +42,7 @@ _TARGET_COLUMNS = (
     ("SNR dB", "snr_db", 6, ".1f"),
 )
 _OPTIONAL = {"range_m", "velocity_mps", "elevation_deg", "v", "sigma_v"}
+_HAS_ORJSON = find_spec("orjson") is not None
 _NO_TARGET: list[Record] = [{}]
 
 
@@ -80,10 +82,25 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _fast_json_lines(records: Sequence[Record]) -> str | None:
+    """Through orjson, if it is installed. It does not escape text beyond ASCII, so that is left to the caller."""
+    if not _HAS_ORJSON:
+        return None
+    import orjson
+
+    try:
+        return b"".join([orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE) for record in records]).decode("ascii")
+    except (TypeError, UnicodeDecodeError):
+        return None
+
+
 class JsonWriter(ReportWriter):
-    _encode = json.JSONEncoder(allow_nan=False, check_circular=False, default=str).encode
+    _encode = json.JSONEncoder(allow_nan=False, check_circular=False, default=str, separators=(",", ":")).encode
 
     def _write(self, records: Sequence[Record]) -> None:
+        if (text := _fast_json_lines(records)) is not None:
+            self.file.write(text)
+            return
         try:
             lines = [self._encode(record) + "\n" for record in records]
         except (ValueError, TypeError):  # only another program's feed can hold what JSON cannot

@@ -35,7 +35,9 @@ def adjusted(array: Array, options: ReadOptions, recorded_hz: float | None = Non
                 "Give the calibration of this array."
             )
         array = replace(array, **{name: getattr(calibrated, name) for name in _CALIBRATED_FIELDS})
-    signal_hz = options.frequency_hz or (recorded_hz if array.frequency_hz else None)
+    # An array in wavelengths is taken to be given for the recording's own frequency.
+    array = replace(array, frequency_hz=recorded_hz) if recorded_hz and not array.frequency_hz else array
+    signal_hz = options.frequency_hz or recorded_hz
     if signal_hz and signal_hz != array.frequency_hz:
         array = array.at_frequency(signal_hz)
     if options.phase_sign:

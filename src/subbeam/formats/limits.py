@@ -7,6 +7,8 @@ MOST_CELLS = 1 << 20
 MOST_PULSE_BYTES = 256 << 20
 MOST_BLOCK_BYTES = 256 << 20
 MOST_HEADER_BYTES = 64 << 20
+# Checksums are verified up to this size. Beyond it, that would hold up the first report.
+MOST_VERIFIED_BYTES = 64 << 20
 MOST_VARIABLES = 10_000
 # Deflate cannot do better than this, so a larger claim is false.
 MOST_COMPRESSION = 1032

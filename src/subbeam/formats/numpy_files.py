@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 
 from subbeam.errors import InputError
 from subbeam.formats.files import cut_off, damaged, reading
-from subbeam.formats.limits import MOST_COMPRESSION, MOST_VARIABLES, check_limit
+from subbeam.formats.limits import MOST_COMPRESSION, MOST_VARIABLES, MOST_VERIFIED_BYTES, check_limit
 from subbeam.formats.stored import CHUNK_BYTES, Extent, Variable, stored, unpacked
 
 _NPY_HEADER_BYTES = 1 << 14
@@ -84,4 +84,8 @@ def npz_variables(path: Path) -> list[Variable]:
             extent = _member_extent(path, whole, member)
             with archive.open(member) as file:
                 variables.append(_variable(member.filename.removesuffix(".npy"), file.read(_NPY_HEADER_BYTES), extent))
+                # Reading to the end makes zipfile compare the checksum. A compressed member is checked when unpacked.
+                is_verified = member.compress_type == zipfile.ZIP_STORED and whole.size <= MOST_VERIFIED_BYTES
+                while is_verified and file.read(CHUNK_BYTES):
+                    pass
     return [variable for variable in variables if variable is not None]

@@ -78,7 +78,12 @@ def open_recording(
         check_channels(
             recording.channels, array, f"The samples in {file}", "Give the array that took them, with --array."
         )
-        array = adjusted(array, options, recording.frequency_hz)
+        given_hz, array = array.frequency_hz, adjusted(array, options, recording.frequency_hz)
+        if given_hz and array.frequency_hz != given_hz and not options.frequency_hz:
+            recording.notes.append(
+                f"The array is given for {given_hz:g} Hz, and is steered at the recording's {array.frequency_hz:g} Hz. "
+                "--frequency-hz overrules that."
+            )
     return replace(recording, array=array, pulse_rate_hz=options.pulse_rate_hz or recording.pulse_rate_hz)
 
 

@@ -1,6 +1,7 @@
 """The whole processing of a recording: in this process, or in pieces on many."""
 
 import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -91,8 +92,9 @@ def cuts(recording: Recording, settings: Settings) -> list[int]:
     return [*places, recording.pulses]
 
 
-@lru_cache(maxsize=2)
-def _opened(source: Source, run_name: str) -> Recording:
+@lru_cache(maxsize=16)
+def _opened(source: Source, run_name: str, thread: int) -> Recording:
+    """A worker's threads share no recording, since it may hold one open file."""
     return source.open()
 
 
@@ -101,7 +103,7 @@ def fit_piece(piece: Piece) -> tuple[list[FitBlock], list[str]]:
     from subbeam.beams.beamformer import Beamformer
     from subbeam.tracking.tracker import Tracker
 
-    recording = _opened(piece.source, piece.run_name)
+    recording = _opened(piece.source, piece.run_name, threading.get_ident())
     beamformer, tracker = Beamformer(piece.array, piece.settings), Tracker(piece.array, piece.settings)
     fits: list[FitBlock] = []
     blocks = recording.blocks(recording.block_pulses(piece.settings.dwell), piece.start, piece.stop)

@@ -13,7 +13,14 @@ import numpy as np
 from subbeam.arrays.array import MOST_CHANNELS
 from subbeam.errors import InputError
 from subbeam.formats.files import damaged
-from subbeam.formats.limits import LARGEST_NUMBER, MOST_CELLS, MOST_HEADER_BYTES, check_limit, check_version
+from subbeam.formats.limits import (
+    LARGEST_NUMBER,
+    MOST_CELLS,
+    MOST_HEADER_BYTES,
+    MOST_VERIFIED_BYTES,
+    check_limit,
+    check_version,
+)
 from subbeam.formats.samples import sample_type
 from subbeam.formats.stored import Extent
 from subbeam.formats.text import decode
@@ -22,7 +29,6 @@ EXTENSION_VERSION = 1
 # Our writer keeps the captures last, one on a line, so that it can add to them in place.
 CAPTURES_START, CAPTURES_END = '"captures": [\n', "\n]}\n"
 _KNOWN_EXTENSIONS = ("core", "spatial", "subbeam", "antenna", "capture_details", "signal")
-_MOST_HASHED_BYTES = 64 << 20
 _MENDED = "subbeam:cut_off"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -180,7 +186,7 @@ def _captures(listed: list[Fields], header: Fields, data: Extent, sample_bytes: 
 
 def _check_hash(header: Fields, data: Extent, notes: list[str]) -> None:
     stated = header.get("core:sha512")
-    if not stated or data.size > _MOST_HASHED_BYTES:
+    if not stated or data.size > MOST_VERIFIED_BYTES:
         return
     if hashlib.sha512(data.bytes(0, data.size)).hexdigest() != str(stated).lower():
         notes.append(f"{data.name} does not match its core:sha512, so it was changed or cut off after recording.")
