@@ -110,11 +110,14 @@ def test_killing_each_stage_under_load_loses_only_what_is_counted():
 
 
 @posix_only
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_drains_the_pipeline_and_leaves_no_process(number):
+@pytest.mark.parametrize(("number", "speed"), [(signal.SIGINT, "1"), (signal.SIGTERM, "max")])
+def test_a_signal_drains_the_pipeline_and_leaves_no_process(number, speed):
     endpoint, port = free_endpoint(), free_port()
-    with Listener(endpoint) as listener, Process("run", "--json", "--reports", endpoint, "--metrics", port) as run:
-        listener.until(lambda: len(listener.reports) > 3 and listener.status["healthy"])
+    with (
+        Listener(endpoint, topics=["status"]) as listener,
+        Process("run", "-q", "--speed", speed, "--reports", endpoint, "--metrics", port) as run,
+    ):
+        listener.until(lambda: listener.status.get("healthy") and listener.status["totals"]["reports"])
         with Process("status", endpoint, "--timeout", 60, "--alive") as status:
             assert status.wait() == 0
             assert "beamformer" in status.out
@@ -126,8 +129,8 @@ def test_a_signal_drains_the_pipeline_and_leaves_no_process(number):
         listener.until(lambda: listener.status["ended"])
         assert len(children) == 4
         assert have_ended(children)
-        assert sum(record["pulses"] for record in run.records()) == listener.counters("source")["pulses_received"]
-        assert "Traceback" not in run.err
+        assert listener.status["totals"]["pulses_processed"] == listener.counters("source")["pulses_received"]
+        assert run.err == ""
 
 
 def test_the_stages_end_when_run_is_killed(tmp_path):

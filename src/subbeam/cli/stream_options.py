@@ -14,7 +14,7 @@ from subbeam.cli.configuration import config_option, take_settings
 from subbeam.cli.reading import feed_options, reading_options, take_read_options
 from subbeam.cli.settings_options import Command
 from subbeam.errors import InputError
-from subbeam.settings import POSITIVE, Rule, Settings, between
+from subbeam.settings import POSITIVE, Rule, Settings, between, whole
 from subbeam.stream.defaults import MOST_SHARDS, Limits
 from subbeam.stream.logs import log, start_logging
 
@@ -59,8 +59,8 @@ def source_options(command: Command) -> Command:
         click.argument("given_source", metavar="[FILE|ENDPOINT]", required=False),
         click.option("--source", metavar="FILE|ENDPOINT", help="A recording, or the endpoint of a live feed."),
         scene_option,
-        click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="N", help="In place of the scene's seed."),
-        click.option("--dwells", type=click.IntRange(1, 2**62), metavar="N", help="Stop after this many dwells."),
+        click.option("--seed", callback=checked(whole(0, 2**53)), metavar="N", help="In place of the scene's seed."),
+        click.option("--dwells", callback=checked(whole(1, 10**15)), metavar="N", help="Stop after this many dwells."),
         click.option(
             "--speed",
             metavar=_SPEED.metavar,

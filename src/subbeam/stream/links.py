@@ -242,5 +242,8 @@ class LinkOutlet(Outlet):
         self.flush()
         return status
 
+    def owes_heartbeat(self) -> bool:
+        return any(self._beats)
+
     def close(self) -> None:
         self._publisher.close(DRAIN_S)

@@ -101,6 +101,10 @@ class Outlet(ABC):
     def beat(self, status: dict[str, Any]) -> dict[str, Any]:
         """Sends the status with its own part added, and returns that."""
 
+    def owes_heartbeat(self) -> bool:
+        """Whether the last heartbeat is still waiting for room."""
+        return False
+
     @abstractmethod
     def close(self) -> None: ...
 
@@ -135,7 +139,9 @@ class Runner:
             while self.started and not self._drained() and time.monotonic() < deadline_s:
                 self.turn()
             self.beat()
-            self.outlet.flush()
+            while self.outlet.owes_heartbeat() and time.monotonic() < deadline_s:
+                time.sleep(_RETRY_S)
+                self.outlet.flush()
             log.info("Stopped.")
         finally:
             self.close()
