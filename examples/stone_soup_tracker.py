@@ -16,7 +16,6 @@ from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import ExtendedKalmanUpdater
 
 import subbeam
-from subbeam.formats.stone_soup import StoneSoupReader
 
 PULSE_RATE_HZ = 200
 RANGE_M = 5000
@@ -53,7 +52,7 @@ def tracker_for(reader):
 
 
 def main():
-    reader = StoneSoupReader(simulated_reports(), pulse_rate_hz=PULSE_RATE_HZ, range_sigma_m=30)
+    reader = subbeam.StoneSoupReader(simulated_reports(), pulse_rate_hz=PULSE_RATE_HZ, range_sigma_m=30)
     tracks = set()
     for _, current in tracker_for(reader):
         tracks |= current

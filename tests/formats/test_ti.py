@@ -72,6 +72,13 @@ def test_one_reflector_is_one_target(resolved, loops, noise):
         assert degrees(resolved(ti_words(cube), {"loops": loops})) == pytest.approx([echo[2]], abs=0.3)
 
 
+@pytest.mark.parametrize("loops", [1, 16])
+@pytest.mark.parametrize(("range_bin", "doppler_bin"), [(10, 0), (10, 4), (41.9, 2.04)])
+def test_rounding_without_noise_makes_no_echoes(resolved, loops, range_bin, doppler_bin):
+    cube = chirps([(range_bin, doppler_bin * (loops > 1), 20, 20)], loops=loops, noise=0)
+    assert [report.cell for report in resolved(ti_words(cube), {"loops": loops})] == [round(range_bin)]
+
+
 def test_neighbours_in_range_and_doppler_do_not_leak_into_each_other(resolved):
     echoes = [(20.3, 0, -30, 3000), (24.6, 0, 10, 300), (20.3, 4.5, 40, 200), (40, -9, 0, 100), (40, -9, 9, 100j)]
     reports = resolved(ti_words(chirps(echoes)))

@@ -76,7 +76,7 @@ def cuts(recording: Recording, settings: Settings) -> list[int]:
     """Where the recording can be split without changing a report: between dwells, and not at a gap."""
     places = [0]
     # Learned whitening and a tracker with memory carry each dwell into the next.
-    if settings.interference_cells is None and not getattr(settings, "memory", None):
+    if settings.interference_cells is None and not settings.memory:
         step = max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
         origin, stream = None, None
         for segment in recording.segments:

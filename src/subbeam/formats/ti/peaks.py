@@ -16,6 +16,9 @@ _FALSE_PEAK_CHANCE = 1e-6
 _DYNAMIC_RANGE = 1e-7
 _FLOOR_HALF_WIDTH_BINS = 16
 _SIDELOBE_MARGIN = 2.0
+_HANN_MEAN, _HANN_POWER = 1 / 2, 3 / 8
+# Both in steps of the converter.
+_DITHERING_POWER, _LARGEST_SPUR = 0.6, 0.5
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,18 @@ def _without_sidelobes(peaks: Peaks) -> Peaks:
     return peaks.take(np.array(kept, int))
 
 
+def _rounding_spurs(chirps: np.ndarray, power: np.ndarray) -> float:
+    """The amplitude in the map that rounding can reach. Without noise to dither it, its error gathers into tones."""
+    frames, loops, channels, samples = chirps.shape
+    summed, looks = (samples * loops, 1) if len(power) > 1 else (samples, loops)
+    looks, windows = looks * frames * channels, 1 + (len(power) > 1)
+    noise_power = np.median(power) / (looks * summed * _HANN_POWER**windows)
+    first = chirps[0, 0]
+    if noise_power > _DITHERING_POWER or (first != first.round()).any():
+        return 0.0
+    return _LARGEST_SPUR * summed * _HANN_MEAN**windows * np.sqrt(looks)
+
+
 def find_peaks(chirps: np.ndarray) -> Peaks:
     """The echoes in finite (frames, loops, channels, samples) chirps. Frames and channels add in power."""
     frames, loops, channels, samples = chirps.shape
@@ -114,4 +129,4 @@ def find_peaks(chirps: np.ndarray) -> Peaks:
         slow = spectra[..., columns].astype(complex)
         doppler_bins = np.angle((slow[:, 1:] * slow[:, :-1].conj()).sum(axis=(0, 1, 2))) * loops / (2 * np.pi)
     found = Peaks(range_bins, _signed(doppler_bins, loops), level[rows, columns], np.sqrt(floors), loops, samples)
-    return _without_sidelobes(found)
+    return _without_sidelobes(found.take(np.flatnonzero(found.amplitude > _rounding_spurs(chirps, power))))
