@@ -11,6 +11,11 @@ import numpy as np
 NO_TIME = np.iinfo(np.int64).min
 
 
+def for_kernel(array: np.ndarray, dtype: type) -> np.ndarray:
+    """The array, or a copy, in the one form that kernels are compiled for. Even a read-only one would be another."""
+    return array if array.flags.carray and array.dtype == dtype else np.array(array, dtype, order="C")
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PulseBlock:
     """Consecutive pulses of one stream."""

@@ -128,7 +128,7 @@ class Settings:
     search_radius: float | None = _setting(
         None, POSITIVE, "Radius of the search, in direction cosines. Default: all that is seen without ambiguity."
     )
-    interference: Any = _setting(None, SNAPSHOTS, "Target-free snapshots, from which jammers are whitened.")
+    interference: Any = _setting(None, SNAPSHOTS, "Target-free snapshots, from which jammers are whitened.")  # noqa: RUF009
     interference_cells: tuple[int, ...] | None = _setting(
         None, CELLS, "Target-free cells, from which whitening is learned as the stream goes."
     )

@@ -13,7 +13,7 @@ from subbeam.beams.search import Buffers, Findings, Weights, search
 from subbeam.beams.sector import Sector, sector_for
 from subbeam.beams.weights import panels
 from subbeam.beams.whitening import Interference
-from subbeam.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey
+from subbeam.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey, for_kernel
 from subbeam.compiled.threads import share_rows
 from subbeam.compiled.vectors import WIDE
 from subbeam.counting.ladder import MASKED_SHARE
@@ -151,14 +151,16 @@ class Beamformer:
 
     def _form(self, batch: DwellBatch, sector: Sector, setup: _Setup) -> BeamBlock:
         dwells, pulses, cells, channels = batch.samples.shape
-        # Read-only input would make numba compile the kernel a second time.
-        samples = np.require(batch.samples, requirements="CAW").view(np.float32)
+        samples = for_kernel(batch.samples, np.complex64).view(np.float32)
         gates, weights = self._gates(sector, max(pulses, 1)), setup.weights
 
         def work(rows: slice) -> list[np.ndarray]:
             count = rows.stop - rows.start
             found = Findings(
-                *(np.empty(count, kind) for kind in (np.int64, float, float, np.int64)),
+                good_pulses=np.empty(count, np.int64),
+                energy=np.empty(count),
+                peak=np.empty(count),
+                occupied=np.empty(count, np.int64),
                 beams=np.empty(count * (1 + pulses) * 2 * weights.beams + WIDE, np.float32),
                 outside=np.empty((count, 2)),
                 suspects=np.empty(count, np.int64),

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE = Path(__file__).resolve().parents[1]
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_PART_OPTIONS: dict[str, Any] = {"no_cpython_wrapper": True, "_nrt": False}
 _KERNEL_MARK = b"from subbeam.compiled"
 
 
@@ -60,7 +62,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Numba reads its cache folder as it decorates, so other users of numba in this process keep theirs.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")  # type: ignore[attr-defined]
     try:
-        return numba.njit(function, cache=folder is not None, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+        return numba.njit(function, cache=folder is not None, nogil=True, **_OPTIONS)
     finally:
         numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
 
@@ -69,4 +71,4 @@ def part(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call. It cannot allocate, and so counts no references."""
     import numba
 
-    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+    return numba.njit(function, **_OPTIONS, **_PART_OPTIONS)

@@ -177,7 +177,7 @@ for _functions, _typer, _emit, _patterns in [
     ),
 ]:
     for _function in _functions:
-        teach(_function, _typer, _emit, *_patterns)
+        teach(_function, _typer, _emit, *_patterns)  # type: ignore[arg-type]
 
 
 @primitive(_widest, types.Number)

@@ -119,8 +119,8 @@ def _copy_covariance(
 def describe(fits: Fits, verdicts: Verdicts, view: View, found: Found) -> tuple[int, int]:
     """Fills `found`, and lowers the counts where targets ran together. Returns how many targets and rows it filled."""
     work, axes, columns, filled, filled_rows = found.work, view.axes, found.columns, 0, 0
-    for row in range(len(verdicts.count)):
-        count, found.flags[row] = verdicts.count[row], 0
+    for row in range(len(verdicts.counts)):
+        count, found.flags[row] = verdicts.counts[row], 0
         if count == 0:
             continue
         index, scatter = count - 1, verdicts.scatter[row]
@@ -131,7 +131,7 @@ def describe(fits: Fits, verdicts: Verdicts, view: View, found: Found) -> tuple[
                 work[_V, one] = fits.directions[row, index, 2 * one + 1]
             work[_POWER, one], work[_PLACE, one] = fits.powers[row, index, one], one
         if count > 1 and fits.ladder[row, count, CANCELLATION] > _RUN_TOGETHER:
-            count = verdicts.count[row] = _merge(work, count, fits.ladder[row, count, CANCELLATION])
+            count = verdicts.counts[row] = _merge(work, count, fits.ladder[row, count, CANCELLATION])
             found.flags[row] |= _MERGED
         for one in range(count):
             place = int(work[_PLACE, one]) * axes

@@ -9,7 +9,7 @@ from subbeam.arrays.ambiguity import grating_offsets
 from subbeam.arrays.array import Array
 from subbeam.beams.sample import sample_beams
 from subbeam.beams.sector import Sector, sector_for
-from subbeam.blocks import Dwells, FitBlock
+from subbeam.blocks import Dwells, FitBlock, for_kernel
 from subbeam.counting.channels import dead_channels
 from subbeam.counting.ladder import COLUMNS
 from subbeam.counting.plan import check_survey, depth_for, empty_threshold, limits_for, live_channels, rule_for
@@ -55,7 +55,7 @@ class Tester:
         """Compiles or loads the kernels, and works out the thresholds."""
         sector = sector_for(self._array, self._settings)
         beams, shapes = sample_beams(sector, self._settings), self._shapes(1, sector.axes)
-        arrays = {key: np.ones(shape, kind) for key, (shape, kind) in shapes.items()}
+        arrays: dict[str, np.ndarray] = {key: np.ones(shape, kind) for key, (shape, kind) in shapes.items()}
         limits_for(sector, self._settings, float(self._settings.dwell))
         Tester(self._array, self._settings).process(FitBlock(dwells=beams.dwells, survey=beams.survey, **arrays))
 
@@ -65,11 +65,11 @@ class Tester:
         fits, verdicts = Fits(*arrays), Verdicts.make(len(fitted), self._depth)
         rule = rule_for(sector, self._settings, fits.pulses, known_noise)
         judge(fits.ladder, fitted, rule, verdicts)
-        at_most = verdicts.count == self._depth
+        at_most = verdicts.counts == self._depth
 
         unknowns = self._depth * sector.axes
         found = Found(
-            np.empty((4 * sector.axes, int(verdicts.count.sum()))),
+            np.empty((4 * sector.axes, int(verdicts.counts.sum()))),
             np.zeros((len(fitted), unknowns, unknowns)),
             np.empty(len(fitted), np.int64),
             np.empty((4, self._depth)),
@@ -105,7 +105,7 @@ class Tester:
             len(block.fitted) and not 0 <= block.fitted.min() <= block.fitted.max() <= self._depth
         ):
             raise InputError("The fits do not suit this array and max_targets. Give every stage the same settings.")
-        return [np.require(getattr(block, key), kind, "CAW") for key, (_, kind) in shapes.items()]
+        return [for_kernel(getattr(block, key), kind) for key, (_, kind) in shapes.items()]
 
     def _empty_rows(self, block: FitBlock, sector: Sector) -> dict[str, np.ndarray]:
         """What every row would report if the beamformer had found it empty."""
@@ -128,7 +128,7 @@ class Tester:
     def _columns(self, block: FitBlock, sector: Sector, verdicts: Verdicts, flags: np.ndarray) -> dict[str, np.ndarray]:
         survey, occupied, columns = block.survey, block.survey.occupied, _whose(block.dwells)
         judged = {
-            "count": verdicts.count,
+            "count": verdicts.counts,
             "noise_power": verdicts.noise * block.energy,
             "misfit_db": 10 * np.log10(verdicts.left),
             "statistics": verdicts.statistics,

@@ -29,7 +29,7 @@ _SIGNIFICANT_SIGMAS = 5.0
 class Verdicts(NamedTuple):
     """For the occupied rows. Energies are shares of the row's."""
 
-    count: np.ndarray
+    counts: np.ndarray
     noise: np.ndarray  # in one sample
     scatter: np.ndarray  # what the error bars scale with: noise and mismatch
     left: np.ndarray
@@ -41,7 +41,7 @@ class Verdicts(NamedTuple):
     @classmethod
     def make(cls, rows: int, depth: int) -> "Verdicts":
         energies, steps = np.empty((4, rows)), np.full((2, rows, depth + 1), np.nan)
-        return cls(np.empty(rows, np.int64), *energies, np.empty(rows, bool), *steps)  # type: ignore[call-arg, arg-type]
+        return cls(np.empty(rows, np.int64), *energies, np.empty(rows, bool), *steps)  # type: ignore[call-arg]
 
 
 @part
@@ -98,7 +98,7 @@ def judge(ladder: np.ndarray, fitted: np.ndarray, rule: Rule, out: Verdicts) -> 
             mismatch = 0.0  # the error bars hold the tracker's own error, which would be taken for mismatch
         elif noise == 0 and (count == 0 or pulses <= 1):
             noise, mismatch = left / ((rule.dimensions - count) * pulses), 0.0
-        out.count[row], out.left[row] = count, max(left, LEAST_RESIDUAL)
+        out.counts[row], out.left[row] = count, max(left, LEAST_RESIDUAL)
         out.noise[row] = max(noise, LEAST_RESIDUAL / (rule.dimensions * pulses))
         out.scatter[row] = max(noise + mismatch, LEAST_RESIDUAL)
         # A strong echo that no direction explains can fail to count at all, and that too is a poor fit.

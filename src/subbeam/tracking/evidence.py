@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.blocks import BeamBlock
+from subbeam.blocks import BeamBlock, for_kernel
 
 _PADDING = 4
 _REFINEMENTS = 3
@@ -22,7 +22,7 @@ class Evidence(NamedTuple):
     @property
     def floats(self) -> np.ndarray:
         """The beams as the kernels take them."""
-        return np.require(self.beams, requirements="CAW").view(np.float32)
+        return for_kernel(self.beams, np.complex64).view(np.float32)
 
 
 def energies(beams: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ def energies(beams: np.ndarray) -> np.ndarray:
 def one_dwell(block: BeamBlock, noise_power: float | None) -> Evidence:
     survey = block.survey
     pulses, energy = survey.good_pulses[survey.occupied].astype(float), survey.energy[survey.occupied]
-    return Evidence(block.beams, np.require(block.outside, float, "CAW"), pulses, energy, (noise_power or 0.0) / energy)
+    return Evidence(block.beams, for_kernel(block.outside, float), pulses, energy, (noise_power or 0.0) / energy)
 
 
 def _doppler_rad(waveforms: np.ndarray) -> np.ndarray:

@@ -117,7 +117,7 @@ def _test_for_none(settings: Settings, evidence: Evidence, rule: Rule, first: Ve
     """(2, rows): the statistic and threshold for no target. A given noise power allows the chi-square test."""
     if settings.noise_power is None:
         statistic, threshold = first.statistics[:, 0], first.thresholds[:, 0]
-        return np.array([statistic, np.where(first.count > 0, np.minimum(threshold, statistic * 0.999), np.inf)])
+        return np.array([statistic, np.where(first.counts > 0, np.minimum(threshold, statistic * 0.999), np.inf)])
     threshold = tests.chi_square(settings.false_alarm, rule.dimensions, evidence.pulses)
     return np.array([1 / (evidence.known_noise * evidence.pulses), threshold])
 

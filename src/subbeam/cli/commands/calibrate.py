@@ -1,0 +1,77 @@
+"""`subbeam calibrate`: an array file from recordings of one source at known directions."""
+
+import math
+from typing import Any
+
+import click
+
+from subbeam.cli.reading import reading_options, take_read_options
+from subbeam.errors import InputError
+
+
+def _numbers(flag: str, texts: tuple[str, ...], files: int, limit: float) -> list[float] | None:
+    """One for each file, from repeated flags or lists. A single one serves every file."""
+    try:
+        values = [float(word) for text in texts for word in text.replace(",", " ").split()]
+    except ValueError:
+        values = [math.nan]
+    if not all(abs(value) <= limit for value in values):
+        raise InputError(f"{flag} takes numbers from -{limit:g} to {limit:g}, not {' '.join(texts)!r}.")
+    if len(values) not in (0, 1, files):
+        raise InputError(f"{flag} has {len(values)} values for {files} files. Give one for each file, in their order.")
+    return values * (files // len(values)) if values else None
+
+
+def _directions(files: int, values: dict[str, Any]) -> list[tuple[float, float]] | None:
+    limits = {"azimuth_deg": 180, "elevation_deg": 90, "u": 1, "v": 1}
+    azimuths, elevations, us, vs = (
+        _numbers(f"--{name.replace('_', '-')}", values[name], files, limit) for name, limit in limits.items()
+    )
+    zeros = [0.0] * files
+    if (azimuths or elevations) and (us or vs):
+        raise InputError("Give the directions in degrees or as --u and --v, not both ways.")
+    if azimuths or elevations:
+        angles_rad = zip(map(math.radians, azimuths or zeros), map(math.radians, elevations or zeros), strict=True)
+        return [(math.sin(azimuth) * math.cos(elevation), math.sin(elevation)) for azimuth, elevation in angles_rad]
+    directions = list(zip(us or zeros, vs or zeros, strict=True))
+    if any(math.hypot(*direction) > 1 for direction in directions):
+        raise InputError("--u and --v are direction cosines, so u^2 + v^2 cannot exceed 1.")
+    return directions if us or vs else None
+
+
+@click.command("calibrate")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.option("--azimuth-deg", multiple=True, metavar="A[,A...]", help="The source's azimuth in each file.")
+@click.option("--elevation-deg", multiple=True, metavar="E[,E...]", help="Its elevation in each file. Default: 0.")
+@click.option("--u", multiple=True, metavar="U[,U...]", help="Or its direction cosines.")
+@click.option("--v", multiple=True, metavar="V[,V...]", help="Default: 0.")
+@click.option("--cell", type=click.IntRange(min=0), metavar="N", help="The source's cell. Default: the strongest.")
+@click.option("--coupling/--no-coupling", default=True, help="Fit coupling where the directions support it.")
+@click.option(
+    "-o", "--output", metavar="FILE.toml", default="calibrated.toml", show_default=True, help="The array file to write."
+)
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+@reading_options
+def command(
+    files: tuple[str, ...], cell: int | None, coupling: bool, output: str, overwrite: bool, **values: Any
+) -> None:
+    """Measure an array's gains and coupling on a source of known direction.
+
+    Each FILE is a recording of that one source. Without directions, each file's own truth is used. For example:
+
+    subbeam calibrate left.npy ahead.npy right.npy --azimuth-deg=-30,0,30 --array elan-8l -o mine.toml
+    """
+    from subbeam.cli.calibrating import checked_calibration, read_sightings, summary
+    from subbeam.cli.output import note
+    from subbeam.formats.array_file import save_array
+    from subbeam.formats.files import refuse_existing
+
+    if not output.lower().endswith(".toml"):
+        raise InputError(f"An array file's name ends in .toml, and {output} does not. Choose another --output.")
+    if not overwrite:
+        refuse_existing(output)
+    before, sightings = read_sightings(files, _directions(len(files), values), take_read_options(values), cell)
+    after = checked_calibration(before, sightings, coupling)
+    save_array(after, output)
+    click.echo(summary(files, sightings, before, after))
+    note(f"Wrote {output}. Give it as --array.")
