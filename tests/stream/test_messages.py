@@ -107,7 +107,7 @@ def test_the_codec_builds_no_array_of_objects():
         codec.decode(codec.encode({"block": np.array([None])}), ())
 
 
-@pytest.mark.parametrize("rows", [0, 1, 23, 300])
+@pytest.mark.parametrize("rows", [0, 1, 47, 300])
 @pytest.mark.parametrize("array", ["elan-21l", "elan-25"])
 def test_packed_reports_unpack_to_their_records(array, rows):
     samples = pair(600, 10)

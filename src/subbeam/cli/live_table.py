@@ -133,7 +133,10 @@ class LiveTable:
             parts += [status_text.pace(self._status), status_text.losses(self._status)]
         parts += [] if self._closing else ["Ctrl-C stops"]
         problems = status_text.problems(self._status)[:3] if self._shown and not self._closing else []
-        return [Text(" | ".join(parts), style="dim", no_wrap=True), *(Text(problem, style="yellow") for problem in problems)]
+        return [
+            Text(" | ".join(parts), style="dim", no_wrap=True),
+            *(Text(problem, style="yellow") for problem in problems),
+        ]
 
     def _table(self, room: int) -> Table:
         rows: list[dict[str, str | Text]] = []

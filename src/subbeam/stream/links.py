@@ -25,7 +25,7 @@ QUIET_S = 0.5  # after unsubscribing, this long without a message means that all
 _MOST_BLOCK_BYTES = 4096 * MEGABYTE
 _TOPICS = {"source": wire.PULSE, "beamformer": b"beams", "tracker": b"fits", "tester": b"results"}
 _CARRIES = {"beamformer": blocks.BeamBlock, "tracker": blocks.FitBlock, "tester": Verdicts}
-_CLASSES: list[Any] = [*filter(is_dataclass, vars(blocks).values()), ReportTable, Verdicts]
+_CLASSES: tuple[Any, ...] = (*filter(is_dataclass, vars(blocks).values()), ReportTable, Verdicts)
 _PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "truth", "ended")
 _ENTRY_TYPES = {"stage": str, "shard": int, "age_s": float, "problems": list, "counters": dict}
 

@@ -14,7 +14,7 @@ from subbeam.reports.table import NULL_INTEGER, REPORT_KEYS, TARGET_KEYS, Report
 
 _NIL, _FLOAT64, _INT64, _ARRAY16 = 0xC0, 0xCB, 0xD3, 0xDC
 # Below this, building the matrix takes longer than packing report by report.
-_FEWEST_ROWS = 24
+_FEWEST_ROWS = 48
 
 
 class _Rows:

@@ -25,6 +25,8 @@ _HANG_UP_FACTOR = 4
 _MOST_SUBSCRIPTION_BYTES = 4096
 _RETRY_GRACE_S = 0.3
 _UNANSWERED_MS = 20_000
+# As plain numbers, since arithmetic on pyzmq's enumerations is slow.
+_READABLE, _LAST, _MORE = int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _TCP = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
 
 
@@ -50,6 +52,11 @@ def _open_socket(kind: int, endpoint: str) -> zmq.Socket:
     # ZeroMQ's own heartbeats would take a reader that is holding its source back for dead.
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 3, 1, 5
     return socket
+
+
+def _is_readable(socket: zmq.Socket) -> bool:
+    """Cheaper than a poll, and than a receive that fails."""
+    return bool(socket.get(zmq.EVENTS) & _READABLE)  # type: ignore[operator]
 
 
 def _ipc_in_use(endpoint: str) -> bool:
@@ -111,7 +118,7 @@ class Publisher:
     def read_subscriptions(self) -> list[bytes]:
         """Takes note of who came and went, and returns the topics that were just subscribed to."""
         joined = []
-        while self.socket.getsockopt(zmq.EVENTS) & zmq.POLLIN.value:  # type: ignore[operator]
+        while _is_readable(self.socket):
             message = self.socket.recv()
             if message[:1] == b"\x01":
                 self._subscriptions.add(message[1:])
@@ -125,10 +132,9 @@ class Publisher:
 
     def send(self, frames: Frames) -> bool:
         """Whether the message was taken. Large frames are not copied."""
-        more, last = zmq.DONTWAIT.value | zmq.SNDMORE.value, zmq.DONTWAIT.value
         try:
             for number, frame in enumerate(frames, 1):
-                self.socket.send(frame, last if number == len(frames) else more, len(frame) < zmq.COPY_THRESHOLD)
+                self.socket.send(frame, _LAST if number == len(frames) else _MORE, len(frame) < zmq.COPY_THRESHOLD)
         except zmq.Again:
             return False
         return True
@@ -196,16 +202,14 @@ class Receiver:
 
     def receive(self) -> list[Any] | None:
         """The next message's frames, if one is waiting. They are not copied."""
-        while True:
-            try:
-                frames = [self.socket.recv(zmq.DONTWAIT, copy=False)]
-            except zmq.Again:
-                return None
+        while _is_readable(self.socket):
+            frames = [self.socket.recv(copy=False)]
             while frames[-1].more:
                 frames.append(self.socket.recv(copy=False))
             if sum(map(len, frames)) <= self._most_bytes:
                 return [frame.buffer for frame in frames]
             self._faults.skip(BadMessage(f"it is over {self._most_bytes / MEGABYTE:g} MB", "messages_oversized"))
+        return None
 
     def stay_connected(self) -> None:
         """ZeroMQ never retries after a frame over its limit or a refused key, so this does. Call it now and then."""
