@@ -37,6 +37,7 @@ class Recording:
         segments: Empty for a recording that is one run of pulses, numbered from 0.
         labels_at: Cell labels of the block that starts at a stored pulse, where they change from dwell to dwell.
         dwell: Set where the reader forms the dwells itself. Each block is then one dwell.
+        noise_power: Set where the noise cannot be measured from the samples.
         truth: The file's `truth_*` variables without that prefix, such as `u`.
         notes: What the user should be told: things assumed, skipped or lost. Reading may add more.
     """
@@ -52,6 +53,7 @@ class Recording:
     segments: Sequence[Segment] = ()
     labels_at: Callable[[int], Labels] | None = None
     dwell: int | None = None
+    noise_power: float | None = None
     truth: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 

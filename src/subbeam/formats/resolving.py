@@ -34,9 +34,11 @@ def with_interference(settings: Settings, array: Array, options: ReadOptions) ->
 
 
 def settings_for(recording: Recording, settings: Settings, options: ReadOptions) -> Settings:
-    """The settings with the `interference` file read, and with the dwell of a reader that forms its own."""
+    """The settings with the `interference` file read, and with the dwell and the noise that the reader knows."""
     settings = with_interference(settings, required_array(recording), options)
-    return replace(settings, dwell=recording.dwell or settings.dwell)
+    return replace(
+        settings, dwell=recording.dwell or settings.dwell, noise_power=settings.noise_power or recording.noise_power
+    )
 
 
 @dataclass(frozen=True)

@@ -94,8 +94,11 @@ def _recording(
         channels=channels,
         read=read,
         dwell=dwell,
+        noise_power=cells_of(0).rounding_power,
         notes=notes,
     )
+    if recording.noise_power is not None:
+        notes.append(f"{path.name} has next to no noise, so the converter's rounding is taken for its noise power.")
     if config is None:
         notes.append(
             f"Without --cfg there are no metres: a cell's range bin is its number modulo {front_end.range_bins}."
@@ -197,6 +200,11 @@ def open_chirps(path: Path, variable: Variable, axes: Axes, options: ReadOptions
     def read_frames(start: int, stop: int) -> np.ndarray:
         return chirps.read(start * rows_per_frame, stop * rows_per_frame).reshape(-1, loops, channels, samples)
 
-    recording = _recording(path, read_frames, (frames, loops, channels, samples), config, options, dwell)
+    check_limit(
+        f"The size in bytes of a frame of {path}",
+        loops * channels * samples * SAMPLE_BYTES,
+        MOST_BLOCK_BYTES,
+        "Save it with a frame axis.",
+    )
     chirps.check_words()
-    return recording
+    return _recording(path, read_frames, (frames, loops, channels, samples), config, options, dwell)

@@ -25,6 +25,8 @@ _MOST_NULLS = 6
 _HARMLESS_LEAK = 0.2
 # Nearer than this, a null in range costs more signal than one in Doppler.
 _NEAR_BINS = 3.0
+# Rounding errs by 1/6 of a squared step, but may repeat in every loop and gather in one direction.
+_ROUNDING_POWER = 1.5
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Cells:
     range_bin: np.ndarray  # (cells,) fractional; NaN without an echo
     doppler_bin: np.ndarray  # (cells,) likewise
     left_out: int  # echoes for which there was no cell
+    rounding_power: float | None  # in a snapshot, where the converter's rounding outweighs the noise
 
 
 def _tones(bins: np.ndarray, length: int, orders: int) -> np.ndarray:
@@ -72,7 +75,7 @@ class FrontEnd:
 
     def process(self, chirps: np.ndarray) -> Cells:
         """`chirps` is (frames, loops, channels, samples)."""
-        frames, _, channels, _ = chirps.shape
+        frames, loops, channels, _ = chirps.shape
         samples = np.zeros((frames, self.pulses_per_frame, self.cells, channels), np.complex64)
         spoilt = ~(np.abs(chirps) < 1e30).all(axis=(1, 2, 3))
         if spoilt.any():
@@ -84,7 +87,8 @@ class FrontEnd:
             samples[:, :, cell] = self._snapshots(chirps, peaks, index)
             labels[:, cell] = peaks.range_bin[index], peaks.doppler_bin[index]
         samples[spoilt] = np.nan
-        return Cells(samples.reshape(-1, self.cells, channels), labels[0], labels[1], left_out)
+        rounding_power = _ROUNDING_POWER * loops / self.pulses_per_frame if peaks.is_undithered else None
+        return Cells(samples.reshape(-1, self.cells, channels), labels[0], labels[1], left_out, rounding_power)
 
     def _cells_of(self, peaks: Peaks) -> tuple[dict[int, int], int]:
         wanted = np.flatnonzero((peaks.range_bin >= self.nearest_bin) & (peaks.range_bin <= self.farthest_bin))

@@ -31,6 +31,7 @@ class Peaks:
     floor: np.ndarray  # the amplitude of the noise around it
     loops: int
     samples: int
+    is_undithered: bool  # whether the chirps are whole numbers with less noise than their rounding
 
     def apart(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The distance in bins of every peak from one: in range and in Doppler."""
@@ -43,7 +44,7 @@ class Peaks:
     def take(self, indices: np.ndarray) -> "Peaks":
         columns = (self.range_bin, self.doppler_bin, self.amplitude, self.floor)
         range_bin, doppler_bin, amplitude, floor = (column[indices] for column in columns)
-        return Peaks(range_bin, doppler_bin, amplitude, floor, self.loops, self.samples)
+        return Peaks(range_bin, doppler_bin, amplitude, floor, self.loops, self.samples, self.is_undithered)
 
 
 def hann(length: int) -> np.ndarray:
@@ -105,7 +106,7 @@ def _rounding_spurs(chirps: np.ndarray, power: np.ndarray) -> float:
     looks, windows = looks * frames * channels, 1 + (len(power) > 1)
     noise_power = np.median(power) / (looks * summed * _HANN_POWER**windows)
     first = chirps[0, 0]
-    if noise_power > _DITHERING_POWER or (first != first.round()).any():
+    if noise_power > _DITHERING_POWER or not first.any() or (first != first.round()).any():
         return 0.0
     return _LARGEST_SPUR * summed * _HANN_MEAN**windows * np.sqrt(looks)
 
@@ -128,5 +129,8 @@ def find_peaks(chirps: np.ndarray) -> Peaks:
     else:
         slow = spectra[..., columns].astype(complex)
         doppler_bins = np.angle((slow[:, 1:] * slow[:, :-1].conj()).sum(axis=(0, 1, 2))) * loops / (2 * np.pi)
-    found = Peaks(range_bins, _signed(doppler_bins, loops), level[rows, columns], np.sqrt(floors), loops, samples)
-    return _without_sidelobes(found.take(np.flatnonzero(found.amplitude > _rounding_spurs(chirps, power))))
+    spurs = _rounding_spurs(chirps, power)
+    found = Peaks(
+        range_bins, _signed(doppler_bins, loops), level[rows, columns], np.sqrt(floors), loops, samples, spurs > 0
+    )
+    return _without_sidelobes(found.take(np.flatnonzero(found.amplitude > spurs)))
