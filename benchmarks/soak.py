@@ -55,7 +55,7 @@ def soak(minutes, load, pulses_per_s, more_arguments):
     checks = {
         "the account adds up": processed + lost == sent,
         "every report arrived": tap.reports == status["totals"]["reports"],
-        "nothing is lost below capacity": load >= 1 or not lost,
+        "only overload loses pulses": load >= 1 or not lost,
         "memory does not grow": quarters[3] < quarters[1] + MOST_GROWTH_MB,
         "delay is bounded": max(delays_s) < MOST_DELAY_S,
     }
