@@ -77,5 +77,13 @@ def test_a_stage_that_keeps_crashing_is_given_up_on_with_its_last_words(monkeypa
     assert child.restarts == caplog.text.count("Starting it again") == 2
 
 
+def test_a_stage_that_shows_no_life_is_started_again(monkeypatch, caplog):
+    monkeypatch.setattr(supervisor, "FROZEN_S", 0.05)
+    child = Child("tracker", [sys.executable, "-c", "input()"])
+    wait_for(lambda: child.kill_if_frozen() or child.keep_alive() or child.restarts)
+    child.end()
+    assert "tracker has shown no sign of life" in caplog.text
+
+
 def test_a_folder_too_deep_for_a_socket_gives_a_port_of_this_host(tmp_path):
     assert supervisor.private_endpoint(tmp_path / ("x" * 120), "tracker").startswith("tcp://127.0.0.1:")

@@ -5,13 +5,14 @@ import sys
 from pathlib import Path
 
 from subbeam.errors import InputError
-from subbeam.stream.lifetime import StopRequest, end_with_parent
+from subbeam.stream.lifetime import StopRequest, end_with_parent, show_life
 from subbeam.stream.logs import start_logging
 
 
 def _serve(job_path: Path) -> None:
     stop = StopRequest()
     end_with_parent(stop.end_stream, str(job_path.parent))
+    show_life()
     from subbeam.stream.job_file import load_job
     from subbeam.stream.serving import assemble
 

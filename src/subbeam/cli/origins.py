@@ -191,6 +191,7 @@ class _File(_Replay):
         recording = self._recording
         self.array, self.title, self.cells = required_array(recording), recording.path.name, recording.cells
         self.dwell, self.pulses = recording.dwell, None if request.loop else recording.pulses
+        self.settings = {"noise_power": recording.noise_power}
         self.notes, recording.notes[:] = recording.notes[:], []
         self._set_pace(recording.pulse_rate_hz, usual_speed=math.inf)
         self.truth = truth = truth_of_columns(recording.truth)

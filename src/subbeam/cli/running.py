@@ -106,16 +106,15 @@ class _Pipeline:
         self._jobs, job = wire_up(whole, folder)
         self._stack, self._folder, self._faults = stack, folder, Faults()
         self.collector = _bind(job, self._faults, extras.any_port)
-        self._runner = Runner(
-            job, LinkInlet(replace(job, access=Access()), self._faults), Step(), self.collector, self._faults
-        )
+        inlet = LinkInlet(replace(job, access=Access()), self._faults)  # the keys are for the report endpoint
+        self._runner = Runner(job, inlet, Step(), self.collector, self._faults)
         stack.callback(self._runner.close)
         if extras.metrics is not None:
             log.info("Metrics are at %s", MetricsServer(extras.metrics, job.access.open, lambda: self.status).url)
         self.stages: list[Child] = []
-        self.viewer = (
-            self._own(_start_viewer(self.collector.endpoint, job.access, extras.view_port)) if extras.view else None
-        )
+        self.viewer: Child | None = None
+        if extras.view:
+            self.viewer = self._own(_start_viewer(self.collector.endpoint, job.access, extras.view_port))
         self.refresh: Callable[[], None] = lambda: None
 
     @property
@@ -134,6 +133,7 @@ class _Pipeline:
 
     def _look_after(self) -> None:
         for stage in self.stages:
+            stage.kill_if_frozen()
             stage.keep_alive()
         try:
             if self.viewer is not None:
@@ -176,6 +176,7 @@ class _Pipeline:
                 return self.collector.ended or broken or time.monotonic() > deadline_s
 
             self.run(done, restarts=False)
+        self.collector.publish_held()
         self._runner.beat()
 
 
@@ -206,6 +207,7 @@ def run_pipeline(whole: Job, origin: Origin, extras: Extras, stop: StopRequest) 
                 log.info("Publishing the reports on %s.", pipeline.collector.endpoint)
                 if extras.output is not None:
                     pipeline.refresh = _show(showing, extras.output, whole, origin, pipeline.collector)
+                showing.callback(pipeline.collector.on_reports.clear)
                 _run_to_the_end(pipeline, origin, stop)
             pipeline.refresh = lambda: None
             (log.warning if pipeline.status["totals"]["pulses_lost"] else log.info)("%s", summary(pipeline.status))

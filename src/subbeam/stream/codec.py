@@ -40,7 +40,7 @@ def _field_names(cls: type) -> tuple[str, ...]:
 def _split(values: dict[str, Any], plain: list[Any], arrays: list[np.ndarray]) -> Form:
     form: list[Any] = []
     for name, value in values.items():
-        kind = type(value)
+        kind: type = type(value)
         if isinstance(value, np.ndarray):
             arrays.append(value)
             form.append((name, value.dtype, value.shape))

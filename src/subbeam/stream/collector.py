@@ -202,7 +202,11 @@ class Collector(Outlet):
             listener(status)
         return status
 
-    def close(self) -> None:
+    def publish_held(self) -> None:
+        """Stops waiting for the slower shards."""
         if self._merger is not None:
             self._publish(self._merger.release(everything=True))
+
+    def close(self) -> None:
+        self.publish_held()
         self._publisher.close(_LINGER_S)

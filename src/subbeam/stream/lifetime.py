@@ -3,7 +3,6 @@
 import os
 import shutil
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -42,15 +41,31 @@ class StopRequest:
         return self
 
 
+def show_life() -> None:
+    """Writes an empty line to standard output every second, however long the main thread is busy."""
+
+    def tick() -> None:
+        with suppress(OSError):
+            while os.write(1, b"\n"):
+                time.sleep(1.0)
+
+    threading.Thread(target=tick, daemon=True).start()
+
+
 def end_with_parent(on_drain: Callable[[], None] = lambda: None, folder: str | None = None) -> None:
     """Exits when standard input closes, which every system does for a parent however it died.
 
     `folder` is the parent's temporary folder, which it can then no longer remove itself.
     """
 
+    # On Windows, a read that waits on standard input itself would block the loading of libraries.
+    pipe = os.dup(0)
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+
     def watch() -> None:
         with suppress(OSError):
-            while os.read(sys.stdin.fileno(), 1):
+            while os.read(pipe, 1):
                 on_drain()
         if folder is not None:
             shutil.rmtree(folder, ignore_errors=True)

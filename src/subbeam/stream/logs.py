@@ -27,7 +27,7 @@ class _Formatter(logging.Formatter):
         if self._as_json:
             return json.dumps({"time": when, "level": record.levelname.lower(), "stage": stage, "message": message})
         level = "" if record.levelno == logging.INFO else f"{record.levelname.lower()}: "
-        return f"{when[11:19]} {stage}: {level}{message}"
+        return f"{self.formatTime(record, '%H:%M:%S')} {stage}: {level}{message}"
 
 
 class _Handler(logging.Handler):

@@ -27,6 +27,7 @@ from subbeam.stream.logs import log
 # The waits before each restart. A stage that dies once more, within the window, is given up on.
 BACK_OFF_S = (0.0, 0.25, 0.5, 1.0, 2.0)
 CRASH_WINDOW_S = 60.0
+FROZEN_S = 20.0
 _BAD_INPUT_STATUS = 2
 _LONGEST_SOCKET_PATH = 100
 _EXIT_S = 2.0
@@ -96,6 +97,7 @@ class Child:
             env={**os.environ, "PYTHONIOENCODING": "utf-8"},
         )
         self._last_words: deque[str] = deque(maxlen=30)
+        self._silent_s, self._looked_s = 0.0, time.monotonic()
         self._listener = threading.Thread(target=self._listen, args=(self._process, self._last_words), daemon=True)
         self._listener.start()
         log.debug("Started the %s as process %d.", self.name, self._process.pid)
@@ -104,7 +106,9 @@ class Child:
         assert process.stdout is not None
         with process.stdout:
             for line in process.stdout:
-                text = line.decode(errors="replace").rstrip()
+                self._silent_s = 0.0
+                if not (text := line.decode(errors="replace").rstrip()):
+                    continue
                 try:
                     entry = json.loads(text)
                     level, text = logging.getLevelNamesMapping()[entry["level"].upper()], entry["message"]
@@ -127,11 +131,20 @@ class Child:
             self._restart_s, self.restarts = math.inf, self.restarts + 1
             self._start()
 
+    def kill_if_frozen(self) -> None:
+        """For a process that calls `show_life`. Time in which we were frozen ourselves is left out."""
+        now_s = time.monotonic()
+        self._silent_s, self._looked_s = self._silent_s + min(now_s - self._looked_s, 1.0), now_s
+        if self._silent_s > FROZEN_S and self.is_alive:
+            log.warning("The %s has shown no sign of life for %g s.", self.name, FROZEN_S)
+            self._silent_s = 0.0
+            self._process.kill()
+
     def _mourn(self, now_s: float) -> float:
         """Says why the process died, and returns how long to wait before the next."""
         self._listener.join(_EXIT_S)
         self.hang_up()
-        status, last_line = self._process.returncode, next(filter(None, reversed(self._last_words)), "")
+        status, last_line = self._process.returncode, next(reversed(self._last_words), "")
         if status == _BAD_INPUT_STATUS and last_line.startswith("Error: "):
             raise InputError(last_line.removeprefix("Error: "))
         death = f"The {self.name} {_cause(status)}" + (f" ({last_line})" if last_line and status > 0 else "")
