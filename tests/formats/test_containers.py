@@ -69,6 +69,17 @@ def test_compound_types(tmp_path, names):
     np.testing.assert_array_equal(read(tmp_path / "a.npy")[:, 0], SAMPLES)
 
 
+@pytest.mark.parametrize("names", [("I", "Q"), ("rx_real", "rx_imag")])
+def test_i_and_q_in_two_variables(tmp_path, names):
+    np.savez(tmp_path / "a.npz", **dict(zip(names, as_pairs(SAMPLES, ">i2").T, strict=True)))
+    np.testing.assert_array_equal(read(tmp_path / "a.npz", array="elan-8l")[:, 0], SAMPLES)
+
+
+def test_range_limits_that_cannot_apply_are_told(tmp_path):
+    np.save(tmp_path / "a.npy", SAMPLES)
+    assert "--max-range-m had no effect" in open_recording(tmp_path / "a.npy", ReadOptions(max_range_m=2)).notes[0]
+
+
 def test_headerless_samples(tmp_path):
     path = tmp_path / "a.bin"
     path.write_bytes(b"head" + as_pairs(SAMPLES.T, ">i2")[..., ::-1].tobytes())

@@ -82,6 +82,8 @@ def _defaults(path: Path, ctx: click.Context, including: tuple[Path, ...] = ()) 
 
 
 def _load(ctx: click.Context, _: click.Parameter, path: str | None) -> None:
+    if path is not None and path.lower().endswith(".cfg") and "cfg" in _options_by_key(ctx.command):
+        raise InputError(f"--config takes subbeam's own flags, in a .toml file. For a TI radar's, give --cfg {path}")
     if path is not None:
         ctx.default_map = {**(ctx.default_map or {}), **_defaults(Path(os.path.expanduser(path)), ctx)}
 

@@ -9,7 +9,7 @@ import numpy as np
 from subbeam.errors import InputError
 from subbeam.formats import embedded
 from subbeam.formats.axes import Arranged, Axes, readings, real_valued, spelled, stated_axes
-from subbeam.formats.containers import LISTERS, by_name, listing, short_name
+from subbeam.formats.containers import LISTERS, by_name, joined_parts, listing, short_name
 from subbeam.formats.limits import LARGEST_NUMBER, check_version
 from subbeam.formats.npz_writer import NPZ_VERSION
 from subbeam.formats.options import ReadOptions
@@ -99,7 +99,7 @@ def open_container(path: Path, container: str, options: ReadOptions, channels: i
     check_version(embedded.scalar(variables, "subbeam_version", path) or NPZ_VERSION, NPZ_VERSION, path)
     array = None if options.array else embedded.embedded_array(variables, path, options.frequency_hz)
     channels = channels or (array.channels if array else None)
-    variable = _choose(variables, options, channels, path)
+    variable = _choose(variables + joined_parts(variables), options, channels, path)
     axes = _find_axes(variable, options, channels, path)
     if "sample" in axes:
         from subbeam.formats.ti.capture import open_chirps

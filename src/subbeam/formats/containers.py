@@ -48,6 +48,30 @@ def short_name(variable: Variable) -> str:
     return re.split(r"[/.@]", variable.name)[-1].lower()
 
 
+def _joined(real: Variable, imaginary: Variable) -> Variable:
+    def read(axis: int, start: int, stop: int) -> np.ndarray:
+        return np.stack([real.read(axis, start, stop), imaginary.read(axis, start, stop)], axis=-1).view(dtype)[..., 0]
+
+    dtype = np.dtype([("i", real.dtype.newbyteorder("=")), ("q", real.dtype.newbyteorder("="))])
+    return Variable(f"{real.name}+{imaginary.name}", real.shape, dtype, read)
+
+
+def joined_parts(variables: Sequence[Variable]) -> list[Variable]:
+    """Complex variables made of two real ones with names such as `I` and `Q`, or `rx_real` and `rx_imag`."""
+    real_ones = {each.name.lower(): each for each in variables if each.dtype.kind in "iuf" and each.shape}
+    pairs = [
+        (real, real_ones.get(name.removesuffix(first) + second))
+        for name, real in real_ones.items()
+        for first, second in (("i", "q"), ("re", "im"), ("real", "imag"))
+        if re.search(rf"(^|[/._]){first}$", name)
+    ]
+    return [
+        _joined(real, other)
+        for real, other in pairs
+        if other and (other.shape, other.dtype) == (real.shape, real.dtype)
+    ]
+
+
 def listing(variables: Sequence[Variable]) -> str:
     more = f" and {len(variables) - _MOST_LISTED} more" if len(variables) > _MOST_LISTED else ""
     return (", ".join(map(str, variables[:_MOST_LISTED])) or "no numeric array") + more

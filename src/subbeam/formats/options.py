@@ -126,6 +126,7 @@ class ReadOptions:
 
 
 OPTION_NAMES = tuple(declared.name for declared in fields(ReadOptions))
+CHIRP_OPTIONS = tuple(declared.name for declared in fields(ReadOptions) if declared.metadata["group"] == "ti")
 
 
 def flag(name: str) -> str:

@@ -14,7 +14,7 @@ from subbeam.formats.container_reader import open_container
 from subbeam.formats.containers import LISTERS, container_format
 from subbeam.formats.files import PathLike, existing_file, sibling, split_variable
 from subbeam.formats.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES
-from subbeam.formats.options import ReadOptions
+from subbeam.formats.options import CHIRP_OPTIONS, ReadOptions, flag
 from subbeam.formats.reader import Recording
 from subbeam.formats.sigmf.bundle import DATA, META, sigmf_file
 from subbeam.formats.sigmf.reading import open_sigmf
@@ -71,6 +71,8 @@ def open_recording(
     recording = _open(file, told, options.channels or (known.channels if known else None), dwell)
     if recording.pulses == 0:
         raise InputError(f"{file} holds no pulses. Record it again.")
+    if recording.dwell is None and (unused := [flag(name) for name in options.given() if name in CHIRP_OPTIONS]):
+        recording.notes.append(f"{file} holds no raw chirps, so {' and '.join(unused)} had no effect.")
     # Where a board was named, the capture's settings say which of its antennas were used.
     board = recording.array if options.array else None
     array = array or board or given_array(options, recording.frequency_hz) or recording.array
