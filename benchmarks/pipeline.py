@@ -1,6 +1,8 @@
 """The speed, delay, start-up and memory of `subbeam run`. Alone: python benchmarks/pipeline.py [--short] [PART...]"""
 
+import os
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
@@ -101,30 +103,48 @@ def _elra_cells(array, cells):
     return samples
 
 
+def _processor_s(processes):
+    return np.array([sum(process.cpu_times()[:2]) for process in processes])
+
+
 def live_elra(short, folder):
     array, seconds = subbeam.Array.named("elra"), 0.3 if short else 20
     search = ["--array", "elra", "--look", "0,0", "--search-radius", 1.5 * array.beamwidth]
     with Radar() as radar, pipeline(radar.endpoint, *search) as (run, tap):
         wait_for(radar.was_subscribed)
         samples, processes = _elra_cells(array, 512), [run.popen, *run.popen.children()]
-        before_s = sum(sum(process.cpu_times()[:2]) for process in processes)
+        before_s = _processor_s(processes)
         sent = feed(radar, tap, samples, 5, 500, seconds)
-        cores = (sum(sum(process.cpu_times()[:2]) for process in processes) - before_s) / seconds
+        cores = (_processor_s(processes) - before_s) / seconds
         radar.send(samples[:0], sent, end=True)
         lost = tap.until_end()["totals"]["pulses_lost"]
-    measured = f"{lost} of {sent:,} pulses lost, using {cores:.2f} cores"
+    measured = f"{lost} of {sent:,} pulses lost, using {cores.sum():.2f} of {os.cpu_count()} cores"
+    measured += f" and {cores.max():.2f} in the busiest process"
     return [Row("A live feed of elra, 512 cells at 500 pulses/s", measured, "no loss", lost == 0)]
 
 
-def first_report(short, folder):
-    waits_s = []
-    for _ in range(1 if short else 5):
-        began_s = time.perf_counter()
-        with pipeline() as (_, tap):
-            tap.until(lambda: tap.reports)
-            waits_s.append(time.perf_counter() - began_s)
-    wait_s = np.median(waits_s)
-    return [Row("First report of run, with cached kernels", f"{wait_s:.1f} s", "3 s", wait_s < 3)]
+def _first_report_s(**options):
+    began_s = time.perf_counter()
+    with pipeline(**options) as (_, tap):
+        tap.until(lambda: tap.reports)
+        return time.perf_counter() - began_s
+
+
+def _help_s():
+    began_s = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "subbeam", "--help"], capture_output=True, check=True)
+    return time.perf_counter() - began_s
+
+
+def start_up(short, folder):
+    repeats = range(1 if short else 5)
+    waits = [
+        ("subbeam --help", np.median([_help_s() for _ in repeats]), 0.5),
+        ("First report of run, with cached kernels", np.median([_first_report_s() for _ in repeats]), 3),
+    ]
+    if not short:
+        waits.append(("  without", _first_report_s(env={**os.environ, "NUMBA_CACHE_DIR": str(folder)}), 45))
+    return [Row(what, f"{wait_s:.2f} s", f"{most_s} s", wait_s < most_s) for what, wait_s, most_s in waits]
 
 
 def long_replay(short, folder):
@@ -143,7 +163,7 @@ def long_replay(short, folder):
     return [Row(f"A {size / 1e9:g} GB replay", measured, "400 MB, flat", max(halves) < min(400, 1.1 * halves[0]))]
 
 
-PARTS = {part.__name__: part for part in (replay, delay, live_elra, first_report, long_replay)}
+PARTS = {part.__name__: part for part in (replay, delay, live_elra, start_up, long_replay)}
 
 
 def measure(short: bool, parts=PARTS) -> list[Row]:

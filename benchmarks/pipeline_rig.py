@@ -60,9 +60,12 @@ class Tap:
 
 
 @contextmanager
-def pipeline(*arguments):
+def pipeline(*arguments, **options):
     """`subbeam run`, and a tap on its reports."""
-    with Tap(free_endpoint()) as tap, Process("run", "--quiet", "--reports", tap.endpoint, *arguments) as run:
+    with (
+        Tap(free_endpoint()) as tap,
+        Process("run", "--quiet", "--reports", tap.endpoint, *arguments, **options) as run,
+    ):
         yield run, tap
 
 

@@ -24,6 +24,7 @@ Record = dict[str, Any]
 _FRAME_S = 0.125
 _MOST_REPORTS = 10
 _MOST_SCORED = 500
+_SPARED_ON_PLANAR = ((115, "azimuth"), (115, "elevation"), (95, "SNR dB"))  # on a terminal narrower than this
 _OTHER_LINES = 8  # heading, the table's titles, footer and the shell's prompt
 
 
@@ -149,8 +150,9 @@ class LiveTable:
         titles = [title for title in rows[0] if title == "flags" or any(row[title] for row in rows)]
         if self._status.get("cells", 1) == 1 and not any(report["cell"] for report, _ in self._shown):
             titles.remove("cell")
-        if "v" in titles and self._console.width < 110:
-            titles = [title for title in titles if title not in ("azimuth", "elevation")]
+        for fewest_columns, title in _SPARED_ON_PLANAR if "v" in titles else ():
+            if self._console.width < fewest_columns and title in titles:
+                titles.remove(title)
         for title in titles:
             style = {"true u": "green", "true v": "green", "u": "cyan", "v": "cyan", "flags": "yellow"}.get(title, "")
             table.add_column(
