@@ -20,10 +20,10 @@ def simulated(dwells, seed=0, **scene):
     return simulator.samples(0, dwells * DWELL), simulator.true_directions(middles, 0)[..., 0]
 
 
-def followed(dwells, seed, **scene):
+def followed(dwells, seed, memory=0, **scene):
     """Of each target on a track: its dwell, track, nearest true target, and errors with and without smoothing."""
     snapshots, truth = simulated(dwells, seed, **scene)
-    reports = subbeam.resolve(snapshots, ARRAY)
+    reports = subbeam.resolve(snapshots, ARRAY, memory=memory)
     named = reports.target_columns["track"] > 0
     dwell = np.repeat(np.arange(dwells), reports.columns["count"])[named]
     track, smoothed, single = (reports.target_columns[key][named] for key in ("track", "track_u", "u"))
@@ -44,9 +44,10 @@ def moving_pair():
 
 
 def lone_target():
-    for snr_db in (-3, 7, 30):
-        extra = sum(followed(10_000, seed, snr_db=snr_db, targets=[{"u": 0.1}])[1].max() - 1 for seed in range(10))
-        print(f"one target at {snr_db} dB: {extra} further tracks in 100,000 dwells")
+    for snr_db, memory in ((-3, 0), (7, 0), (30, 0), (-3, 100), (-3, 500)):
+        runs = (followed(10_000, seed, memory, snr_db=snr_db, targets=[{"u": 0.1}]) for seed in range(10))
+        extra = sum(track.max() - 1 for _, track, *_ in runs)
+        print(f"one target at {snr_db} dB, memory {memory}: {extra} further tracks in 100,000 dwells")
 
 
 def crossings():

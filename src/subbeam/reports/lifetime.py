@@ -20,7 +20,7 @@ RULES = np.dtype(
         ("lone_hit_evidence", np.float64),  # of a target that has its cell to itself, and so is no split
         ("miss_evidence", np.float64),
         ("resolution_sigmas", np.float64),  # a pair closer than this many of its centre's error bars is seen as one
-        ("variance_scale", np.float64),  # above 1 where successive dwells share their errors
+        ("memory_dwells", np.float64),  # over which successive dwells share their errors, or 0
     ],
     align=True,
 )

@@ -16,6 +16,7 @@ from subbeam.settings import MOST_TARGETS, Settings
 _SMOOTHED_KEYS = ("track_", "track_sigma_", "track_rate_", "track_sigma_rate_")
 _FEWEST_CONFIRMING_DWELLS = 3
 _SPARE_SLOTS = 3
+_WANDER_SHARE = 2 / 15  # a rate is taken over about 15 dwells
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-18, 1e2  # beamwidths squared
 
 
@@ -23,18 +24,17 @@ _LEAST_VARIANCE, _MOST_VARIANCE = 1e-18, 1e2  # beamwidths squared
 def _load(dwell: Any, measured: np.ndarray, first: int, covariance: np.ndarray, occupied: int, rules: Any) -> None:
     """Copies one row's targets into `dwell`, in beamwidths."""
     scale = 1 / rules.beamwidth
-    variance_scale = scale**2 * rules.variance_scale
     for index in range(dwell.count):
         target = dwell.targets[index]
         target.slot, target.shared = NOBODY, False
         target.snr_db = min(max(measured[dwell.axes, first + index], -200.0), 200.0)
         for axis in range(dwell.axes):
             row = index * dwell.axes + axis
-            variance = covariance[occupied, row, row] * variance_scale
+            variance = covariance[occupied, row, row] * scale**2
             target.position[axis] = measured[axis, first + index] * scale
             target.variance[axis] = max(variance, _LEAST_VARIANCE) if variance < _MOST_VARIANCE else _MOST_VARIANCE
             for column in range(row):
-                shared = covariance[occupied, row, column] * variance_scale
+                shared = covariance[occupied, row, column] * scale**2
                 dwell.covariance[row, column] = shared if abs(shared) < _MOST_VARIANCE else 0.0
 
 
@@ -46,9 +46,14 @@ def _store(smoothed: np.ndarray, column: int, track: Any, target: Any, rules: An
         smoothed[axis, 0, column] = min(max(motion.position * rules.beamwidth, -1.0), 1.0)
         # A merged pair may have stopped where it met, so the error bar reaches to what was seen.
         doubt = (target.position[axis] - motion.position) ** 2 if target.shared else 0.0
-        smoothed[axis, 1, column] = math.sqrt(motion.variance + doubt) * rules.beamwidth
+        variance, rate_variance = motion.variance + doubt, motion.rate_variance
+        if rules.memory_dwells:
+            # Dwells that share their error cannot average it away, and its wander looks like a rate.
+            variance = max(variance, target.variance[axis])
+            rate_variance = max(rate_variance, target.variance[axis] * _WANDER_SHARE / rules.memory_dwells)
+        smoothed[axis, 1, column] = math.sqrt(variance) * rules.beamwidth
         smoothed[axis, 2, column] = motion.rate * per_pulse
-        smoothed[axis, 3, column] = math.sqrt(motion.rate_variance) * per_pulse
+        smoothed[axis, 3, column] = math.sqrt(rate_variance) * per_pulse
 
 
 @kernel
@@ -101,7 +106,9 @@ def _rules(array: Array, settings: Settings) -> Any:
     rules["hit_evidence"], rules["lone_hit_evidence"] = hit_evidence(ghost_chance), hit_evidence(settings.false_alarm)
     rules["miss_evidence"] = math.log((1 - seen_chance) / (1 - ghost_chance))
     rules["resolution_sigmas"] = 13 * settings.dwell**0.25
-    rules["variance_scale"] = 1.0
+    rules["memory_dwells"] = memory_dwells = settings.memory / settings.dwell
+    # A remembered ghost lasts longer but comes more rarely. The root keeps false tracks under one in 1,000 dwells.
+    rules["hit_evidence"] /= math.sqrt(max(memory_dwells, 1))
     return rules
 
 

@@ -67,11 +67,12 @@ class Plot:
         planar = self._geometry.is_planar
         figure = Figure(figsize=(12, 4.6), layout="constrained")
         panels = figure.subplot_mosaic("bu;bv" if planar else "bu", width_ratios=(2, 3))
-        title = [self._title, self._geometry.name]
+        title = [self._title, "" if self._geometry.name in self._title else self._geometry.name]
         if sightings:
             usual = Counter(len(each.points) for each in sightings if each.points).most_common(1) or [(0, 0)]
             shown = next(each for each in reversed(sightings) if len(each.points) == usual[0][0])
-            path = pictures.truth_path(truth, cell, sightings[0].first_pulse, pictures.middle_pulse(sightings[-1]))
+            last_pulse = sightings[-1].first_pulse + sightings[-1].pulses - 1
+            path = pictures.truth_path(truth, cell, sightings[0].first_pulse, last_pulse)
             for axis in "uv" if planar else "u":
                 self._draw_timeline(panels[axis], axis, sightings, path)
             self._draw_beam(panels["b"], shown, truth(pictures.middle_pulse(shown), cell) if truth else [])
