@@ -35,7 +35,7 @@ def measure(url, screenshot):
 
 def main(flags):
     screenshot, flags = (flags[1], flags[2:]) if flags[:1] == ["--screenshot"] else (None, flags or ["--speed", "400"])
-    command = [sys.executable, "-m", "subbeam", "run", "--view", "--quiet", "--verbose", *flags]
+    command = [sys.executable, "-m", "subbeam", "run", "--view", "--quiet", *flags]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
         try:
             measure(next(found[0] for line in run.stderr if (found := re.search(r"http://\S+", line))), screenshot)

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from made_up_feed import tracked
 from made_up_reports import made_up
 
 from subbeam.reports.report import Flag, Report
@@ -35,6 +36,12 @@ def test_records_are_plain_json_and_come_back_as_the_same_reports(table):
     assert records[1]["statistics"] == [300.0]
     assert [Report.from_dict({**record, "later_key": 1}) for record in records] == table
     assert [report.to_dict() for report in table] == records
+
+
+def test_a_long_table_gives_the_same_records_as_its_rows_do():
+    table = tracked(ROWS * 20)
+    table.columns["statistics"][::3, 1] = np.nan
+    assert table.records() == [table[row : row + 1].records()[0] for row in range(len(table))]
 
 
 def test_empty_cells_are_published_only_for_a_single_cell(table):

@@ -8,7 +8,7 @@ from urllib.request import urlopen
 
 import pytest
 
-RUN = ("run", "--view", "--view-port", 0, "--reports", "tcp://127.0.0.1:*")
+RUN = ("run", "--view", "--view-port", 0, "--reports", "tcp://127.0.0.1:*", "--quiet")
 
 
 def subbeam(*arguments):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import accumulate
 from typing import Any, overload
 
 import numpy as np
@@ -14,15 +15,19 @@ TARGET_KEYS = tuple(declared.name for declared in fields(Target))
 # An integer column holds this where the report has null. A float column holds NaN.
 NULL_INTEGER = NO_TIME
 _ROWS_AT_ONCE = 1024
+# Up to this length plain Python beats numpy's fixed costs, which a live feed would pay for every dwell.
+_FEW = 48
 
 
 def _plain(column: np.ndarray) -> list[Any]:
+    if len(column) <= _FEW:
+        return [None if value != value or value == NULL_INTEGER else value for value in column.tolist()]
     null = np.isnan(column) if column.dtype.kind == "f" else column == NULL_INTEGER
     return (np.where(null, None, column) if null.any() else column).tolist()  # type: ignore[call-overload]
 
 
 def _split(values: list[Any], lengths: np.ndarray) -> list[list[Any]]:
-    ends = np.cumsum(lengths).tolist()
+    ends = list(accumulate(lengths.tolist()))
     return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
@@ -89,10 +94,8 @@ class ReportTable(Sequence[Report]):
     def records(self) -> list[dict[str, Any]]:
         """Each report in its JSON and msgpack form."""
         counts = self.columns["count"]
-        by_key = [
-            _plain(self.target_columns[key]) if key in self.target_columns else [None] * int(counts.sum())
-            for key in TARGET_KEYS
-        ]
+        nulls = [None] * int(counts.sum())
+        by_key = [_plain(self.target_columns[key]) if key in self.target_columns else nulls for key in TARGET_KEYS]
         targets = [dict(zip(TARGET_KEYS, values, strict=True)) for values in zip(*by_key, strict=True)]
         by_key = [_split(targets, counts) if key == "targets" else self._values(key) for key in REPORT_KEYS]
         return [dict(zip(REPORT_KEYS, values, strict=True)) for values in zip(*by_key, strict=True)]
@@ -107,6 +110,8 @@ class ReportTable(Sequence[Report]):
             return [list(flag_words(bits)) for bits in column.tolist()]
         if column.dtype == bool:
             return _split(np.nonzero(column)[1].tolist(), column.sum(axis=1))
+        if column.ndim == 2 and len(column) <= _FEW:
+            return [[value for value in row if value == value] for row in column.tolist()]
         if column.ndim == 2:
             present = ~np.isnan(column)
             return _split(column[present].tolist(), present.sum(axis=1))

@@ -1,6 +1,7 @@
 """Follows a pipeline as one more subscriber."""
 
 import math
+import random
 import threading
 import time
 from contextlib import suppress
@@ -36,7 +37,9 @@ class _Sampler(Subscription):
         earned_s = _READING_SHARE * (self.began_s - self._credited_s)
         self.credit_s = min(max(self.credit_s, -_MOST_DEBT_S) + earned_s, _BURST_S)
         self._credited_s = self.began_s
-        return None if self.credit_s < 0 and frames[0] == wire.REPORT else super()._decode(frames)
+        # Chance decides, or else the same cells would lose out at the end of every burst.
+        is_busy = self.credit_s < random.random() * _BURST_S / 2
+        return None if is_busy and frames[0] == wire.REPORT else super()._decode(frames)
 
 
 def _geometry(described: Any) -> Geometry | None:

@@ -75,7 +75,8 @@ export function drawMap(canvas, frame, seen) {
   const ranged = frame.map.length > 0 && frame.map.every((row) => row[1] !== null);
   const spots = frame.map.map(([cell, rangeM, u, tracked]) => ({ cell, u, tracked, height: ranged ? rangeM : cell }));
   const beamwidth = frame.array?.beamwidth ?? 0.1;
-  seen.u = extent([...spots.map((spot) => spot.u), ...(seen.u ?? [])].filter(Number.isFinite));
+  const steady = spots.some((spot) => spot.tracked) ? spots.filter((spot) => spot.tracked) : spots;
+  seen.u = extent([...steady.map((spot) => spot.u), ...(seen.u ?? [])].filter(Number.isFinite));
   if (ranged) seen.rangeM = extent([...spots.map((spot) => spot.height), ...(seen.rangeM ?? [])]);
   const heights = ranged ? seen.rangeM : [0, frame.total_cells - 1];
   const margin = Math.max(0.5, 0.04 * (heights[1] - heights[0]));
@@ -84,7 +85,7 @@ export function drawMap(canvas, frame, seen) {
   const chosen = ranged ? frame.report?.range_m : frame.cell;
   if (chosen != null) stroke(pen, [chart.held(-9, chosen), chart.held(9, chosen)], "#ffd98a", 9);
   chart.axes("u", ranged ? "range (m)" : "cell", { leastYStep: ranged ? 0 : 1 });
-  const places = (tracked) => spots.filter((spot) => spot.tracked === tracked).map((spot) => chart.at(spot.u, spot.height));
+  const places = (tracked) => spots.filter((spot) => spot.tracked === tracked).map((spot) => chart.held(spot.u, spot.height));
   mark(pen, places(false), UNTRACKED, 2.5);
   mark(pen, places(true), numberedStyle(0, ["#334155"]), spots.length > 300 ? 1.5 : 2.5);
   return (x, y) => {
