@@ -100,8 +100,8 @@ def test_two_that_cross_keep_their_own_tracks(dwells, seed):
 
 @pytest.mark.parametrize("memory", [100, 500])
 def test_with_memory_ghosts_still_get_few_tracks_and_the_error_bars_hold(memory):
-    reports = observed(np.full((15_000, 1), 0.1), -3, seed=2, memory=memory)
-    assert len(by_track(reports)) - 1 < 15
+    reports = observed(np.full((6000, 1), 0.1), -3, seed=2, memory=memory)
+    assert len(by_track(reports)) - 1 < 6
     for key, truth in (("u", 0.1), ("rate_u", 0.0)):
         values, sigmas = (by_track(reports, prefix + key)[0] for prefix in ("track_", "track_sigma_"))
         assert rms((values - truth) / sigmas) < 1.2
