@@ -1,3 +1,7 @@
+import json
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from made_up_files import LIGHT_MPS, chirps, printed_reports, ti_cfg, ti_words
@@ -76,7 +80,7 @@ def test_one_reflector_is_one_target(resolved, loops, noise):
 @pytest.mark.parametrize(("range_bin", "doppler_bin"), [(10, 0), (10, 4), (41.9, 2.04)])
 def test_rounding_without_noise_makes_no_echoes(resolved, loops, range_bin, doppler_bin):
     cube = chirps([(range_bin, doppler_bin * (loops > 1), 20, 20)], loops=loops, noise=0)
-    assert [report.cell for report in resolved(ti_words(cube), {"loops": loops})] == [round(range_bin)]
+    assert [(each.cell, each.count) for each in resolved(ti_words(cube), {"loops": loops})] == [(round(range_bin), 1)]
 
 
 def test_neighbours_in_range_and_doppler_do_not_leak_into_each_other(resolved):
@@ -169,3 +173,13 @@ def test_the_real_cfg_and_the_real_chirps(real_data):
     options = ReadOptions(signed_bits=16, axes="chirp,channel,sample")
     (block,) = open_recording(real_data / "samples" / "doppler_example_1.npy", options).blocks()
     assert np.abs(block.samples[:, 58:63]).sum(axis=(0, 2)).argmax() == 2
+
+
+def test_run_gives_the_reports_of_resolve(tmp_path):
+    frames = [chirps([(10 + 0.3 * frame, frame, 20, 300), (30, 0, -5, 100)], loops=16, noise=0) for frame in range(4)]
+    ti_words(np.concatenate(frames)).tofile(tmp_path / "a.bin")
+    ti_cfg(tmp_path / "a.cfg", loops=16)
+    run = [sys.executable, "-m", "subbeam", "run", tmp_path / "a.bin", "--json", "--reports=tcp://127.0.0.1:*"]
+    live = [{**json.loads(line), "sequence": None} for line in subprocess.check_output(run).splitlines()]
+    assert [report["count"] for report in live] == [1] * 8
+    assert live == printed_reports(tmp_path / "a.bin")

@@ -17,10 +17,10 @@ class FitAdvice:
             self._occupied += poor or record["count"] > 0
             self._poor += poor
 
-    def show(self) -> None:
+    def show(self, source: object = "the data") -> None:
         if self._poor and self._poor >= _WORRYING_SHARE * self._occupied:
             note(
-                f"{self._poor:,} of {self._occupied:,} reports are flagged poor_fit: the data does not match the "
+                f"{self._poor:,} of {self._occupied:,} reports are flagged poor_fit: {source} does not match the "
                 "array. Check the order of the channels (channel_order in an array file), the positions and the "
                 "sign convention (--phase-sign). Then run `subbeam calibrate` on a source of known direction. "
                 "Clutter that is spread over many directions sets this flag too."

@@ -61,7 +61,7 @@ class _Job:
     def finish(self) -> None:
         if not self.targets:
             note(f"Found no target in {self.path}.")
-        self.advice.show()
+        self.advice.show(self.path)
         if self.plot is not None:
             from subbeam.viewer.truth import truth_of_columns
 
