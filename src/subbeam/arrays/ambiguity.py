@@ -13,8 +13,9 @@ _FARTHEST = 2.3
 _MOST_STEPS = 40
 
 
+@lru_cache(maxsize=16)
 def live_positions(array: Array) -> np.ndarray:
-    """(live channels, axes) in wavelengths, about their mean. A line array has one axis."""
+    """(live channels, axes) in wavelengths, about their mean. A line array has one axis. Do not write to it."""
     points = np.delete(array.positions, array.dead_channels, axis=0)[:, : 1 if array.is_line else 2]
     return points - points.mean(axis=0)
 

@@ -1,4 +1,4 @@
-"""The beamformer's kernel: it cleans each row, searches the grid, and forms the bank for rows that may hold a target."""
+"""The beamformer's kernel: cleans each row, searches the grid, and forms the bank where there may be a target."""
 
 import math
 from typing import NamedTuple

@@ -62,7 +62,7 @@ class Sector:
 
     @cached_property
     def rim(self) -> float:
-        """How far from broadside a fit may go. Where the pattern repeats, the far side of the rim is a real direction."""
+        """How far from broadside a fit may go. Where the pattern repeats, real directions lie past the rim."""
         return 1 + min(self.beamwidth / 2, 0.15) * bool(len(grating_offsets(self.array)))
 
     def cover(self, step: float, radius: float, rim: float = 1.0) -> np.ndarray:
@@ -140,6 +140,7 @@ def _sector(array: Array, look: tuple[float, ...], radius: float | None) -> Sect
     return Sector(array, np.array(look), min(radius or 2.0, 2.0), metric)
 
 
+@lru_cache(maxsize=256)
 def sector_for(array: Array, settings: Settings, feed_look: tuple[float, float] | None = None) -> Sector:
     """The sector that the settings ask for. Subarrays point where the feed says, whatever the settings say."""
     first, second = (settings.look, feed_look) if array.elements is None else (feed_look, settings.look)

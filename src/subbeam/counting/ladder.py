@@ -16,8 +16,9 @@ RESIDUAL = 0  # the energy left, Q
 ALONG = 1  # the part of it that follows the strongest beam's waveform
 IS_NEAR = 2  # 1 if every target lies within a beamwidth of one in the fit before
 CANCELLATION = 3  # the most that some targets' own energies exceed that of their sum, as a ratio
-STATISTIC, THRESHOLD = 4, 5  # of a published test; 0 in a row that is left to the likelihood ratio
-COLUMNS = 6
+CLOSEST = 4  # the squared distance between the two closest targets, in natural units
+STATISTIC, THRESHOLD = 5, 6  # of a published test; 0 in a row that is left to the likelihood ratio
+COLUMNS = 7
 
 # Complex64 samples, and a narrow bank, cannot show a target with less of the energy than this.
 FAINTEST = 1e-9
@@ -32,7 +33,7 @@ _SMALL_MISMATCH_THRESHOLD = 5.0
 # Real errors are alike in neighbouring channels, which gathers their energy near the targets. On a small array it
 # does so by this factor. A large one acts as if it had only so many channels, up to a spur of this share of the echo.
 _SMOOTH_ERRORS, _INDEPENDENT_ERRORS, _STRONGEST_SPUR = 1.5, 20, 0.02
-_CANCELLING = 1.5
+_CANCELLING, _CROWDED = 1.5, 0.4**2
 
 
 class Rule(NamedTuple):
@@ -70,8 +71,9 @@ def _mismatch_allowance(ladder: np.ndarray, rule: Rule, row: int, targets: int, 
         return 0.0
     threshold = limits[place]
     if noise > 0:
-        # A gain that slopes across the aperture looks like two close targets that partly cancel.
-        threshold = limits[FAR] if ladder[row, targets, CANCELLATION] > _CANCELLING else threshold * _SMOOTH_ERRORS
+        # A gain that slopes across the aperture looks like two targets that are very close, or that partly cancel.
+        sloping = ladder[row, targets, CANCELLATION] > _CANCELLING or ladder[row, targets, CLOSEST] < _CROWDED
+        threshold = limits[FAR] if sloping else threshold * _SMOOTH_ERRORS
         if direct:
             threshold = min(threshold, _SMALL_MISMATCH_THRESHOLD * (1 + mismatch / noise))
     allowance = threshold * mismatch
@@ -96,7 +98,12 @@ def weigh(ladder: np.ndarray, rule: Rule, row: int, targets: int, count: int) ->
     noise = noise_and_mismatch(ladder, rule, row, targets)[0]
     allowance = _mismatch_allowance(ladder, rule, row, targets, place, direct)
     if allowance > 0:
-        needed = max(needed, allowance + (limits[0, place] * noise * rule.pulses[row] if noise else 0.0))
+        with_errors = allowance + (limits[0, place] * noise * rule.pulses[row] if noise else 0.0)
+        if targets == 2 and rule.pulses[row] > 2:
+            # One target's errors all follow its waveform, so a gain that mostly does not is no error.
+            following = max(ladder[row, 1, ALONG] - ladder[row, 2, ALONG], 0.0)
+            with_errors = min(with_errors, 2 * following + limits[0, FAR] * noise * rule.pulses[row])
+        needed = max(needed, with_errors)
     return gain, max(needed, FAINTEST)
 
 

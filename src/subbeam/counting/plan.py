@@ -1,5 +1,7 @@
 """What all three stages work out alike from the array and the settings."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from subbeam.arrays.array import Array
@@ -32,6 +34,7 @@ def depth_for(array: Array, settings: Settings) -> int:
     return settings.max_targets or min(_USUAL_DEPTH, most)
 
 
+@lru_cache(maxsize=4096)
 def limits_for(sector: Sector, settings: Settings, pulses: float) -> np.ndarray:
     """(2, depth, 3): the thresholds for a dwell of `pulses`, and for the one waveform that mismatch follows."""
     depth, alpha, false_alarm = depth_for(sector.array, settings), settings.alpha, settings.false_alarm
@@ -44,6 +47,7 @@ def limits_for(sector: Sector, settings: Settings, pulses: float) -> np.ndarray:
     return np.stack([for_dwell, thresholds(sector, depth, 1, alpha, false_alarm)])
 
 
+@lru_cache(maxsize=4096)
 def empty_threshold(sector: Sector, settings: Settings, pulses: int) -> float:
     """What the strongest beam's energy in a dwell must exceed, over the mean of the other dimensions or the noise."""
     depth, known = depth_for(sector.array, settings), settings.noise_power is not None
@@ -53,11 +57,12 @@ def empty_threshold(sector: Sector, settings: Settings, pulses: int) -> float:
 def rule_for(sector: Sector, settings: Settings, pulses: np.ndarray, known_noise: np.ndarray) -> Rule:
     """The test for the occupied rows, given those two columns of their `FitBlock`."""
     array = sector.array
-    if len(pulses) and pulses.min() == pulses.max():
-        lengths, kinds = pulses[:1], np.zeros(len(pulses), np.int64)
+    first = float(pulses[0] if len(pulses) else settings.dwell)
+    if len(pulses) < 2 or (pulses == first).all():
+        limits, kinds = limits_for(sector, settings, first)[None], np.zeros(len(pulses), np.int64)
     else:
         lengths, kinds = np.unique(pulses, return_inverse=True)
-    limits = np.stack([limits_for(sector, settings, length) for length in lengths.tolist() or [settings.dwell]])
+        limits = np.stack([limits_for(sector, settings, length) for length in lengths.tolist()])
     if settings.coherent:
         pulses = np.ones(len(pulses))
     accuracy = np.inf

@@ -9,6 +9,7 @@ from subbeam.compiled.threads import share_rows
 from subbeam.compiled.vectors import LANES, Lanes, Mask, any_lane, gather, lanes, larger, smaller, where, with_lane
 from subbeam.counting.ladder import (
     ALONG,
+    CLOSEST,
     COLUMNS,
     FAINTEST,
     IS_NEAR,
@@ -25,7 +26,7 @@ from subbeam.tracking.evidence import Evidence
 from subbeam.tracking.fit import carve_fit, waveform_taken
 from subbeam.tracking.model import CHUNK, Model, Region
 from subbeam.tracking.results import Results, record
-from subbeam.tracking.starts import Outlook, drop_weakest, is_near, scan, split
+from subbeam.tracking.starts import NEIGHBOURHOOD, Outlook, drop_weakest, nearest, scan, split
 
 
 @part
@@ -63,8 +64,12 @@ def _recall(results: Results, first_row: int, targets: int, out: Matrix) -> Matr
 def _mark_near(region: Region, results: Results, first_row: int, chosen: Mask, targets: int, spare: Matrix) -> None:
     fewer = _recall(results, first_row, targets - 1, spare)
     more, near = _recall(results, first_row, targets, block(spare, 0, 2, targets, 2)), chosen
+    closest = lanes(1e30)
     for target in range(targets):
-        near &= is_near(region, fewer, targets - 1, more[target, 0], more[target, 1])
+        u, v = more[target, 0], more[target, 1]
+        near &= nearest(region, fewer, targets - 1, u, v) < NEIGHBOURHOOD
+        closest = smaller(nearest(region, more, target, u, v), closest)
+    scatter(results.ladder[:, targets, CLOSEST], first_row, closest, chosen)
     scatter(results.ladder[:, targets, IS_NEAR], first_row, where(near, 1.0, 0.0), chosen)
 
 

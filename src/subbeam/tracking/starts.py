@@ -13,7 +13,7 @@ from subbeam.tracking.descent import Path
 from subbeam.tracking.fit import Fit
 from subbeam.tracking.model import CHUNK, Model, Region, squared_distance
 
-_NEAR = BEAMWIDTH_NATURAL**2
+NEIGHBOURHOOD = BEAMWIDTH_NATURAL**2
 # A grid beam with less than this outside the known targets' span holds only rounding errors there.
 _LEAST_NEW = 1e-6
 _WIDEST_SPLIT = 0.7
@@ -27,12 +27,12 @@ class Outlook(NamedTuple):
 
 
 @part
-def is_near(region: Region, directions: Matrix, targets: int, u: Lanes, v: Lanes) -> Mask:
-    """Whether (u, v) is within a beamwidth of one of the first `targets` directions."""
-    nearest = lanes(np.inf)
+def nearest(region: Region, directions: Matrix, targets: int, u: Lanes, v: Lanes) -> Lanes:
+    """The squared natural distance from (u, v) to the nearest of the first `targets` directions."""
+    least = lanes(np.inf)
     for target in range(targets):
-        nearest = smaller(squared_distance(region, directions[target, 0] - u, directions[target, 1] - v), nearest)
-    return nearest < _NEAR
+        least = smaller(squared_distance(region, directions[target, 0] - u, directions[target, 1] - v), least)
+    return least
 
 
 @part
@@ -73,7 +73,7 @@ def scan(
         gain = (powers[point, 0] - removed) / larger(1.0 + ridge - shared, _LEAST_NEW)
         u, v = lanes(points[point, 0]), lanes(points[point, 1])
         far_weight = where(gain > outlook.least_far_gain * _SEEN_ON_GRID, outlook.far_weight, 0.1)
-        score = where(is_near(model.region, base, known, u, v), gain, gain * far_weight)
+        score = where(nearest(model.region, base, known, u, v) < NEIGHBOURHOOD, gain, gain * far_weight)
         better = score > best
         best, best_gain = where(better, score, best), where(better, gain, best_gain)
         best_u, best_v = where(better, u, best_u), where(better, v, best_v)
@@ -88,17 +88,15 @@ def split(region: Region, fit: Fit, known: int, signal: Lanes, path: Path) -> Ma
     The energy `signal` that the new target finds then comes from the pair's spread. Returns the lanes that have a
     signal and a neighbour. In the others the step is zero.
     """
-    base, step, nearest = path.base, path.step, lanes(_NEAR)
-    for target in range(known):
-        apart = squared_distance(region, base[known, 0] - base[target, 0], base[known, 1] - base[target, 1])
-        nearest = smaller(apart, nearest)
-    usable = (nearest < _NEAR) & (nearest > TINY) & (signal > 0.0)
+    base, step = path.base, path.step
+    apart = nearest(region, base, known, base[known, 0], base[known, 1])
+    usable = (apart < NEIGHBOURHOOD) & (apart > TINY) & (signal > 0.0)
     step[known, 0], step[known, 1] = 0.0, 0.0
     for target in range(known):
         du, dv = base[known, 0] - base[target, 0], base[known, 1] - base[target, 1]
-        chosen = usable & ~(squared_distance(region, du, dv) > nearest * (1 + 1e-12))
+        chosen = usable & ~(squared_distance(region, du, dv) > apart * (1 + 1e-12))
         spread = signal / real(fit.amplitudes[target, target] * fit.gram[target, target])
-        share = sqrt(smaller(larger(spread, 0.0), _WIDEST_SPLIT**2) / nearest)
+        share = sqrt(smaller(larger(spread, 0.0), _WIDEST_SPLIT**2) / apart)
         for axis, offset in enumerate((du, dv)):
             step[target, axis] = where(chosen, -offset * share, 0.0)
             step[known, axis] = where(chosen, offset * (share - 1.0), step[known, axis])
