@@ -46,6 +46,8 @@ def test_the_weaker_target_has_the_larger_bound():
         ("--snr-db loud", "snr_db"),
         ("--direction 0.1 --targets 3", "--targets"),
         ("--right-count 0.9", "--find"),
+        ("--mu 1e-9", "mu must be above"),
+        ("--coherent --model 4", "steady"),
         ("--model 3", "study"),
     ],
 )

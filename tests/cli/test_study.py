@@ -129,6 +129,19 @@ def test_newton_is_as_good_as_predicted(tmp_path, array):
     assert float(row["error_bw"]) == pytest.approx(float(row["bound_bw"]), rel=0.1)
 
 
+# The theory of the mean test is the rougher, by as much as docs/predicting.md says.
+@pytest.mark.parametrize(
+    ("test", "model", "snr_db", "gap"), [("chi-square", 4, 3, 0), ("normal", 4, 3, 0), ("mean", 1, -2, 0.06)]
+)
+def test_classic_is_as_good_as_predicted(tmp_path, test, model, snr_db, gap):
+    scene = f"snr_db = {snr_db}, targets = [{{count = 2, separation_bw = 0.55, model = {model}, phase_step_deg = 90}}]"
+    settings = f"method = 'classic', test = '{test}', dwell = 23, noise_power = 1, look = 0"
+    (tmp_path / "s.toml").write_text(f"scene = {{{scene}}}\nsettings = {{{settings}}}")
+    study(tmp_path / "s.toml", "-o", tmp_path, "--trials", 3000, "--workers", 1)
+    (row,) = rows(tmp_path)
+    assert float(row["right_count"]) == pytest.approx(float(row["theory_right_count"]), abs=gap + 4 * 0.5 / 3000**0.5)
+
+
 @pytest.mark.parametrize("name", shipped_names(SHIPPED_STUDIES))
 def test_the_shipped_studies_are_sound(name):
     assert "points" in study(name, "--check").stdout

@@ -82,7 +82,7 @@ def test_the_tracker_variance_matches_a_plain_stochastic_approximation():
         u -= gain / step * 2 * np.imag(turned.mean(axis=1).conj() * (turned @ (2 * np.pi * array.positions[:, 0])))
     assert steps * u.var() == pytest.approx(theory.tracker_variance(case, gain).item(), rel=4 * np.sqrt(2 / runs))
     assert theory.tracker_variance(case) == pytest.approx(theory.bound(case, 1))
-    with pytest.raises(InputError, match="gain must be above"):
+    with pytest.raises(InputError, match="mu must be above"):
         theory.tracker_variance(case, gain / 5)
 
 

@@ -78,14 +78,14 @@ def best_gain(case: Case) -> float:
     return float(1 / _eigen(curvature(case))[0][0])
 
 
-def tracker_variance(case: Case, gain: float | None = None) -> np.ndarray:
+def tracker_variance(case: Case, mu: float | None = None) -> np.ndarray:
     """The limit of n times the covariance of `classic`'s directions after n steps along the plain gradient.
 
     Args:
-        gain: mu, at unit noise. It must be above half of `best_gain`, which is the default.
+        mu: The gain, at unit noise. It must be above half of `best_gain`, which is the default.
     """
     values, vectors = _eigen(curvature(case))
-    mu = 1 / values[0] if gain is None else checked_value("gain", POSITIVE, gain)
+    mu = 1 / values[0] if mu is None else checked_value("mu", POSITIVE, mu)
     if mu * values[0] <= 0.5:
-        raise InputError(f"gain must be above {0.5 / values[0]:.4g}, or the error falls more slowly than 1/sqrt(n).")
+        raise InputError(f"mu must be above {0.5 / values[0]:.4g}, or the error falls more slowly than 1/sqrt(n).")
     return (vectors * mu**2 * values / (2 * mu * values - 1)) @ vectors.T

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import gammainccinv
 
 from subbeam.beams.sector import sector_for
-from subbeam.counting.plan import depth_for
-from subbeam.counting.thresholds import FAR, NEAR, thresholds
+from subbeam.counting.plan import depth_for, limits_for
+from subbeam.counting.published import chi_square, normal
+from subbeam.counting.thresholds import FAR, NEAR
 from subbeam.errors import InputError
 from subbeam.settings import Settings
 from subbeam.theory.case import Case, amplitude_factor, axes, dimensions, remove_span, steering
@@ -22,10 +22,10 @@ from subbeam.theory.quadratic import chance_above
 # The settings that the prediction allows for, or that do not bear on it.
 COVERED_SETTINGS = (
     *("dwell", "alpha", "false_alarm", "method", "max_targets", "noise_power", "look", "search_radius", "test_pulses"),
-    *("interference", "interference_cells", "tracks", "coast_dwells", "threads"),
+    *("interference", "interference_cells", "tracks", "coast_dwells", "threads", "test", "steps", "coherent"),
 )
 _STARTS_REFINED = 3
-# newton's thresholds are cautious: it counts too many in a quarter to three quarters of alpha.
+# newton's thresholds are cautious: it counts too many in about half of alpha for a close pair, and 0.9 of it for one.
 _NEWTON_SHARE_OF_ALPHA = 0.5
 # Scale, shape and steady energy, as `chance_above` takes them.
 _Term = tuple[float, float, float]
@@ -79,27 +79,34 @@ def _chance(terms: list[_Term], level: float) -> float:
 
 
 def _classic_step(case: Case, settings: Settings, fit: np.ndarray) -> float:
-    pulses, spare, powers = settings.test_pulses, dimensions(case) - len(fit), _powers_left(case, fit)
+    spare, powers = float(dimensions(case) - len(fit)), _powers_left(case, fit)
+    pulses, chance = (settings.test_pulses, settings.alpha) if len(fit) else (settings.dwell, settings.false_alarm)
+    test = settings.test if len(fit) else "chi-square"
+    if test == "mean":
+        pulses, powers, spare = 1, pulses * powers, max(spare - axes(case) * len(fit) / 2, 0.5)
+    level = normal(chance, spare, spare, pulses) if test == "normal" else chi_square(chance, spare, pulses)
     noise = (1.0, pulses * (spare - len(powers)), 0.0)
-    return _chance([*_signal_terms(case, powers, pulses), noise], gammainccinv(pulses * spare, settings.alpha))
+    return _chance([*_signal_terms(case, powers, pulses), noise], pulses * float(level))
 
 
 def _threshold(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.ndarray) -> float:
-    known, is_noise_known = len(fit), settings.noise_power is not None
     sector = sector_for(case.array, settings, tuple(case.directions.mean(axis=0)))
     apart = np.linalg.norm(next_fit[:, None] - fit, axis=-1).min(axis=1, initial=np.inf).max()
-    table = thresholds(sector, known + 1, settings.dwell, settings.alpha, settings.false_alarm, is_noise_known)
-    return table[known, NEAR if known and apart < sector.beamwidth else FAR]
+    return limits_for(sector, settings, settings.dwell)[0, len(fit), NEAR if apart < sector.beamwidth else FAR]
 
 
 def _chance_to_pass(case: Case, settings: Settings, known: int, threshold: float, powers: np.ndarray) -> float:
     """For a new target that takes the signal power `powers[0]`, while the other `powers` pass for noise."""
     pulses, spare = settings.dwell, dimensions(case) - known - 1
+    if settings.coherent:
+        pulses, powers = 1, pulses * powers
     # Each known target follows the dwell's amplitudes, and so hides up to one real dimension of the new one.
     hidden = 0.0 if case.model == "fixed" else min(known / 2 * pulses / (pulses + 1), 0.75 * pulses)
-    # Each free direction of the new target takes one real dimension of noise.
-    gain = [*_signal_terms(case, powers[:1], pulses - hidden), (1.0, hidden + axes(case) / 2, 0.0)]
-    if settings.noise_power is not None:
+    # Each free direction of the new target takes one real dimension of noise, and more if the target is so weak that
+    # its direction wanders.
+    searched = axes(case) / 2 * (1 + 1 / (powers[0] + 2 / np.sqrt(pulses)))
+    gain = [*_signal_terms(case, powers[:1], pulses - hidden), (1.0, hidden + searched, 0.0)]
+    if settings.noise_power is not None or settings.coherent:
         return _chance(gain, threshold * pulses)
     weight = -threshold / spare
     noise = (weight, pulses * (spare - len(powers) + 1) - axes(case) / 2 * (known + 1), 0.0)
@@ -114,6 +121,8 @@ def _newton_step(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.n
     powers = np.append(max(_powers_left(case, fit).sum() - left.sum(), 0.0), left)
     # Of targets that stand well apart, any one may be the first to be found.
     orders = [np.roll(powers, -first) for first in range(1 if known else len(powers))]
+    for order in orders:
+        order[0] = min(order[0], powers[0])  # none takes more than the best fit does
     return float(1 - np.prod([1 - _chance_to_pass(case, settings, known, threshold, order) for order in orders]))
 
 
@@ -124,6 +133,10 @@ def _check_covered(case: Case, settings: Settings) -> None:
             raise InputError(f"The theory does not cover {name} = {value!r}. Measure it with `subbeam study`.")
     if settings.method not in ("newton", "classic"):
         raise InputError(f"The theory covers newton and classic. Measure {settings.method} with `subbeam study`.")
+    if settings.test == "coloured":
+        raise InputError("The theory takes the noise as white. Measure test = 'coloured' with `subbeam study`.")
+    if (settings.coherent or settings.test == "mean") and case.model != "fixed":
+        raise InputError("coherent and test = 'mean' are for steady echoes. Set the targets' model to fixed.")
     if len(case.directions) > (most := depth_for(case.array, settings)):
         raise InputError(
             f"There are {len(case.directions)} targets, but max_targets is {most} on the array {case.array.name!r}. "
@@ -143,7 +156,7 @@ def chance_right(case: Case, settings: Settings) -> float:
     ceiling, fits = best_chance(case, settings), _fits(case)
     steps = [
         _classic_step(case, settings, fit)
-        if settings.method == "classic" and len(fit)
+        if settings.method == "classic" and (len(fit) or settings.noise_power is not None)
         else _newton_step(case, settings, fit, next_fit)
         for fit, next_fit in pairwise(fits)
     ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from subbeam.errors import InputError
 from subbeam.scenes.keys import checked_value
-from subbeam.settings import GAIN_PULSES, POSITIVE, Settings, between
+from subbeam.settings import POSITIVE, Settings, between
 from subbeam.theory import counts
 from subbeam.theory.accuracy import bound_bw, is_measurable
 from subbeam.theory.case import Case, separation_bw, spread_to
@@ -78,7 +78,7 @@ def needed_dwell(
     For `classic` the number of steps stays as it is, and `test_pulses` changes by as much as the dwell.
     """
     is_met, checked = _goal(right_count, error_bw), Settings.from_mapping(settings)
-    shortest = max(checked.dwell - checked.test_pulses, GAIN_PULSES + 1) + 1 if checked.method == "classic" else 1
+    shortest = checked.dwell - checked.test_pulses + 1 if checked.method == "classic" else 1
     rungs = [*(shortest + 4**power - 1 for power in range(9)), max(shortest, _LONGEST_DWELL)]
     failure = f"No dwell up to {_LONGEST_DWELL:,} pulses reaches that goal. Raise snr_db, or move the targets apart."
     return int(_least(lambda dwell: is_met(case, with_dwell(checked, dwell)), rungs, 1, failure))

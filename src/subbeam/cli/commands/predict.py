@@ -18,15 +18,8 @@ if TYPE_CHECKING:
 
 PREDICTION_VERSION = 1
 _SETTINGS = (
-    "method",
-    "dwell",
-    "alpha",
-    "false_alarm",
-    "test_pulses",
-    "max_targets",
-    "noise_power",
-    "look",
-    "search_radius",
+    *("method", "dwell", "alpha", "false_alarm", "max_targets", "noise_power", "look", "search_radius"),
+    *("coherent", "test", "test_pulses", "steps"),
 )
 _ROW_FLAGS = ("targets", "separation_bw", "centre", "axis_deg")
 
@@ -48,10 +41,11 @@ def _case(values: dict[str, Any]) -> "Case":
     array = chosen_array(take_read_options(values), "elan-21l")
     assert array is not None
     powers, phases = _listed(values["relative_db"]), _listed(values["phases_deg"])
+    is_steady = phases or values["coherent"] or values["test"] == "mean"
     others: dict[str, Any] = {
         "relative_db": powers,
         "phases_deg": phases,
-        "model": values["model"] or ("fixed" if phases else 4),
+        "model": values["model"] or ("fixed" if is_steady else 4),
     }
     if values["direction"]:
         if clash := [name for name in _ROW_FLAGS if values[name] is not None]:
@@ -77,7 +71,7 @@ def _solved(find: str, case: "Case", settings: Settings, **goal: Any) -> tuple["
     return spread_to(case, needs.needed_separation_bw(case, **goal, **vars(settings))), settings
 
 
-def _prediction(case: "Case", settings: Settings, gain: str | None) -> dict[str, Any]:
+def _prediction(case: "Case", settings: Settings, mu: str | None) -> dict[str, Any]:
     import numpy as np
 
     from subbeam import theory
@@ -105,7 +99,7 @@ def _prediction(case: "Case", settings: Settings, gain: str | None) -> dict[str,
         "target_bounds_bw": (sigmas / width).tolist(),
         "curvature_eigenvalues": np.linalg.eigvalsh(theory.curvature(case)).tolist(),
         "best_gain": theory.best_gain(case),
-        "tracker_variance_bw2": rms_bw(case, theory.tracker_variance(case, gain)) ** 2,  # type: ignore[arg-type]
+        "tracker_variance_bw2": rms_bw(case, theory.tracker_variance(case, mu)) ** 2,  # type: ignore[arg-type]
     }
 
 
@@ -143,9 +137,11 @@ def _lines(found: dict[str, Any], find: str | None) -> list[tuple[str, str]]:
 @click.option("--axis-deg", metavar="X", help="The row's angle from the u axis, on a planar array. Default: 0.")
 @click.option("--direction", multiple=True, metavar="U[,V]", help="In place of a row: give it once for each target.")
 @click.option("--relative-db", metavar="X,X...", help="The targets' powers against each other. Default: equal.")
-@click.option("--model", metavar="[swerling2|fixed]", help="Default: swerling2, or fixed if phases are given.")
+@click.option(
+    "--model", metavar="[swerling2|fixed]", help="Default: swerling2, or fixed where other flags call for it."
+)
 @click.option("--phases-deg", metavar="X,X...", help="The phases of fixed amplitudes. Default: equal.")
-@click.option("--gain", metavar="X", help="The gain mu for classic's asymptotic variance. Default: the best.")
+@click.option("--mu", metavar="X", help="The gain mu for classic's asymptotic variance. Default: the best.")
 @click.option("--find", type=click.Choice(["snr", "dwell", "separation"], False), help="What reaches the goal?")
 @click.option("--right-count", metavar="X", help="Goal: the chance of the right count. Default: 0.9.")
 @click.option("--error-bw", metavar="X", help="Goal: the bound on the error, in beamwidths.")
@@ -159,7 +155,7 @@ def command(find: str | None, right_count: str | None, error_bw: str | None, as_
     settings = take_settings(values)
     if find is not None:
         case, settings = _solved(find, case, settings, right_count=right_count, error_bw=error_bw)
-    found = _prediction(case, settings, values["gain"])
+    found = _prediction(case, settings, values["mu"])
     if as_json:
         click.echo(json.dumps(found, allow_nan=False))
     else:
