@@ -119,8 +119,14 @@ class Step:
         return [item]
 
 
+def _keep_freed_memory() -> None:
+    """Once glibc has freed this much at once, it reuses smaller blocks instead of faulting fresh pages in for each."""
+    bytes(16 << 20)
+
+
 class Runner:
     def __init__(self, job: Job, inlet: Inlet, step: Step, outlet: Outlet, faults: Faults) -> None:
+        _keep_freed_memory()
         self._job, self._inlet, self._step, self.outlet, self._faults = job, inlet, step, outlet, faults
         self.started = False
         self.status: dict[str, Any] = {}  # the latest heartbeat
