@@ -50,7 +50,7 @@ def test_channels_in_another_order_than_the_antennas(tmp_path, u, v):
 def test_front_and_back_look_alike(azimuth_deg):
     save(np.arange(4) / 2, np.sin(np.radians(azimuth_deg)))
     assert azimuths("--array", "elan-4l") == pytest.approx([30], abs=0.01)
-    assert "behind" in command("array", "elan-4l").stdout
+    assert "Front and back" in command("array", "elan-4l").stdout
 
 
 def test_more_targets_than_the_array_allows():

@@ -120,3 +120,10 @@ def test_the_other_sign_convention_mirrors_the_answer():
     assert -us(subbeam.resolve(PAIR[:20], replace(LINE, phase_sign=1)))[::-1] == pytest.approx(
         us(subbeam.resolve(PAIR[:20], LINE)), abs=1e-5
     )
+
+
+@pytest.mark.parametrize("channels", [6, 8, 9, 21])
+def test_rounding_a_noise_free_snapshot_adds_few_targets(channels):
+    array = Array.named(f"elan-{channels}l")
+    counts = subbeam.resolve(np.round(300 * array.steering(np.linspace(-0.9, 0.9, 400)))[None], array).columns["count"]
+    assert np.mean(counts > 1) < 0.05

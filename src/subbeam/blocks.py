@@ -61,6 +61,7 @@ class Survey:
     suspects: np.ndarray  # (suspects,) int64, the rows in which a channel looks wrong
     levels: np.ndarray  # (suspects, channels) float32, each channel's power over what is expected of it
     clipping: np.ndarray  # (suspects, channels) bool
+    leakage: tuple[float, float] = (1.0, 1.0)  # factors on the thresholds, anywhere and in the whitening's nulls
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -202,7 +202,7 @@ class Settings:
     @property
     def fits_every_row(self) -> bool:
         """Whether a row can hold a target although no beam of the grid stands out in it."""
-        return self.memory > 0 or (self.method != "newton" and self.noise_power is not None)
+        return self.memory > 0 or self.coherent or (self.method != "newton" and self.noise_power is not None)
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> "Settings":

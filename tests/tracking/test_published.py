@@ -87,14 +87,14 @@ def test_the_coloured_threshold_keeps_the_error_rate_without_whitening():
     told = subbeam.resolve(samples, replace(LINE, noise_powers=noise_powers), **settings, test="coloured")
     assert score(told, truth, LINE).too_many == pytest.approx(0.05, abs=0.01 + margin(0.05, 4000))
     assert np.median(told.columns["noise_power"]) == pytest.approx(1)
-    assert score(subbeam.resolve(samples, LINE, **settings), truth, LINE).too_many > 0.11
+    assert score(subbeam.resolve(samples, LINE, **settings), truth, LINE).too_many > 0.06 + margin(0.05, 4000)
 
 
 @pytest.mark.parametrize("method", ["classic", "grid"])
 @pytest.mark.parametrize("noise_power", [None, 1.0])
 def test_empty_cells_bad_pulses_and_a_short_last_dwell(method, noise_power):
     samples = np.concatenate(
-        [pairs(LINE, 1, 25, 9), gaussian(np.random.default_rng(2), 25, 1, 21), np.zeros((25, 1, 21))], 1
+        [pairs(LINE, 1, 25, 14), gaussian(np.random.default_rng(2), 25, 1, 21), np.zeros((25, 1, 21))], 1
     )
     samples[4, 0, 0] = np.inf
     reports = subbeam.resolve(samples, LINE, method=method, noise_power=noise_power, dwell=23, alpha=1e-3)

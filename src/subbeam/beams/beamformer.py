@@ -176,12 +176,12 @@ class Beamformer:
         whole = dict(zip(Findings._fields, pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))))  # noqa: B905
         beams, outside = whole.pop("beams"), whole.pop("outside")
         self._count(batch.dwells, whole["good_pulses"], len(beams))
-        colouring = None
+        leakage, colouring = self._interference.leakage() if self._interference else (1.0, 1.0), None
         if self._settings.test == "coloured" and setup.whitener is not None:
             colouring = np.linalg.inv(np.delete(setup.whitener, self._array.dead_channels, axis=1))
         return BeamBlock(
             dwells=batch.dwells,
-            survey=Survey(**whole),
+            survey=Survey(**whole, leakage=leakage),
             response=setup.response,
             beams=beams,
             outside=outside,

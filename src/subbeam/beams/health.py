@@ -8,6 +8,7 @@ from subbeam.compiled.vectors import WIDE, any_lane, element, larger, load, sing
 # A channel under this share of its expected power may be dead. The tester decides, since echoes can cancel in one.
 QUIET_LEVEL = 0.2
 _FEWEST_AT_RAIL = 4
+_ENOUGH_OTHERS = 16
 
 
 @part
@@ -30,15 +31,22 @@ def has_quiet_channel(squares: np.ndarray, scales: np.ndarray, levels: np.ndarra
 
 @part
 def _piles_up(pulses: np.ndarray, column: int, rail: float, at_rail: float) -> bool:
-    """Whether the rail holds far more samples than the level below it, which coarse quantisation alone never gives."""
-    below, at_below = 0.0, 0
+    """Whether more samples sit at the rail than quantisation alone would put there."""
+    below, at_below, others, ties = 0.0, 0, 0, 0
     for pulse in range(len(pulses)):
         size = abs(pulses[pulse, column])
         if below < size < rail:
             below, at_below = size, 0
         at_below += size == below
+        if size < rail and others < _ENOUGH_OTHERS:
+            others += 1
+            for earlier in range(max(pulse - _ENOUGH_OTHERS, 0), pulse):
+                ties += abs(pulses[earlier, column]) == size
     # A noise-free steady signal ties too, but then nothing lies below, or only rounding errors do.
-    return at_below > 0 and below < 0.9999 * rail and at_rail >= 4 * at_below
+    if at_below == 0 or below > 0.9999 * rail:
+        return False
+    finely_quantised = ties == 0 and (others >= _ENOUGH_OTHERS - 4 or (others >= 2 and at_rail >= 10))
+    return finely_quantised or at_rail >= 4 * at_below + _ENOUGH_OTHERS
 
 
 @part

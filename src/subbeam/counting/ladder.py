@@ -17,8 +17,9 @@ ALONG = 1  # the part of it that follows the strongest beam's waveform
 IS_NEAR = 2  # 1 if every target lies within a beamwidth of one in the fit before
 CANCELLATION = 3  # the most that some targets' own energies exceed that of their sum, as a ratio
 CLOSEST = 4  # the squared distance between the two closest targets, in natural units
-STATISTIC, THRESHOLD = 5, 6  # of a published test; 0 in a row that is left to the likelihood ratio
-COLUMNS = 7
+LEAST_SEEN = 5  # the smallest squared length of a target's response
+STATISTIC, THRESHOLD = 6, 7  # of a published test; 0 in a row that is left to the likelihood ratio
+COLUMNS = 8
 
 # Complex64 samples, and a narrow bank, cannot show a target with less of the energy than this.
 FAINTEST = 1e-9
@@ -34,6 +35,8 @@ _SMALL_MISMATCH_THRESHOLD = 5.0
 # does so by this factor. A large one acts as if it had only so many channels, up to a spur of this share of the echo.
 _SMOOTH_ERRORS, _INDEPENDENT_ERRORS, _STRONGEST_SPUR = 1.5, 20, 0.02
 _CANCELLING, _CROWDED = 1.5, 0.4**2
+# Rounding a steady echo makes spurs, which stand out of the rest of its error. This factor and share cover them.
+_ROUNDING_FACTOR, _ROUNDING_SPUR = 10.0, 1e-5
 
 
 class Rule(NamedTuple):
@@ -45,6 +48,8 @@ class Rule(NamedTuple):
     known_noise: np.ndarray  # (occupied,) float64, as a share of the row's energy; 0 where it is to be measured
     dimensions: int
     accuracy: float  # stated error power over the signal's, where it is to be trusted; else infinite
+    leakage: tuple[float, float] = (1.0, 1.0)  # as in `Survey`
+    nulled: float = 0.0  # a response with a smaller squared length lies in a null
 
 
 @part
@@ -73,11 +78,13 @@ def _mismatch_allowance(ladder: np.ndarray, rule: Rule, row: int, targets: int, 
     if noise > 0:
         # A gain that slopes across the aperture looks like two targets that are very close, or that partly cancel.
         sloping = ladder[row, targets, CANCELLATION] > _CANCELLING or ladder[row, targets, CLOSEST] < _CROWDED
-        threshold = limits[FAR] if sloping else threshold * _SMOOTH_ERRORS
+        threshold = limits[FAR] if sloping else min(threshold * _SMOOTH_ERRORS, limits[FAR])
         if direct:
             threshold = min(threshold, _SMALL_MISMATCH_THRESHOLD * (1 + mismatch / noise))
     allowance = threshold * mismatch
     gathered = min(allowance * spare / _INDEPENDENT_ERRORS, _STRONGEST_SPUR * (1 - ladder[row, targets, RESIDUAL]))
+    if mismatch > _ROUNDING_FACTOR * noise:
+        gathered = max(gathered, min(allowance * _ROUNDING_FACTOR, _ROUNDING_SPUR))
     return min(max(allowance, gathered), _STATED_MARGIN * rule.accuracy / rule.dimensions)
 
 
@@ -88,12 +95,15 @@ def weigh(ladder: np.ndarray, rule: Rule, row: int, targets: int, count: int) ->
     gain, direct = ladder[row, targets - 1, RESIDUAL] - left, count == targets - 1
     place = EMPTY if count == 0 else NEAR if direct and ladder[row, targets, IS_NEAR] else FAR
     unit = rule.known_noise[row] * rule.pulses[row] or max(left, LEAST_RESIDUAL) / (rule.dimensions - targets)
-    needed = limits[0, place] * unit
+    needed = limits[0, place] * unit * rule.leakage[int(ladder[row, targets, LEAST_SEEN] < rule.nulled)]
     if count == 0:  # with no target, there is none to be mismatched
         return gain, max(needed, FAINTEST)
     if limits[1, place] == np.inf and rule.accuracy == np.inf:
         # So many targets can mimic any one snapshot, so only what does not follow the waveform is evidence.
         gain -= ladder[row, targets - 1, ALONG] - ladder[row, targets, ALONG]
+    if not direct and 2 * targets >= rule.dimensions - 1:
+        # So many can mimic a symmetric snapshot, such as the rounding errors of a noise-free one.
+        needed = max(needed, _ROUNDING_FACTOR * _ROUNDING_SPUR)
     # Mismatch must not be allowed for twice, and a measured unit holds it too.
     noise = noise_and_mismatch(ladder, rule, row, targets)[0]
     allowance = _mismatch_allowance(ladder, rule, row, targets, place, direct)

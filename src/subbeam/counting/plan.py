@@ -13,6 +13,7 @@ from subbeam.errors import InputError
 from subbeam.settings import Settings
 
 _USUAL_DEPTH = 4
+_NULLED_SHARE = 0.25
 # A search over all Doppler frequencies alarms as often as this many fixed ones for each pulse.
 _DOPPLER_TRIES = 3
 # With more channels than this, the residual says more about the mismatch than a stated accuracy does.
@@ -21,6 +22,12 @@ _MOST_CHANNELS_FOR_STATED_ACCURACY = 6
 
 def live_channels(array: Array) -> int:
     return array.channels - len(array.dead_channels)
+
+
+@lru_cache(maxsize=16)
+def power_gain(array: Array) -> float:
+    """Of the average live channel."""
+    return 1.0 if array.gains is None else float(np.mean(np.abs(np.delete(array.gains, array.dead_channels)) ** 2))
 
 
 def depth_for(array: Array, settings: Settings) -> int:
@@ -54,7 +61,9 @@ def empty_threshold(sector: Sector, settings: Settings, pulses: int) -> float:
     return thresholds(sector, depth, max(pulses, 1), settings.alpha, settings.false_alarm, known)[0, EMPTY]
 
 
-def rule_for(sector: Sector, settings: Settings, pulses: np.ndarray, known_noise: np.ndarray) -> Rule:
+def rule_for(
+    sector: Sector, settings: Settings, pulses: np.ndarray, known_noise: np.ndarray, leakage: tuple[float, float]
+) -> Rule:
     """The test for the occupied rows, given those two columns of their `FitBlock`."""
     array = sector.array
     first = float(pulses[0] if len(pulses) else settings.dwell)
@@ -68,7 +77,9 @@ def rule_for(sector: Sector, settings: Settings, pulses: np.ndarray, known_noise
     accuracy = np.inf
     if array.accuracy_db is not None and live_channels(array) <= _MOST_CHANNELS_FOR_STATED_ACCURACY:
         accuracy = 10 ** (float(array.accuracy_db) / 10)
-    return Rule(limits, kinds, pulses, known_noise, live_channels(array), accuracy)
+    anywhere, in_nulls = map(float, leakage)
+    nulled = _NULLED_SHARE * live_channels(array) * power_gain(array)
+    return Rule(limits, kinds, pulses, known_noise, live_channels(array), accuracy, (anywhere, in_nulls), nulled)
 
 
 def check_survey(dwells: Dwells, survey: Survey, array: Array) -> None:

@@ -12,7 +12,15 @@ from subbeam.beams.sector import Sector, sector_for
 from subbeam.blocks import Dwells, FitBlock, for_kernel
 from subbeam.counting.channels import dead_channels
 from subbeam.counting.ladder import COLUMNS
-from subbeam.counting.plan import check_survey, depth_for, empty_threshold, limits_for, live_channels, rule_for
+from subbeam.counting.plan import (
+    check_survey,
+    depth_for,
+    empty_threshold,
+    limits_for,
+    live_channels,
+    power_gain,
+    rule_for,
+)
 from subbeam.counting.targets import KEYS, Fits, Found, View, describe
 from subbeam.counting.verdicts import Verdicts, judge
 from subbeam.errors import InputError
@@ -26,9 +34,8 @@ from subbeam.settings import Settings
 def _view(sector: Sector) -> View:
     array, padding = sector.array, (0, 2 - sector.axes)
     look_u, look_v = np.pad(sector.look, padding).tolist()
-    power_gain = 1.0 if array.gains is None else np.mean(np.abs(np.delete(array.gains, array.dead_channels)) ** 2)
     aliases = np.pad(grating_offsets(array), [(1, 0), padding])
-    return View(aliases, (look_u, look_v), min(sector.beamwidth, 1.0), float(power_gain), sector.axes)
+    return View(aliases, (look_u, look_v), min(sector.beamwidth, 1.0), power_gain(array), sector.axes)
 
 
 def _whose(dwells: Dwells) -> dict[str, np.ndarray]:
@@ -63,8 +70,8 @@ class Tester:
         sector = sector_for(self._array, self._settings, block.dwells.look)
         fitted, _, known_noise, *arrays = self._checked(block, sector.axes)
         fits, verdicts = Fits(*arrays), Verdicts.make(len(fitted), self._depth)
-        rule = rule_for(sector, self._settings, fits.pulses, known_noise)
-        judge(fits.ladder, fitted, rule, verdicts)
+        rule = rule_for(sector, self._settings, fits.pulses, known_noise, block.survey.leakage)
+        judge(fits.ladder, fitted, rule, sector.axes, verdicts)
         at_most = verdicts.counts == self._depth
 
         unknowns = self._depth * sector.axes

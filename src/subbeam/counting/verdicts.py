@@ -20,7 +20,7 @@ from subbeam.counting.ladder import (
 # JSON has no infinity.
 _LARGEST_SHOWN = 1e15
 # A fit is poor when what it leaves beyond the noise is more than this share of the echo.
-_POOR_SHARE = 0.1
+_POOR_SHARE = 0.08
 # One pulse cannot tell noise from mismatch, so more must be left.
 _POOR_SHARE_OF_ONE_PULSE = 0.3
 _SIGNIFICANT_SIGMAS = 5.0
@@ -84,7 +84,7 @@ def _unexplained(ladder: np.ndarray, rule: Rule, row: int, targets: int) -> floa
 
 
 @kernel
-def judge(ladder: np.ndarray, fitted: np.ndarray, rule: Rule, out: Verdicts) -> None:
+def judge(ladder: np.ndarray, fitted: np.ndarray, rule: Rule, axes: int, out: Verdicts) -> None:
     """Fills `out`."""
     for row in range(len(ladder)):
         by_likelihood = ladder[row, 0, THRESHOLD] == 0
@@ -104,4 +104,6 @@ def judge(ladder: np.ndarray, fitted: np.ndarray, rule: Rule, out: Verdicts) -> 
         # A strong echo that no direction explains can fail to count at all, and that too is a poor fit.
         judged, blind = min(max(count, 1), fitted[row]), pulses <= 1 and rule.known_noise[row] == 0
         out.unexplained[row] = 0.0 if judged == 0 or (blind and count == 0) else _unexplained(ladder, rule, row, judged)
-        out.poor[row] = out.unexplained[row] > (_POOR_SHARE_OF_ONE_PULSE if blind else _POOR_SHARE)
+        # On a small array a fit absorbs much of any error, so less is left to show it.
+        unabsorbed = 1 - (2 + axes) / (2 * rule.dimensions)
+        out.poor[row] = out.unexplained[row] > (_POOR_SHARE_OF_ONE_PULSE if blind else _POOR_SHARE) * unabsorbed**2

@@ -108,7 +108,9 @@ class _Run:
         """The test on the mean snapshot counts the directions as fitted to that snapshot, so here they are."""
         ones, beams = np.ones(len(snapshots)), np.repeat(snapshots.astype(np.complex64)[:, None], 2, axis=1)
         evidence = Evidence(beams, np.zeros((len(ones), 2)), ones, ones, 0 * ones)
-        always = Rule(np.full((1, 2, targets, 3), 1e-9), np.zeros(len(ones), np.int64), ones, 0 * ones, *rule[-2:])
+        always = Rule(
+            np.full((1, 2, targets, 3), 1e-9), np.zeros(len(ones), np.int64), ones, 0 * ones, rule.dimensions, np.inf
+        )
         results = fit_newton(self._model, evidence, always, targets, self._settings.threads)
         return results.ladder[np.arange(len(ones)), results.fitted, RESIDUAL] * energies(snapshots)
 
@@ -128,7 +130,7 @@ def refit_as_published(
     """Replaces `newton`'s fits in `results`. Returns `evidence` with the noise that the test assumed."""
     depth, ladder = results.directions.shape[1], results.ladder
     first = Verdicts.make(len(ladder), depth)
-    judge(ladder, results.fitted, rule, first)
+    judge(ladder, results.fitted, rule, sector.axes, first)
     statistic, threshold = _test_for_none(settings, evidence, rule, first)
     taken = (evidence.pulses > settings.pulses_set_aside) & (threshold < np.inf)
     ladder[taken, 0, STATISTIC], ladder[taken, 0, THRESHOLD] = statistic[taken], threshold[taken]

@@ -7,8 +7,8 @@ import numpy as np
 from subbeam.compiled.algebra import TINY, invert, multiply, scatter
 from subbeam.compiled.jit import part
 from subbeam.compiled.matrices import Matrix, block
-from subbeam.compiled.vectors import Lanes, Mask, lanes, larger, real
-from subbeam.counting.ladder import CANCELLATION, COLUMNS
+from subbeam.compiled.vectors import Lanes, Mask, lanes, larger, real, smaller
+from subbeam.counting.ladder import CANCELLATION, COLUMNS, LEAST_SEEN
 from subbeam.tracking.descent import Path
 from subbeam.tracking.fit import Fit, cancellation, curvature, noise_in_amplitudes
 
@@ -66,11 +66,14 @@ def record(
     noise_share = noise_in_amplitudes(fit, targets, noise_energy)
     covariance = error_covariance(fit, path, targets, axes, noise_share, spare)
     scatter(results.ladder[:, targets, CANCELLATION], first_row, cancellation(fit, targets), chosen)
+    least_seen = lanes(np.inf)
     for target in range(targets):
+        least_seen = smaller(real(fit.gram[target, target]), least_seen)
         power = real(fit.amplitudes[target, target]) - real(fit.inverse[target, target]) * noise_share
         scatter(results.powers[:, index, target], first_row, larger(power, TINY), chosen)
         for axis in range(axes):
             scatter(results.directions[:, index, target * axes + axis], first_row, path.base[target, axis], chosen)
+    scatter(results.ladder[:, targets, LEAST_SEEN], first_row, least_seen, chosen)
     for row in range(targets * axes):
         for column in range(targets * axes):
             scatter(results.covariance[:, index, row, column], first_row, covariance[row, column], chosen)

@@ -63,7 +63,7 @@ class Tracker:
             evidence = self._memory.update(block, evidence, model.grid)
         elif settings.coherent and len(evidence.pulses):
             evidence = in_phase(evidence, live_channels(self._array))
-        rule = rule_for(sector, settings, evidence.pulses, evidence.known_noise)
+        rule = rule_for(sector, settings, evidence.pulses, evidence.known_noise, block.survey.leakage)
         results = fit_newton(model, evidence, rule, self._depth, settings.threads)
         if settings.method != "newton" and len(evidence.pulses):
             evidence = refit_as_published(sector, settings, model, block, evidence, rule, results)
