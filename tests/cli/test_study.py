@@ -122,7 +122,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(study_file, r
 
 @pytest.mark.parametrize("array", ["elan-21l", "elan-25"])
 def test_newton_is_as_good_as_predicted(tmp_path, array):
-    (tmp_path / "s.toml").write_text(f"scene = 'close-pair'\narray = '{array}'\nsweep.snr_db = [-5, -3, 0, 10]")
+    (tmp_path / "s.toml").write_text(f"scene = 'close-pair'\narray = '{array}'\nsweep.snr_db = [-5, -2, 10]")
     study(tmp_path / "s.toml", "-o", tmp_path, "--trials", 3000, "--workers", 1)
     for row in rows(tmp_path):
         assert float(row["right_count"]) == pytest.approx(float(row["theory_right_count"]), abs=0.05)

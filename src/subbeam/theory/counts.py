@@ -11,9 +11,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from subbeam.beams.sector import sector_for
+from subbeam.counting.ladder import MASKED_SHARE
 from subbeam.counting.plan import depth_for, limits_for
 from subbeam.counting.published import chi_square, normal
-from subbeam.counting.thresholds import FAR, NEAR
+from subbeam.counting.thresholds import EMPTY, FAR, NEAR
 from subbeam.errors import InputError
 from subbeam.settings import Settings
 from subbeam.theory.case import Case, amplitude_factor, axes, dimensions, remove_span, steering
@@ -89,12 +90,6 @@ def _classic_step(case: Case, settings: Settings, fit: np.ndarray) -> float:
     return _chance([*_signal_terms(case, powers, pulses), noise], pulses * float(level))
 
 
-def _threshold(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.ndarray) -> float:
-    sector = sector_for(case.array, settings, tuple(case.directions.mean(axis=0)))
-    apart = np.linalg.norm(next_fit[:, None] - fit, axis=-1).min(axis=1, initial=np.inf).max()
-    return limits_for(sector, settings, settings.dwell)[0, len(fit), NEAR if apart < sector.beamwidth else FAR]
-
-
 def _chance_to_pass(case: Case, settings: Settings, known: int, threshold: float, powers: np.ndarray) -> float:
     """For a new target that takes the signal power `powers[0]`, while the other `powers` pass for noise."""
     pulses, spare = settings.dwell, dimensions(case) - known - 1
@@ -113,8 +108,8 @@ def _chance_to_pass(case: Case, settings: Settings, known: int, threshold: float
     return _chance([*gain, *_signal_terms(case, powers[1:], pulses, weight), noise], 0.0)
 
 
-def _newton_step(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.ndarray) -> float:
-    known, threshold = len(fit), _threshold(case, settings, fit, next_fit)
+def _newton_step(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.ndarray, threshold: float) -> float:
+    known = len(fit)
     if not np.isfinite(threshold):
         return 0.0
     left = _powers_left(case, next_fit)[: len(case.directions) - known - 1]
@@ -124,6 +119,21 @@ def _newton_step(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.n
     for order in orders:
         order[0] = min(order[0], powers[0])  # none takes more than the best fit does
     return float(1 - np.prod([1 - _chance_to_pass(case, settings, known, threshold, order) for order in orders]))
+
+
+def _newton_chance(case: Case, settings: Settings, fits: list[np.ndarray]) -> float:
+    """That the last of `fits` passes. After a failed step the next faces a stricter threshold, if it is tried."""
+    sector = sector_for(case.array, settings, tuple(case.directions.mean(axis=0)))
+    table = limits_for(sector, settings, settings.dwell)[0]
+    energies = [_powers_left(case, fit).sum() + dimensions(case) - len(fit) for fit in fits]
+    passed, is_tried = 1.0, False
+    for known, (fit, next_fit) in enumerate(pairwise(fits)):
+        apart = np.linalg.norm(next_fit[:, None] - fit, axis=-1).min(axis=1, initial=np.inf).max()
+        usual = _newton_step(case, settings, fit, next_fit, table[known, NEAR if apart < sector.beamwidth else FAR])
+        strict = _newton_step(case, settings, fit, next_fit, table[known, EMPTY]) if is_tried else 0.0
+        passed = passed * usual + (1 - passed) * strict
+        is_tried = 1 - energies[known + 1] / energies[known] > MASKED_SHARE / (len(table) - known)
+    return passed
 
 
 def _check_covered(case: Case, settings: Settings) -> None:
@@ -154,13 +164,11 @@ def best_chance(case: Case, settings: Settings) -> float:
 
 def chance_right(case: Case, settings: Settings) -> float:
     ceiling, fits = best_chance(case, settings), _fits(case)
-    steps = [
-        _classic_step(case, settings, fit)
-        if settings.method == "classic" and (len(fit) or settings.noise_power is not None)
-        else _newton_step(case, settings, fit, next_fit)
-        for fit, next_fit in pairwise(fits)
-    ]
-    return ceiling * float(np.prod(steps))
+    if settings.method == "newton":
+        return ceiling * _newton_chance(case, settings, fits)
+    # Where the noise is not given, classic leaves it to newton to say that there is a target at all.
+    first = _classic_step(case, settings, fits[0]) if settings.noise_power else _newton_chance(case, settings, fits[:2])
+    return ceiling * first * float(np.prod([_classic_step(case, settings, fit) for fit in fits[1:-1]]))
 
 
 def right_count(case: Case, **settings: Any) -> float:
