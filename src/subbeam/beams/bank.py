@@ -28,7 +28,13 @@ class Bank:
     basis: np.ndarray | None  # (dimensions, beams), orthonormal; None keeps every dimension
     nodes: np.ndarray  # (nodes, axes), cycles per unit of direction cosine
     weights: np.ndarray  # (beams, nodes)
-    is_real: bool = False  # then the response is the real part of the above
+    # On a symmetric array: the channels in an order that mirrors about its middle. The whitener then only pairs them,
+    # and the response is the real part of the above.
+    opposites: np.ndarray | None = None
+
+    @property
+    def is_real(self) -> bool:
+        return self.opposites is not None
 
     @property
     def beams(self) -> int:
@@ -80,7 +86,7 @@ def _paired(bank: Bank) -> Bank:
     if channels % 2:
         basis[order[len(pairs)], -1] = 1
     weights = (np.arange(channels)[:, None] // 2 == np.arange((channels + 1) // 2)) * values[:, None]
-    return Bank(None, basis, bank.nodes[order[: (channels + 1) // 2]], weights, is_real=True)
+    return Bank(basis.conj().T, None, bank.nodes[order[: (channels + 1) // 2]], weights, order)
 
 
 def _leading(vectors: np.ndarray, most_loss: float) -> np.ndarray:
@@ -106,8 +112,7 @@ def _narrowed(bank: Bank, sector: Sector, elements: np.ndarray) -> Bank:
     span = _leading(waves, MOST_LOSS / 1000)
     chosen = qr(span.T, mode="r", pivoting=True)[1][: span.shape[1]]
     weights = np.linalg.lstsq(waves[chosen].T, response.T @ leading.conj(), rcond=None)[0].T
-    basis = leading if bank.basis is None else bank.basis @ leading
-    return Bank(None, basis, elements[chosen], weights, bank.is_real)
+    return Bank(bank.whitener, leading, elements[chosen], weights, bank.opposites)
 
 
 @lru_cache(maxsize=256)

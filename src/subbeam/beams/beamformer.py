@@ -31,10 +31,12 @@ class _Setup:
 
 
 def _setup(sector: Sector, bank: Bank) -> _Setup:
-    array, basis = sector.array, bank.basis
+    array, basis, whitener = sector.array, bank.basis, None if bank.is_real else bank.whitener
     steering = sector.steering(sector.grid)
     if bank.whitener is not None:
         steering = steering @ bank.whitener.T
+    if bank.is_real:  # but for a phase that all channels share
+        steering = (steering * np.exp(-0.5j * np.angle(np.sum(steering**2, axis=1, keepdims=True)))).real
     steering /= np.maximum(np.linalg.norm(steering, axis=1, keepdims=True), 1e-30)
     expected = np.maximum(
         1 if array.gains is None else np.abs(array.gains) ** 2 / np.mean(np.abs(array.gains) ** 2), 1e-6
@@ -42,7 +44,8 @@ def _setup(sector: Sector, bank: Bank) -> _Setup:
     scales = (1 / expected).astype(np.float32)
     scales[list(array.dead_channels)] = 0
     weights = Weights(
-        whitener=panels(None if bank.whitener is None else bank.whitener.T),
+        whitener=panels(None if whitener is None else whitener.T),
+        opposites=np.zeros(0, np.int64) if bank.opposites is None else bank.opposites.astype(np.int64),
         grid=panels(steering.conj().T),
         bank=panels(None if basis is None else basis.conj()),
         unbank=panels(None if basis is None or bank.beams == len(basis) else basis.T),
@@ -51,7 +54,7 @@ def _setup(sector: Sector, bank: Bank) -> _Setup:
         points=len(steering),
         beams=bank.beams,
     )
-    return _Setup(weights, bank.described(), bank.whitener)
+    return _Setup(weights, bank.described(), whitener)
 
 
 @lru_cache(maxsize=64)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subbeam.beams.health import find_clipping, has_quiet_channel
-from subbeam.beams.weights import PANEL, RUN, add_squares, aligned_zeros, apply, padded
+from subbeam.beams.weights import PANEL, RUN, add_squares, aligned_zeros, apply, fold, padded
 from subbeam.compiled.jit import kernel, part
 from subbeam.compiled.vectors import WIDE, add_inner, element, load, singles, store, where
 
@@ -18,6 +18,7 @@ class Weights(NamedTuple):
     """Panels from `weights.panels`. A step that is not needed has none."""
 
     whitener: np.ndarray  # channels to dimensions
+    opposites: np.ndarray  # for `fold`, in its place; or empty
     grid: np.ndarray  # dimensions to the grid's sum beams, each of unit gain for noise
     bank: np.ndarray  # dimensions to beams
     unbank: np.ndarray  # beams back to dimensions, for a bank that leaves some energy outside
@@ -43,7 +44,7 @@ class Buffers(NamedTuple):
     def make(cls, weights: Weights, pulses: int) -> "Buffers":
         channel_floats, grid_floats = padded(2 * len(weights.scales)), len(weights.grid) * PANEL
         raw = aligned_zeros(1 + pulses, channel_floats)
-        white = aligned_zeros(*raw.shape) if len(weights.whitener) else raw
+        white = aligned_zeros(*raw.shape) if len(weights.whitener) or len(weights.opposites) else raw
         beams = aligned_zeros(1 + pulses, padded(2 * weights.beams)) if len(weights.bank) else white
         sums, rebuilt = aligned_zeros(RUN, grid_floats), aligned_zeros(RUN, channel_floats)
         squares, powers = aligned_zeros(channel_floats), aligned_zeros(grid_floats)
@@ -187,7 +188,9 @@ def search(
         if energy == 0:
             continue
         suspect = good >= 4 and has_quiet_channel(squares, weights.scales, found.levels[suspects])
-        if len(weights.whitener):
+        if len(weights.opposites):
+            fold(weights.opposites, raw, white)
+        elif len(weights.whitener):
             apply(weights.whitener, raw, white)
             energy = add_squares(white, 2 * weights.dimensions, squares, np.bool_(False))
         point, power = _strongest(weights.grid, weights.points, white, buffers)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from subbeam.compiled.jit import part
-from subbeam.compiled.matrices import Matrix, block, zero_of
+from subbeam.compiled.matrices import Matrix, block, is_complex, zero_of
 from subbeam.compiled.vectors import LANES, Lanes, Mask, add_inner, complex_lanes, conj, lanes, larger, real, rint
 
 TINY = 1e-150
@@ -19,9 +19,12 @@ def add_product(out: Matrix, left: Matrix, right: Matrix, kept: bool, lower: boo
     may be left out. `left` may be a numpy array, the same for every lane.
     """
     last_row, last_column = left.shape[1] - 1, right.shape[1] - 1
-    # Eight sums at once hide the latency of a multiplication. At the edges some of them are the same sum.
-    for i0 in range(0, last_row + 1, 4):
-        i1, i2, i3 = min(i0 + 1, last_row), min(i0 + 2, last_row), min(i0 + 3, last_row)
+    # Eight sums at once hide the latency of a multiplication. At the edges some of them are the same sum, and so are
+    # half of them where complex ones would not fit in the registers.
+    halved = LANES < 8 and is_complex(out)
+    for i0 in range(0, last_row + 1, 2 if halved else 4):
+        i1 = min(i0 + 1, last_row)
+        i2, i3 = (i1, i1) if halved else (min(i0 + 2, last_row), min(i0 + 3, last_row))
         for j0 in range(0, (i3 if lower else last_column) + 1, 2):
             j1 = min(j0 + 1, last_column)
             s00 = s10 = s20 = s30 = s01 = s11 = s21 = s31 = zero_of(out)

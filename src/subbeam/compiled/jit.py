@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_PART_OPTIONS: dict[str, Any] = {"no_cpython_wrapper": True, "_nrt": False}
+# Without its runtime numba cannot allocate, and so counts no references, which would cost more than the arithmetic.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _KERNEL_MARK = b"from subbeam.compiled"
 
 
@@ -55,7 +55,10 @@ def cache_is_warm() -> bool:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compiles a function that Python calls. It is cached, frees the interpreter lock and checks no bounds."""
+    """Compiles a function that Python calls. It is cached and frees the interpreter lock.
+
+    Compiled code checks no bounds and allocates nothing.
+    """
     import numba
 
     folder = cache_folder()
@@ -68,7 +71,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def part(function: Callable[..., Any]) -> Any:
-    """Compiles a function that only kernels call. It cannot allocate, and so counts no references."""
+    """Compiles a function that only kernels call."""
     import numba
 
-    return numba.njit(function, **_OPTIONS, **_PART_OPTIONS)
+    return numba.njit(function, **_OPTIONS | {"no_cpython_wrapper": True})

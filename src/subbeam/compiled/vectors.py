@@ -1,8 +1,7 @@
 """Vector registers as numba types, so that a kernel reads like scalar code and works on many numbers at once.
 
 The fits hold one row in each of `LANES` lanes of float64, real or complex. The beamformer holds `WIDE` beams of
-float32. No operation mixes lanes, so a row's result does not depend on which rows share its vector. LLVM splits a
-vector that is wider than the processor's own.
+float32. No operation mixes lanes, so a row's result does not depend on which rows share its vector.
 """
 
 import operator
@@ -10,12 +9,20 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
-LANES = 8
-WIDE = 16
+
+def _has_wide_registers() -> bool:
+    features = config.CPU_FEATURES  # type: ignore[attr-defined]
+    return "+avx512f" in (get_host_cpu_features() if features is None else features)
+
+
+# One register's worth. With longer vectors, the sums of a matrix product would not stay in the registers.
+LANES = 8 if _has_wide_registers() else 4
+WIDE = 2 * LANES
 
 Lanes = Any  # a real or complex vector
 Mask = Any  # a vector of booleans
@@ -274,6 +281,15 @@ def _wide_address(call: Call) -> Any:
 def load(call: Call) -> Any:
     """load(array, offset): `WIDE` float32 values, `offset` elements from the array's start."""
     return call.builder.load(_wide_address(call), align=4)
+
+
+@primitive(lambda array, offset: SINGLE, types.Array, types.Integer)
+def load_pair(call: Call) -> Any:
+    """load_pair(array, offset): two float32 values, by turns in all `WIDE` lanes."""
+    address = call.builder.bitcast(call.address(0, call.scalar(1)), ir.DoubleType().as_pointer())
+    return call.builder.bitcast(
+        call.spread(call.builder.load(address, align=4), LANES), call.context.get_value_type(SINGLE)
+    )
 
 
 @primitive(lambda array, offset, vector: types.none, types.Array, types.Integer, Vector)

@@ -20,22 +20,23 @@ def assess(
     steering: Steering,
     like: np.ndarray,
     beams: np.ndarray,
+    outside: np.ndarray,
     found: np.ndarray,
     results: Results,
     misses: np.ndarray,
 ) -> None:
-    """Records the directions `found` (rows, targets, 2) in `results`, from a bank that leaves nothing outside.
+    """Records the directions `found` (rows, targets, 2) in `results`.
 
     `misses` (rows, unknowns) gets the Gauss-Newton step from them to the dwell's best fit.
     """
     targets, axes, ridge = found.shape[1], steering.axes, lanes(1e-12)
     dwell = carve_dwell(scratch, beams.shape[1] - 1, len(steering.starts) - 1, targets, like)
     fit, path = carve_fit(scratch, steering, targets, like), carve_path(scratch, targets, axes)
-    spare, nothing_outside = carve(scratch, targets * axes, targets * axes, 0.0), np.zeros((1, 2))
+    spare = carve(scratch, targets * axes, targets * axes, 0.0)
     if not fits(scratch):
         return
     for first_row in range(0, len(found), LANES):
-        chosen, along = lanes_before(len(found) - first_row), load_dwell(beams, nothing_outside, first_row, dwell)
+        chosen, along = lanes_before(len(found) - first_row), load_dwell(beams, outside, first_row, dwell)
         for target in range(targets):
             for axis in range(2):
                 fit.directions[target, axis] = path.base[target, axis] = gather(found, first_row, 2 * target + axis)

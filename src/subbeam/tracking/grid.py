@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from subbeam.tracking.model import Steering, in_plane
 
 _MOST_SUBSETS = 3_000_000
 _MOST_POINTS = 2000
+
+
+class _Work(NamedTuple):
+    responses: np.ndarray  # (points, beams)
+    gram: np.ndarray  # (points, points)
+    sums: np.ndarray  # the rest as in `_best_subset`
+    factors: np.ndarray
+    rests: np.ndarray
+    picks: np.ndarray
 
 
 def grid_offsets(axes: int, step_bw: float, depth: int) -> np.ndarray:
@@ -88,14 +98,18 @@ def _best_subset(gram: np.ndarray, sums: np.ndarray, rests: np.ndarray, factors:
 
 
 @kernel
-def search_grid(
-    steering: Steering, is_real: bool, offsets: np.ndarray, rows: Rows, out: np.ndarray, start: int, stop: int
+def _search_rows(
+    steering: Steering,
+    is_real: bool,
+    offsets: np.ndarray,
+    rows: Rows,
+    work: _Work,
+    out: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
-    """Fills `out` (rows, targets, 2) with the mean of the best subsets of each row's first `steps` pulses."""
-    targets, points, beams = out.shape[1], len(offsets), len(steering.starts) - 1
-    responses, gram = np.empty((points, beams), np.complex128), np.empty((points, points), np.complex128)
-    sums, factors = np.empty((targets, points), np.complex128), np.empty((targets, points), np.complex128)
-    rests, picks = np.zeros((targets, points + 1)), np.zeros((2, targets), np.int64)
+    targets, points = out.shape[1], len(offsets)
+    responses, gram, sums, factors, rests, picks = work
     for row in range(start, stop):
         _responses(steering, is_real, rows.coarse[row], offsets, responses)
         for point in range(points):
@@ -110,3 +124,14 @@ def search_grid(
                 for axis in range(2):
                     found = rows.coarse[row, axis] + offsets[picks[1, target], axis]
                     out[row, target, axis] += (found - out[row, target, axis]) / (pulse + 1)
+
+
+def search_grid(
+    steering: Steering, is_real: bool, offsets: np.ndarray, rows: Rows, out: np.ndarray, some: slice
+) -> None:
+    """Fills `some` of `out` (rows, targets, 2) with the mean of the best subsets of each row's first `steps` pulses."""
+    targets, points = out.shape[1], len(offsets)
+    responses, gram = np.empty((points, len(steering.starts) - 1), complex), np.empty((points, points), complex)
+    sums, factors = np.empty((2, targets, points), complex)
+    work = _Work(responses, gram, sums, factors, np.zeros((targets, points + 1)), np.zeros((2, targets), np.int64))
+    _search_rows(steering, is_real, offsets, rows, work, out, some.start, some.stop)

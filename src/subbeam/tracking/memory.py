@@ -18,7 +18,7 @@ def _factor(covariance: np.ndarray, trace: float, out: np.ndarray) -> None:
     for column in range(len(covariance)):
         pivot = 0.0
         for row in range(len(covariance)):
-            value = covariance[row, column] / trace if row >= column else 0j
+            value = covariance[row, column] * (1 / trace) if row >= column else 0j
             for earlier in range(column if row >= column else 0):
                 value -= out[earlier, row] * out[earlier, column].conjugate()
             if row == column and value.real > 1e-15:
@@ -58,11 +58,12 @@ def _remember(
     covariances: np.ndarray,
     weights: np.ndarray,
     grid: np.ndarray,
+    work: np.ndarray,
     out: Evidence,
 ) -> None:
     """`spans` is (rows, 2): each row's first pulse, and the one after its last."""
     size = new.beams.shape[2]
-    factor, sums = np.empty((size, size), np.complex128), np.empty((2, size), np.complex128)
+    factor, sums = work[2:], work[:2]
     for row in range(len(cells)):
         covariance, weight, pulses = covariances[cells[row]], weights[cells[row]], new.pulses[row]
         kept = min(1.0, (memory - pulses) / max(weight[_WEIGHT], 1e-9))
@@ -111,5 +112,6 @@ class Memory:
         scales = new.energy / np.maximum(energies(new.beams[:, 1:]), 1e-300)
         new = new._replace(beams=new.floats.view(np.complex64))
         points = np.ascontiguousarray(grid.transpose(0, 2, 1).reshape(-1, size), complex)
-        _remember(new, scales, cells, spans, self._pulses, self._covariances, self._weights, points, out)
+        work = np.empty((2 + size, size), complex)
+        _remember(new, scales, cells, spans, self._pulses, self._covariances, self._weights, points, work, out)
         return out

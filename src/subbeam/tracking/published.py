@@ -69,7 +69,7 @@ class _Run:
         if settings.method == "grid":
             offsets = grid_offsets(axes, settings.grid_step_bw, self._depth) * beamwidth
             inputs = self._steering, self._response.is_real, offsets, rows, found
-            share_rows(settings.threads, len(found), lambda some: search_grid(*inputs, some.start, some.stop))
+            share_rows(settings.threads, len(found), lambda some: search_grid(*inputs, some))
         else:
             steering = steering_for(self._response, signs_only=settings.difference_beam == "sign")
             tracked = steering, self._model.grid, recipe_for(settings, targets, axes, beamwidth), rows, found
@@ -80,7 +80,7 @@ class _Run:
         """The error bars hold both the best fit's error and how far the method stopped from that fit."""
         (count, targets, _), axes = found.shape, self._sector.axes
         results, misses = Results.make(count, self._depth, axes), np.empty((count, targets * axes))
-        SCRATCH.run(assess, self._steering, self._model.grid, rows.beams, found, results, misses)
+        SCRATCH.run(assess, self._steering, self._model.grid, rows.beams, np.zeros((count, 2)), found, results, misses)
         misses = np.clip(np.nan_to_num(misses), -self._sector.beamwidth, self._sector.beamwidth)
         misses *= np.sqrt(energies(rows.beams[:, 1:]) / rows.noise)[:, None]
         results.covariance[:, targets - 1, : targets * axes, : targets * axes] += misses[:, :, None] * misses[:, None]
