@@ -120,6 +120,13 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(study_file, r
     assert rows(tmp_path) == rows(reference)
 
 
+def test_strong_targets_that_crowd_a_small_array_are_predicted(tmp_path):
+    (tmp_path / "s.toml").write_text("scene = 'close-pair'\narray = 'elan-4l'\nsweep = {count = 3, snr_db = 30}")
+    study(tmp_path / "s.toml", "-o", tmp_path, "--workers", 1)
+    (row,) = rows(tmp_path)
+    assert float(row["right_count"]) == pytest.approx(float(row["theory_right_count"]), abs=0.05)
+
+
 @pytest.mark.parametrize("array", ["elan-21l", "elan-25"])
 def test_newton_is_as_good_as_predicted(tmp_path, array):
     (tmp_path / "s.toml").write_text(f"scene = 'close-pair'\narray = '{array}'\nsweep.snr_db = [-5, -2, 10]")
