@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from trials import trial
+from trials import directions, gaussian, snapshots, trial
 
 import subbeam
 
+LINE = subbeam.Array.named("elan-21l")
 _COMPARABLE_PAIRS = (
     "1ghz_pair_m10_p10",
     "1ghz_pair_p10_p30",
@@ -78,3 +79,14 @@ def cascade(folder):
     """Name to the u of the targets found."""
     paths = sorted((folder / "cascade").glob("*.npz"))
     return {path.stem: [target.u for target in _first_report(path)[1].targets] for path in paths}
+
+
+def jammer(rng, *shape, power_db=30, centre=-0.5, width=0.2):
+    apart = LINE.positions[:, :1] - LINE.positions[:, 0]
+    powers, vectors = np.linalg.eigh(np.sinc(apart * width) * np.exp(-2j * np.pi * apart * centre))
+    return gaussian(rng, *shape, 21) @ (vectors * np.sqrt(np.maximum(powers, 0) * 10 ** (power_db / 10))).T
+
+
+def jammed_pairs(rng, trials):
+    truth = directions(rng, LINE, trials, [0, 0.5], spread=0.2)
+    return truth, snapshots(rng, LINE, truth, 7) + jammer(rng, 20, trials)

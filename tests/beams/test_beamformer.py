@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from accuracy_cases import jammed_pairs, jammer
 from plain import stages
 from trials import directions, gaussian, margin, score, snapshots
 
@@ -81,25 +82,14 @@ def test_a_narrow_bank_does_not_grow_with_the_array():
     assert size(Array.named("elan-1001l")) == size(Array.named("elan-201l"))
 
 
-def jammer(rng, *shape, power_db=30, centre=-0.5, width=0.2):
-    apart = LINE.positions[:, :1] - LINE.positions[:, 0]
-    powers, vectors = np.linalg.eigh(np.sinc(apart * width) * np.exp(-2j * np.pi * apart * centre))
-    return gaussian(rng, *shape, 21) @ (vectors * np.sqrt(np.maximum(powers, 0) * 10 ** (power_db / 10))).T
-
-
-def jammed_pairs(rng, trials):
-    truth = directions(rng, LINE, trials, [0, 0.5], spread=0.2)
-    return truth, snapshots(rng, LINE, truth, 7) + jammer(rng, 20, trials)
-
-
-@pytest.mark.parametrize(("training", "least_right"), [(1000, 0.9), (100, 0.9), (42, 0.85), (15, 0.6)])
-def test_whitening_lets_a_pair_be_counted_beside_a_wide_jammer(training, least_right):
+@pytest.mark.parametrize("training", [1000, 100, 42, 15])
+def test_whitening_lets_a_pair_be_counted_beside_a_wide_jammer(training):
     rng, right = np.random.default_rng(3), []
     for _ in range(10):
         truth, samples = jammed_pairs(rng, 200)
         quiet = jammer(rng, training) + gaussian(rng, training, 21)
         right.append(score(subbeam.resolve(samples, LINE, interference=quiet), truth, LINE).right)
-    assert np.mean(right) >= least_right
+    assert np.mean(right) >= 0.9
 
 
 def test_whitening_is_learned_from_named_cells_and_follows_a_jammer_that_moves():

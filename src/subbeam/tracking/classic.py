@@ -7,7 +7,20 @@ import numpy as np
 from subbeam.compiled.algebra import TINY, energy, invert, multiply, product, scatter
 from subbeam.compiled.jit import kernel, part
 from subbeam.compiled.matrices import Matrix, block, carve, fits, transposed
-from subbeam.compiled.vectors import LANES, Lanes, add_inner, conj, gather, lanes, larger, real, smaller, sqrt, where
+from subbeam.compiled.vectors import (
+    LANES,
+    Lanes,
+    add_inner,
+    any_lane,
+    conj,
+    gather,
+    lanes,
+    larger,
+    real,
+    smaller,
+    sqrt,
+    where,
+)
 from subbeam.settings import CORRECTIONS, GAIN_PULSES, Settings
 from subbeam.tracking.dwell import lanes_before, load_pulses
 from subbeam.tracking.fit import Fit, carve_fit
@@ -117,7 +130,10 @@ def track(
                 u + recipe.starts[target, 0],
                 v + recipe.starts[target, 1],
             )
-        for pulse in range(GAIN_PULSES + int(rows.steps[first_row : first_row + LANES].max())):
+        for pulse in range(rows.beams.shape[1] - 1):
+            step = pulse - GAIN_PULSES
+            if not any_lane(steps > step):
+                break
             left = _gradient(steering, fit, targets, load_pulses(rows.beams, first_row, 1 + pulse, np.int64(1), buffer))
             length, factor = sqrt(energy(block(fit.descent, 0, 0, targets * axes, 1))) + TINY, lanes(1.0)
             if recipe.correction == _RELATIVE:
@@ -129,7 +145,6 @@ def track(
             if pulse < GAIN_PULSES:
                 usual += length * factor * (1 / GAIN_PULSES)
                 continue
-            step = pulse - GAIN_PULSES
             factor = smaller(factor / usual, recipe.longest / length) * (
                 recipe.gain * recipe.radius / (step + _FIRST_COUNT)
             )

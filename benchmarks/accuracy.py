@@ -1,0 +1,108 @@
+"""Prints the tables of docs/accuracy.md: python benchmarks/accuracy.py [FOLDER-OF-REAL-RECORDINGS]"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+from accuracy_cases import CASES, LINE, cascade, jammed_pairs, jammer, single_target, ti_lab
+from trials import directions, gaussian, score, snapshots, trial
+
+import subbeam
+
+TRIALS = 2000
+
+
+def table(heading, rows):
+    for row in (heading, ["---"] * len(heading), *rows):
+        print("| " + " | ".join(row) + " |", flush=True)
+    print()
+
+
+def groups():
+    results = [(case, case.run(TRIALS)) for case in CASES]
+    table(
+        ["Case", "Right count", "Error, BW", "Within 2 sigma"],
+        [[case.name, f"{r.right:.3f}", f"{r.error_bw:.3f}", f"{r.within_two_sigma:.2f}"] for case, r in results],
+    )
+
+
+def imperfect_arrays():
+    levels_db, rows, covered = (None, -35, -25, -15), [], []
+    for name in ("elan-8l", "elan-21l", "elan-25", "elra"):
+        results = [
+            [single_target(name, snr_db, errors_db, TRIALS) for snr_db in range(0, 61, 10)] for errors_db in levels_db
+        ]
+        rows.append([f"`{name}`", *(f"{max(result.too_many for result in each):.3f}" for each in results)])
+        covered += [result.within_two_sigma for each in results for result in each]
+    table(["Array", "No errors", *(f"{level} dB" for level in levels_db[1:])], rows)
+    print(f"Within two sigma: {min(covered):.2f} to {max(covered):.2f}\n")
+
+
+def empty_cells():
+    rng, cells = np.random.default_rng(0), 20_000
+    for name, rounds in (("elan-8l", 50), ("elan-21l", 50), ("elan-25", 25), ("elra", 25)):
+        array = subbeam.Array.named(name)
+        noises = (
+            rng.standard_normal((20, cells, 2 * array.channels), np.float32).view(np.complex64) for _ in range(rounds)
+        )
+        alarms = sum(np.count_nonzero(subbeam.resolve(noise, array).columns["count"]) for noise in noises)
+        print(f"{name}: {alarms} alarms in {rounds * cells:,} empty cells")
+    print()
+
+
+def jammers():
+    rng, rows = np.random.default_rng(0), []
+    for training in (1000, 100, 42, 15):
+        right, alarms = [], []
+        for _ in range(TRIALS // 100):
+            (truth, samples), quiet = jammed_pairs(rng, 100), jammer(rng, training) + gaussian(rng, training, 21)
+            right.append(score(subbeam.resolve(samples, LINE, interference=quiet), truth, LINE).right)
+            empty = jammer(rng, 20, 1000) + gaussian(rng, 20, 1000, 21)
+            alarms.append(np.mean(subbeam.resolve(empty, LINE, interference=quiet).columns["count"] > 0))
+        rows.append([str(training), f"{np.mean(right):.3f}", f"{np.mean(alarms):.5f}"])
+    table(["Target-free snapshots", "Right count", "Alarms in empty cells"], rows)
+
+
+def faint_pairs():
+    for coherent in (False, True):
+        results = {
+            snr: trial(LINE, [0, 0.5], snr, TRIALS, phase=0.0, settings={"coherent": coherent}) for snr in range(-3, 9)
+        }
+        print(f"coherent={coherent}:", ", ".join(f"{snr} dB {result.right:.2f}" for snr, result in results.items()))
+    rng = np.random.default_rng(0)
+
+    def counts(offsets_bw, memory):
+        samples = snapshots(rng, LINE, directions(rng, LINE, TRIALS, offsets_bw), -6, 1000)
+        return subbeam.resolve(samples, LINE, memory=memory).columns["count"].reshape(-1, TRIALS)[24:]
+
+    rows = [
+        [str(m), f"{np.mean(counts([0, 0.25], m) == 2, axis=1).min():.3f}", f"{np.mean(counts([0], m) > 1):.3f}"]
+        for m in (0, 200, 500)
+    ]
+    table(["`memory`", "Pair counted right, worst dwell", "One counted as more"], rows)
+    for drift_bw in (0.01, 0.03, 0.1):
+        for snr_db in (-6, 10):
+            path = directions(rng, LINE, 200, [0])[None] + np.arange(50)[:, None, None, None] * [
+                drift_bw / 10 * LINE.beamwidth,
+                0,
+            ]
+            samples = np.concatenate([snapshots(rng, LINE, truth, snr_db) for truth in path])
+            split = np.mean(subbeam.resolve(samples, LINE, memory=200).columns["count"][-4000:] > 1)
+            print(f"moving {drift_bw} BW in one memory of 200 at {snr_db} dB: split in {split:.2f}")
+
+
+def recordings(folder):
+    for name, (truth_deg, found_deg) in {**ti_lab(folder)[0], **ti_lab(folder)[1]}.items():
+        print(name, truth_deg.round(1), found_deg.round(1))
+    for name, found_u in cascade(folder).items():
+        print(name, np.round(found_u, 3))
+
+
+if __name__ == "__main__":
+    for part in (groups, imperfect_arrays, empty_cells, jammers, faint_pairs):
+        part()
+    for folder in sys.argv[1:]:
+        recordings(Path(folder))
