@@ -6,10 +6,8 @@ import pytest
 from subbeam.cli import output
 
 
-@pytest.mark.parametrize("with_orjson", [False, output._HAS_ORJSON])
 @pytest.mark.parametrize("stream", ["plain", "\x1b[2J", "S\xfcd\x9b", "\udcff"])
-def test_json_lines_are_ascii_and_hold_no_nan(monkeypatch, with_orjson, stream):
-    monkeypatch.setattr(output, "_HAS_ORJSON", with_orjson)
+def test_json_lines_are_ascii_and_hold_no_nan(stream):
     file = io.StringIO()
     output.JsonWriter(file).write([{"stream": stream, "u": 0.1 + 0.2, "v": [float("nan")]}] * 2)
     lines = file.getvalue().splitlines()

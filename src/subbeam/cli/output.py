@@ -9,7 +9,6 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -42,7 +41,6 @@ _TARGET_COLUMNS = (
     ("SNR dB", "snr_db", 6, ".1f"),
 )
 _OPTIONAL = {"range_m", "velocity_mps", "elevation_deg", "v", "sigma_v"}
-_HAS_ORJSON = find_spec("orjson") is not None
 _NO_TARGET: list[Record] = [{}]
 
 
@@ -83,9 +81,7 @@ def _finite(value: Any) -> Any:
 
 
 def _fast_json_lines(records: Sequence[Record]) -> str | None:
-    """Through orjson, if it is installed. It does not escape text beyond ASCII, so that is left to the caller."""
-    if not _HAS_ORJSON:
-        return None
+    """Through orjson. It does not escape text beyond ASCII, so that is left to the caller."""
     import orjson
 
     try:

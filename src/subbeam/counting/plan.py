@@ -13,7 +13,8 @@ from subbeam.errors import InputError
 from subbeam.settings import Settings
 
 _USUAL_DEPTH = 4
-_NULLED_SHARE = 0.25
+# A whitened response with less than this share of its power lies in a null, or on its edge.
+_NULLED_SHARE = 0.7
 # A search over all Doppler frequencies alarms as often as this many fixed ones for each pulse.
 _DOPPLER_TRIES = 3
 # With more channels than this, the residual says more about the mismatch than a stated accuracy does.
