@@ -44,7 +44,7 @@ def best_fit(array, pulses, start):
 
 def fixed_amplitude_bound(array, pulses, directions):
     """The covariance of the directions for unit noise, with the amplitudes that the pulses show."""
-    targets, axes = directions.shape
+    axes = directions.shape[1]
     vectors, nudges = responses(array, directions), 1e-6 * np.eye(axes)
     slopes = np.stack([responses(array, directions + n) - responses(array, directions - n) for n in nudges], -1) / 2e-6
     slopes, amplitudes = slopes.reshape(len(vectors), -1), np.linalg.pinv(vectors) @ pulses.T

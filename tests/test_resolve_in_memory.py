@@ -71,12 +71,21 @@ def test_noise_free_input_gives_the_right_answer(name, offsets_bw, pulses, phase
 
 @pytest.mark.parametrize(
     ("samples", "arguments", "words"),
-    [(PAIR[:, :20], {}, "20 channels"), (PAIR.real, {}, "real-valued"), (PAIR[:30].T, {}, "transpose"),
-     (PAIR, {"dwel": 3}, "Did you mean 'dwell'"), (PAIR, {"dwell": 0}, "dwell must be"), (PAIR, {"look": 30}, "not degrees"),
-     (PAIR, {"method": "classic", "dwell": 6}, "dwell to 7"), (PAIR, {"gain": 1}, "no effect"),
-     (PAIR, {"memory": 5}, "counts pulses"), (PAIR, {"interference": PAIR[:, :4]}, "4 channels"),
-     (PAIR, {"interference_cells": [3]}, "cell 3"), (PAIR, {"method": "grid", "grid_step_bw": 0.005}, "too many subsets")],
-)  # fmt: skip
+    [
+        (PAIR[:, :20], {}, "20 channels"),
+        (PAIR.real, {}, "real-valued"),
+        (PAIR[:30].T, {}, "transpose"),
+        (PAIR, {"dwel": 3}, "Did you mean 'dwell'"),
+        (PAIR, {"dwell": 0}, "dwell must be"),
+        (PAIR, {"look": 30}, "not degrees"),
+        (PAIR, {"method": "classic", "dwell": 6}, "dwell to 7"),
+        (PAIR, {"gain": 1}, "no effect"),
+        (PAIR, {"memory": 5}, "counts pulses"),
+        (PAIR, {"interference": PAIR[:, :4]}, "4 channels"),
+        (PAIR, {"interference_cells": [3]}, "cell 3"),
+        (PAIR, {"method": "grid", "grid_step_bw": 0.005}, "too many subsets"),
+    ],
+)
 def test_bad_input_names_its_cause(samples, arguments, words):
     with pytest.raises(InputError, match=words):
         subbeam.resolve(samples, LINE, **arguments)

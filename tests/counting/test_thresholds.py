@@ -15,10 +15,20 @@ def test_with_nothing_to_search_the_tail_is_that_of_f():
 
 @pytest.mark.parametrize(
     ("name", "pulses", "alpha", "trials"),
-    [("elan-3l", 20, 0.05, 4000), ("elan-4l", 1, 0.05, 4000), ("elan-8l", 2, 0.2, 4000), ("elan-21l", 1, 0.05, 4000),
-     ("elan-21l", 20, 0.2, 4000), ("elan-21l", 20, 0.01, 10_000), ("elan-8l", 5, 1e-3, 60_000), ("elan-6", 20, 0.05, 2000),
-     ("elan-25", 20, 0.05, 2000), ("elan-4l", 1000, 0.05, 1500), ("elan-101l", 10, 0.05, 2000)],
-)  # fmt: skip
+    [
+        ("elan-3l", 20, 0.05, 4000),
+        ("elan-4l", 1, 0.05, 4000),
+        ("elan-8l", 2, 0.2, 4000),
+        ("elan-21l", 1, 0.05, 4000),
+        ("elan-21l", 20, 0.2, 4000),
+        ("elan-21l", 20, 0.01, 10_000),
+        ("elan-8l", 5, 1e-3, 60_000),
+        ("elan-6", 20, 0.05, 2000),
+        ("elan-25", 20, 0.05, 2000),
+        ("elan-4l", 1000, 0.05, 1500),
+        ("elan-101l", 10, 0.05, 2000),
+    ],
+)
 def test_one_target_is_split_a_little_less_often_than_alpha(name, pulses, alpha, trials):
     result = trial(name, [0], 40, trials, pulses=pulses, phase=0.0, settings={"alpha": alpha})
     assert 0.5 * alpha - margin(alpha, trials) < result.too_many < alpha + margin(alpha, trials)
@@ -26,9 +36,16 @@ def test_one_target_is_split_a_little_less_often_than_alpha(name, pulses, alpha,
 
 @pytest.mark.parametrize(
     ("name", "pulses", "settings"),
-    [("elan-3l", 20, {}), ("elan-21l", 1, {}), ("elan-21l", 20, {}), ("elan-21l", 5, {"noise_power": 1.0}),
-     ("elan-21l", 20, {"look": 0.3, "search_radius": 0.1}), ("elan-25", 5, {}), ("elra", 20, {})],
-)  # fmt: skip
+    [
+        ("elan-3l", 20, {}),
+        ("elan-21l", 1, {}),
+        ("elan-21l", 20, {}),
+        ("elan-21l", 5, {"noise_power": 1.0}),
+        ("elan-21l", 20, {"look": 0.3, "search_radius": 0.1}),
+        ("elan-25", 5, {}),
+        ("elra", 20, {}),
+    ],
+)
 def test_empty_cells_alarm_at_the_stated_rate(name, pulses, settings):
     array, cells = subbeam.Array.named(name), 10_000
     noise = gaussian(np.random.default_rng(0), pulses, cells, array.channels)

@@ -12,6 +12,7 @@ from typing import Any
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Without its runtime numba cannot allocate, and so counts no references, which would cost more than the arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_PART_OPTIONS: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 _KERNEL_MARK = b"from subbeam.compiled"
 
 
@@ -74,4 +75,4 @@ def part(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call."""
     import numba
 
-    return numba.njit(function, **_OPTIONS | {"no_cpython_wrapper": True})
+    return numba.njit(function, **_PART_OPTIONS)
