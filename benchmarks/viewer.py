@@ -7,11 +7,13 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from playwright.sync_api import sync_playwright
 
 SECONDS = 15
+SCENE = str(Path(__file__).with_name("busy-cells.toml"))
 WATCH = """(seconds) => new Promise((done) => {
     const times = [], verdict = document.getElementById("verdict");
     new MutationObserver(() => times.push(performance.now())).observe(verdict, { childList: true });
@@ -34,7 +36,7 @@ def measure(url, screenshot):
 
 
 def main(flags):
-    screenshot, flags = (flags[1], flags[2:]) if flags[:1] == ["--screenshot"] else (None, flags or ["--speed", "400"])
+    screenshot, flags = (flags[1], flags[2:]) if flags[:1] == ["--screenshot"] else (None, flags or ["--scene", SCENE])
     command = [sys.executable, "-m", "subbeam", "run", "--view", "--quiet", *flags]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
         try:
