@@ -105,4 +105,5 @@ class FitBlock:
     ladder: np.ndarray  # (occupied, depth + 1, columns) float64 by number of targets; columns in `counting.ladder`
     directions: np.ndarray  # (occupied, depth, depth * axes) float64, index = target * axes + axis
     powers: np.ndarray  # (occupied, depth, depth) float32, each target's energy in a channel of unit gain
+    exposures: np.ndarray  # (occupied, depth, depth) float32, the echo's energy that follows each target's waveform
     covariance: np.ndarray  # (occupied, depth, depth * axes, depth * axes) float32, of directions, per unit of noise

@@ -39,3 +39,16 @@ def test_real_ti_recordings(real_data):
 )
 def test_real_cascade_recordings(real_data, name):
     assert cascade(real_data)[name] == pytest.approx([0, 0.122], abs=0.015)
+
+
+@pytest.mark.parametrize("name", ["elan-4l", "elan-5l", "elan-6"])
+@pytest.mark.parametrize("snr_db", [20, 25, 30, 40])
+def test_a_small_array_seldom_takes_its_own_errors_for_a_target(name, snr_db):
+    assert single_target(name, snr_db, -20).too_many < 0.1
+
+
+@pytest.mark.parametrize(("powers_db", "phase"), [([0, 0], None), ([0, -10], None), ([0, 0], 1.5)])
+def test_the_error_bars_of_a_pair_include_the_mismatch(powers_db, phase):
+    assert (
+        0.92 < trial("elan-21l", [0, 0.5], 25, errors_db=-25, powers_db=powers_db, phase=phase).within_two_sigma < 0.98
+    )

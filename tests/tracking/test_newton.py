@@ -83,3 +83,12 @@ def test_coherent_integration_keeps_both_error_rates_and_the_snr():
     assert np.median(reports.target_columns["snr_db"]) == pytest.approx(10, abs=0.2)
     alarms = subbeam.resolve(gaussian(rng, 20, 10_000, 21), LINE, coherent=True, false_alarm=0.01).columns["count"]
     assert np.mean(alarms > 0) < 0.01 + margin(0.01, 10_000)
+
+
+@pytest.mark.parametrize("elements", [5, 8, 16])
+def test_a_pair_in_equal_phase_is_found_on_a_circle(elements):
+    angles_rad = 2 * np.pi * np.arange(elements) / elements
+    circle = Array(0.07 * elements * np.column_stack([np.cos(angles_rad), np.sin(angles_rad)]))
+    result = trial(circle, [0, 0.5], 50, trials=300, phase=0.0, spread=0.1)
+    assert result.right > 0.9
+    assert result.error_bw < 0.03

@@ -34,6 +34,9 @@ _SMALL_MISMATCH_THRESHOLD = 5.0
 # Real errors are alike in neighbouring channels, which gathers their energy near the targets. On a small array it
 # does so by this factor. A large one acts as if it had only so many channels, up to a spur of this share of the echo.
 _SMOOTH_ERRORS, _INDEPENDENT_ERRORS, _STRONGEST_SPUR = 1.5, 20, 0.02
+# An array whose threshold for one pulse is under this has channels enough to show its errors.
+_AMPLE_THRESHOLD = 7.0
+_HIDDEN_MARGIN, _MOST_HIDDEN = 4.0, 200.0  # the second in noise powers
 _CANCELLING, _CROWDED = 1.5, 0.4**2
 # Rounding a steady echo makes spurs, which stand out of the rest of its error. This factor and share cover them.
 _ROUNDING_FACTOR, _ROUNDING_SPUR = 10.0, 1e-5
@@ -80,12 +83,22 @@ def _mismatch_allowance(ladder: np.ndarray, rule: Rule, row: int, targets: int, 
         sloping = ladder[row, targets, CANCELLATION] > _CANCELLING or ladder[row, targets, CLOSEST] < _CROWDED
         threshold = limits[FAR] if sloping else min(threshold * _SMOOTH_ERRORS, limits[FAR])
         if direct:
-            threshold = min(threshold, _SMALL_MISMATCH_THRESHOLD * (1 + mismatch / noise))
+            threshold = min(threshold, _SMALL_MISMATCH_THRESHOLD * (1 + mismatch / noise) ** 3)
     allowance = threshold * mismatch
     gathered = min(allowance * spare / _INDEPENDENT_ERRORS, _STRONGEST_SPUR * (1 - ladder[row, targets, RESIDUAL]))
     if mismatch > _ROUNDING_FACTOR * noise:
         gathered = max(gathered, min(allowance * _ROUNDING_FACTOR, _ROUNDING_SPUR))
     return min(max(allowance, gathered), _STATED_MARGIN * rule.accuracy / rule.dimensions)
+
+
+@part
+def _hidden_mismatch(ladder: np.ndarray, rule: Rule, row: int, targets: int, direct: bool) -> float:
+    """On a small array a fit can absorb the errors down to the noise, and so leave no mismatch to measure."""
+    noise = noise_and_mismatch(ladder, rule, row, targets)[0]
+    for_pulse = rule.limits[rule.kinds[row], 1, targets - 1, NEAR if direct else FAR]
+    hidden = min(_HIDDEN_MARGIN * (for_pulse - _AMPLE_THRESHOLD), _MOST_HIDDEN) * noise
+    following = ladder[row, targets - 1, ALONG] - ladder[row, targets, ALONG]
+    return min(hidden, following - 2 * noise, _STATED_MARGIN * rule.accuracy / rule.dimensions)
 
 
 @part
@@ -107,13 +120,14 @@ def weigh(ladder: np.ndarray, rule: Rule, row: int, targets: int, count: int) ->
     # Mismatch must not be allowed for twice, and a measured unit holds it too.
     noise = noise_and_mismatch(ladder, rule, row, targets)[0]
     allowance = _mismatch_allowance(ladder, rule, row, targets, place, direct)
+    if targets == 2 and rule.pulses[row] > 2:
+        # One target's errors all follow its waveform, so a gain that mostly does not is no error.
+        following = max(ladder[row, 1, ALONG] - ladder[row, 2, ALONG], 0.0)
+        allowance = min(allowance, 2 * following + (limits[0, FAR] - limits[0, place]) * noise * rule.pulses[row])
+    if noise > 0 and limits[1, place] < np.inf:
+        allowance = max(allowance, _hidden_mismatch(ladder, rule, row, targets, direct))
     if allowance > 0:
-        with_errors = allowance + (limits[0, place] * noise * rule.pulses[row] if noise else 0.0)
-        if targets == 2 and rule.pulses[row] > 2:
-            # One target's errors all follow its waveform, so a gain that mostly does not is no error.
-            following = max(ladder[row, 1, ALONG] - ladder[row, 2, ALONG], 0.0)
-            with_errors = min(with_errors, 2 * following + limits[0, FAR] * noise * rule.pulses[row])
-        needed = max(needed, with_errors)
+        needed = max(needed, allowance + (limits[0, place] * noise * rule.pulses[row] if noise else 0.0))
     return gain, max(needed, FAINTEST)
 
 

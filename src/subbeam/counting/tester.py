@@ -21,7 +21,7 @@ from subbeam.counting.plan import (
     power_gain,
     rule_for,
 )
-from subbeam.counting.targets import KEYS, Fits, Found, View, describe
+from subbeam.counting.targets import KEYS, WORK_ROWS, Fits, Found, View, describe
 from subbeam.counting.verdicts import Verdicts, judge
 from subbeam.errors import InputError
 from subbeam.reports.report import Flag
@@ -79,7 +79,7 @@ class Tester:
             np.empty((4 * sector.axes, int(verdicts.counts.sum()))),
             np.zeros((len(fitted), unknowns, unknowns)),
             np.empty(len(fitted), np.int64),
-            np.empty((4, self._depth)),
+            np.empty((WORK_ROWS, self._depth)),
         )
         targets, rows_with_targets = describe(fits, verdicts, _view(sector), found)
         flags = found.flags | at_most * int(Flag.MAX_TARGETS) | verdicts.poor * int(Flag.POOR_FIT)
@@ -101,7 +101,7 @@ class Tester:
             **dict.fromkeys(("energy", "known_noise", "pulses"), ((rows,), np.float64)),
             "ladder": ((rows, depth + 1, COLUMNS), np.float64),
             "directions": ((rows, depth, unknowns), np.float64),
-            "powers": ((rows, depth, depth), np.float32),
+            **dict.fromkeys(("powers", "exposures"), ((rows, depth, depth), np.float32)),
             "covariance": ((rows, depth, unknowns, unknowns), np.float32),
         }
 

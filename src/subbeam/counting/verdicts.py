@@ -31,7 +31,7 @@ class Verdicts(NamedTuple):
 
     counts: np.ndarray
     noise: np.ndarray  # in one sample
-    scatter: np.ndarray  # what the error bars scale with: noise and mismatch
+    mismatch: np.ndarray  # in one dimension, over the dwell
     left: np.ndarray
     unexplained: np.ndarray  # what is left beyond the noise, over the echo; 0 unless significant
     poor: np.ndarray
@@ -100,7 +100,7 @@ def judge(ladder: np.ndarray, fitted: np.ndarray, rule: Rule, axes: int, out: Ve
             noise, mismatch = left / ((rule.dimensions - count) * pulses), 0.0
         out.counts[row], out.left[row] = count, max(left, LEAST_RESIDUAL)
         out.noise[row] = max(noise, LEAST_RESIDUAL / (rule.dimensions * pulses))
-        out.scatter[row] = max(noise + mismatch, LEAST_RESIDUAL)
+        out.mismatch[row] = mismatch
         # A strong echo that no direction explains can fail to count at all, and that too is a poor fit.
         judged, blind = min(max(count, 1), fitted[row]), pulses <= 1 and rule.known_noise[row] == 0
         out.unexplained[row] = 0.0 if judged == 0 or (blind and count == 0) else _unexplained(ladder, rule, row, judged)

@@ -9,7 +9,7 @@ from subbeam.compiled.vectors import LANES, gather, lanes, larger
 from subbeam.counting.ladder import ALONG, RESIDUAL
 from subbeam.tracking.descent import carve_path
 from subbeam.tracking.dwell import carve_dwell, lanes_before, load_dwell
-from subbeam.tracking.fit import carve_fit, curvature, evaluate, waveform_taken
+from subbeam.tracking.fit import carve_fit, curvature, evaluate, noise_in_amplitudes, waveform_taken
 from subbeam.tracking.model import Steering
 from subbeam.tracking.results import Results, record
 
@@ -44,7 +44,9 @@ def assess(
         along = larger(along - waveform_taken(dwell, fit, targets, ridge), 0.0)
         scatter(results.ladder[:, targets, RESIDUAL], first_row, left, chosen)
         scatter(results.ladder[:, targets, ALONG], first_row, along, chosen)
-        record(results, first_row, chosen, fit, path, targets, left / (fit.vectors.shape[0] - targets), spare)
+        noise_energy = left / (fit.vectors.shape[0] - targets)
+        noise_share = noise_in_amplitudes(fit, targets, noise_energy, lanes(beams.shape[1] - 1))
+        record(results, first_row, chosen, fit, path, targets, noise_share, spare)
         inverse = curvature(fit, targets, axes, lanes(0.0), path.curvature)
         invert(inverse)
         step = multiply(spare, inverse, block(fit.descent, 0, 0, targets * axes, 1))

@@ -127,7 +127,9 @@ def descend(steering: Steering, region: Region, dwell: Dwell, fit: Fit, path: Pa
         accepted = active & (left + ridge * own < best)
         noise_energy = larger(left, LEAST_RESIDUAL) / task.spare_dimensions
         noise = larger(noise_energy / task.pulses, LEAST_RESIDUAL)
-        matrix = curvature(fit, targets, axes, noise_in_amplitudes(fit, targets, noise_energy), path.curvature)
+        matrix = curvature(
+            fit, targets, axes, noise_in_amplitudes(fit, targets, noise_energy, task.pulses), path.curvature
+        )
         stiffen(region, fit.directions, fit.descent, axes, damping + noise * _LEAST_DAMPING, matrix)
         gain, length = _propose(region, fit, path, axes, matrix)
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from subbeam.compiled.algebra import TINY, add_product, invert, mirror, multiply, product
 from subbeam.compiled.jit import part
-from subbeam.compiled.matrices import Matrix, block, carve, transposed
-from subbeam.compiled.vectors import Lanes, add_inner, conj, lanes, larger, real, smaller
+from subbeam.compiled.matrices import Matrix, block, carve, transposed, zero_of
+from subbeam.compiled.vectors import Lanes, add_inner, any_lane, conj, lanes, larger, real, smaller, sqrt, where
 from subbeam.tracking.dwell import Dwell, times_covariance
 from subbeam.tracking.model import Steering, steer
 
-# The most of the weakest mode's energy that may be put down to noise. The rest keeps the curvature positive.
-_MOST_NOISE_SHARE = 0.85
+# So that the curvature stays positive, the weakest mode keeps at least this many standard deviations of the noise.
+_KEPT_SIGMAS = 0.7
+_MOST_SHIFTS = 8
 
 
 class Fit(NamedTuple):
@@ -93,20 +94,27 @@ def evaluate(steering: Steering, dwell: Dwell, fit: Fit, targets: int, ridge: La
 
 
 @part
-def noise_in_amplitudes(fit: Fit, targets: int, noise_energy: Lanes) -> Lanes:
+def noise_in_amplitudes(fit: Fit, targets: int, noise_energy: Lanes, pulses: Lanes) -> Lanes:
     """How much of `noise_energy`, the dwell's noise in one dimension, can be taken out of the amplitudes."""
-    modes = block(fit.spare, 0, 0, targets, targets)
-    for row in range(targets):
-        for column in range(targets):
-            modes[row, column] = fit.cross[row, column]
-        modes[row, row] += real(fit.gram[row, row]) * 1e-14
-    invert(modes)
-    # This trace is at least the reciprocal of the weakest mode's energy.
-    trace = lanes(0.0)
-    for row in range(targets):
-        for column in range(targets):
-            trace = add_inner(trace, modes[row, column], fit.gram[row, column])
-    return larger(smaller(noise_energy, _MOST_NOISE_SHARE / trace), 0.0)
+    modes, kept = block(fit.spare, 0, 0, targets, targets), noise_energy * _KEPT_SIGMAS / sqrt(pulses)
+    taken, going = lanes(0.0), noise_energy > 0.0
+    for _ in range(_MOST_SHIFTS):
+        for row in range(targets):
+            for column in range(targets):
+                modes[row, column] = fit.cross[row, column] - fit.gram[row, column] * taken
+            modes[row, row] += real(fit.gram[row, row]) * 1e-14
+        invert(modes)
+        # This trace is at least the reciprocal of the weakest mode's energy.
+        trace = lanes(0.0)
+        for row in range(targets):
+            for column in range(targets):
+                trace = add_inner(trace, modes[row, column], fit.gram[row, column])
+        room = where(going, larger(1.0 / trace - kept, 0.0), 0.0)
+        taken = smaller(taken + room, noise_energy)
+        going &= (room > kept * 8.0) & (taken < noise_energy)
+        if not any_lane(going):
+            break
+    return taken
 
 
 @part
@@ -154,3 +162,15 @@ def cancellation(fit: Fit, targets: int) -> Lanes:
             most = larger(own / larger(own + 2.0 * shared, own * 1e-12 + TINY), most)
             all_shared += shared
     return larger(all_own / larger(all_own + 2.0 * all_shared, all_own * 1e-12 + TINY), most)
+
+
+@part
+def exposure(fit: Fit, targets: int, target: int) -> Lanes:
+    """The energy of the whole echo that follows one target's waveform. Only that part's mismatch moves the target."""
+    total = lanes(0.0)
+    for one in range(targets):
+        spread = zero_of(fit.gram)
+        for other in range(targets):
+            spread = add_inner(spread, fit.gram[other, one], fit.amplitudes[other, target])
+        total = add_inner(total, fit.amplitudes[one, target], spread)
+    return total / larger(real(fit.amplitudes[target, target]), TINY)

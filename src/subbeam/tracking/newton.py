@@ -1,5 +1,7 @@
 """The `newton` kernel: fits 1, 2, ... targets to each row, for as long as the test finds one more worth trying."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from subbeam.compiled.algebra import scatter
@@ -9,6 +11,7 @@ from subbeam.compiled.threads import share_rows
 from subbeam.compiled.vectors import LANES, Lanes, Mask, any_lane, gather, lanes, larger, smaller, where, with_lane
 from subbeam.counting.ladder import (
     ALONG,
+    CANCELLATION,
     CLOSEST,
     COLUMNS,
     FAINTEST,
@@ -16,17 +19,34 @@ from subbeam.counting.ladder import (
     MASKED_SHARE,
     RESIDUAL,
     Rule,
-    count_targets,
     worth_another,
 )
 from subbeam.counting.thresholds import FAR, NEAR
-from subbeam.tracking.descent import Task, carve_path, descend
+from subbeam.tracking.descent import Path, Task, carve_path, descend
 from subbeam.tracking.dwell import carve_dwell, grid_powers, lanes_before, load_dwell
 from subbeam.tracking.evidence import Evidence
-from subbeam.tracking.fit import carve_fit, waveform_taken
+from subbeam.tracking.fit import Fit, carve_fit, noise_in_amplitudes, waveform_taken
 from subbeam.tracking.model import CHUNK, Model, Region
 from subbeam.tracking.results import Results, record
-from subbeam.tracking.starts import NEIGHBOURHOOD, Outlook, drop_weakest, nearest, scan, split
+from subbeam.tracking.starts import NEIGHBOURHOOD, Outlook, drop_weakest, nearest, scan, split, straddle_across
+
+_SUSPECT_CANCELLATION = 5.0
+
+
+class _Group(NamedTuple):
+    """The rows in the lanes."""
+
+    first_row: int
+    pulses: Lanes
+
+
+class _Work(NamedTuple):
+    main: Fit
+    second: Fit  # for a second try, which must leave `main` as it is
+    path: Path
+    powers: Matrix  # of the grid's beams
+    probes: Matrix  # for `scan`
+    spare: Matrix
 
 
 @part
@@ -74,17 +94,48 @@ def _mark_near(region: Region, results: Results, first_row: int, chosen: Mask, t
 
 
 @part
-def _passing(results: Results, rule: Rule, first_row: int, chosen: Mask, targets: int, or_masked: bool) -> Mask:
-    """The chosen lanes whose last target counts, or else, if `or_masked`, may be hidden by others yet to be fitted."""
+def _promising(results: Results, rule: Rule, first_row: int, chosen: Mask, targets: int) -> Mask:
+    """The chosen lanes whose last target counts, or may be hidden by others yet to be fitted."""
     for lane in range(LANES):
         if chosen[lane]:
             row, depth = first_row + lane, results.directions.shape[1]
             results.fitted[row] = targets
-            if or_masked:
-                chosen = with_lane(chosen, lane, worth_another(results.ladder, rule, row, targets, depth))
-            else:
-                chosen = with_lane(chosen, lane, count_targets(results.ladder, rule, row, targets) == targets)
+            chosen = with_lane(chosen, lane, worth_another(results.ladder, rule, row, targets, depth))
     return chosen
+
+
+@part
+def _first_try(
+    model: Model, rule: Rule, results: Results, group: _Group, work: _Work, targets: int, wanted: Mask, ridge: Lanes
+) -> Task:
+    """Starts the fit of `targets` from that of one fewer, which `work.main` holds."""
+    path, dimensions = work.path, rule.dimensions - targets
+    before = _left_by(results, group.first_row, targets - 1)
+    outlook = _outlook(rule, group.first_row, targets, results.directions.shape[1], before)
+    _recall(results, group.first_row, targets - 1, path.base)
+    gain = scan(model, work.main, targets - 1, ridge, outlook, work.powers, work.probes, path.base)
+    signal = where(gain > outlook.least_gain, gain - (before - gain) / dimensions, 0.0)
+    guess, splitting = larger(before - gain, 0.0), split(model.region, work.main, targets - 1, signal, path)
+    bar = before - outlook.least_gain if targets > 1 else lanes(np.inf)
+    return Task(targets, dimensions, group.pulses, wanted, guess, where(splitting, guess, np.inf), bar)
+
+
+@part
+def _second_try(
+    region: Region, rule: Rule, results: Results, group: _Group, work: _Work, most: int, wanted: Mask
+) -> Task:
+    """Starts a fit again where that of `most` targets hints at a wrong minimum."""
+    first_row, targets, chosen = group.first_row, max(most - 1, 2), wanted & ~wanted
+    fitted = _recall(results, first_row, most, work.spare)
+    if most > 2:  # a promising fit may owe its gain to a poor fit before it
+        chosen = _promising(results, rule, first_row, wanted, most)
+        drop_weakest(work.main, most, fitted, work.path)
+    elif most == 2 and results.directions.shape[2] > results.directions.shape[1]:
+        chosen = wanted & (gather(results.ladder, first_row, 2 * COLUMNS + CANCELLATION) > _SUSPECT_CANCELLATION)
+        single = _recall(results, first_row, most - 1, block(work.spare, 0, 2, 1, 2))
+        straddle_across(region, single, fitted, work.path)
+    so_far = _left_by(results, first_row, min(targets, most))
+    return Task(targets, rule.dimensions - targets, group.pulses, chosen, so_far, lanes(np.inf), lanes(np.inf))
 
 
 @kernel
@@ -101,57 +152,45 @@ def _fit_rows(
     """Fills `results` for the rows from `start` to `stop`. `beams` is the float32 view of a `BeamBlock`'s."""
     steering, region, grid = model.steering, model.region, model.grid
     depth, axes, bank = results.directions.shape[1], steering.axes, grid.shape[1]
-    dwell, path = carve_dwell(scratch, beams.shape[1] - 1, bank, depth, grid), carve_path(scratch, depth, axes)
-    main, second = carve_fit(scratch, steering, depth, grid), carve_fit(scratch, steering, depth, grid)
-    powers, probes = carve(scratch, len(grid) * CHUNK, 1, 0.0), carve(scratch, CHUNK + bank, 2 * depth, grid)
-    spare = carve(scratch, depth * axes, max(depth * axes, 4), 0.0)
+    dwell = carve_dwell(scratch, beams.shape[1] - 1, bank, depth, grid)
+    work = _Work(
+        carve_fit(scratch, steering, depth, grid),
+        carve_fit(scratch, steering, depth, grid),
+        carve_path(scratch, depth, axes),
+        carve(scratch, len(grid) * CHUNK, 1, 0.0),
+        carve(scratch, CHUNK + bank, 2 * depth, grid),
+        carve(scratch, depth * axes, max(depth * axes, 4), 0.0),
+    )
     if not fits(scratch):
         return
     for first_row in range(start, stop, LANES):
-        wanted = lanes_before(stop - first_row)
-        along, pulses, ridge = (
-            load_dwell(beams, outside, first_row, dwell),
-            gather(rule.pulses, first_row, 0),
-            lanes(0.0),
-        )
-        grid_powers(dwell, grid, powers)
+        group, wanted = _Group(first_row, gather(rule.pulses, first_row, 0)), lanes_before(stop - first_row)
+        along, ridge = load_dwell(beams, outside, first_row, dwell), lanes(0.0)
+        grid_powers(dwell, grid, work.powers)
         scatter(results.ladder[:, 0, RESIDUAL], first_row, lanes(1.0), wanted)
         scatter(results.ladder[:, 0, ALONG], first_row, along, wanted)
         for most in range(1, depth + 1):
-            # A fit that counts may owe its gain to a poor fit before it, so that one is tried again from this one.
-            for targets in range(most, most - (2 if most > 2 else 1), -1):
-                before, dimensions = _left_by(results, first_row, most - 1), rule.dimensions - targets
-                if targets == most:
-                    outlook = _outlook(rule, first_row, targets, depth, before)
-                    _recall(results, first_row, targets - 1, path.base)
-                    gain = scan(model, main, targets - 1, ridge, outlook, powers, probes, path.base)
-                    signal = where(gain > outlook.least_gain, gain - (before - gain) / dimensions, 0.0)
-                    guess, splitting = larger(before - gain, 0.0), split(region, main, targets - 1, signal, path)
-                    bar = before - outlook.least_gain if targets > 1 else lanes(2.0)
-                    fit, task = (
-                        main,
-                        Task(targets, dimensions, pulses, wanted, guess, where(splitting, guess, 9.0), bar),
-                    )
+            for again in range(2):
+                if again:
+                    fit, task = work.second, _second_try(region, rule, results, group, work, most, wanted)
                 else:
-                    chosen = _passing(results, rule, first_row, wanted, most, np.bool_(False))
-                    if not any_lane(chosen):
-                        break
-                    drop_weakest(main, most, _recall(results, first_row, most, spare), path)
-                    fit, task = second, Task(targets, dimensions, pulses, chosen, before, lanes(9.0), lanes(2.0))
-                left, last_gain, fit_ridge = descend(steering, region, dwell, fit, path, task)
-                kept, chosen = 1.0 - last_gain / larger(left, 1e-300), task.wanted
-                if targets == most:
+                    fit, task = work.main, _first_try(model, rule, results, group, work, most, wanted, ridge)
+                if not any_lane(task.wanted):
+                    break
+                left, last_gain, fit_ridge = descend(steering, region, dwell, fit, work.path, task)
+                kept, chosen, targets = 1.0 - last_gain / larger(left, 1e-300), task.wanted, task.targets
+                if again:
+                    chosen &= left * kept < task.guess * (1.0 - 0.1 / (task.pulses * task.spare_dimensions))
+                else:
                     ridge = fit_ridge
-                else:
-                    chosen &= left * kept < before * (1.0 - 0.1 / (pulses * dimensions))
-                if any_lane(chosen):
-                    along_left = larger(along - waveform_taken(dwell, fit, targets, fit_ridge), 0.0)
-                    scatter(results.ladder[:, targets, RESIDUAL], first_row, left * kept, chosen)
-                    scatter(results.ladder[:, targets, ALONG], first_row, along_left * kept, chosen)
-                    record(results, first_row, chosen, fit, path, targets, left / dimensions, spare)
-                    for marked in range(targets, most + 1):
-                        _mark_near(region, results, first_row, chosen, marked, spare)
-            wanted = _passing(results, rule, first_row, wanted, most, np.bool_(True))
+                along_left = larger(along - waveform_taken(dwell, fit, targets, fit_ridge), 0.0)
+                scatter(results.ladder[:, targets, RESIDUAL], first_row, left * kept, chosen)
+                scatter(results.ladder[:, targets, ALONG], first_row, along_left * kept, chosen)
+                noise_share = noise_in_amplitudes(fit, targets, left / task.spare_dimensions, task.pulses)
+                record(results, first_row, chosen, fit, work.path, targets, noise_share, work.spare)
+                for marked in range(targets, most + 1):
+                    _mark_near(region, results, first_row, chosen, marked, work.spare)
+            wanted = _promising(results, rule, first_row, wanted, most)
             if not any_lane(wanted):
                 break
 

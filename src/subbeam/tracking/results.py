@@ -10,7 +10,7 @@ from subbeam.compiled.matrices import Matrix, block
 from subbeam.compiled.vectors import Lanes, Mask, lanes, larger, real, smaller
 from subbeam.counting.ladder import CANCELLATION, COLUMNS, LEAST_SEEN
 from subbeam.tracking.descent import Path
-from subbeam.tracking.fit import Fit, cancellation, curvature, noise_in_amplitudes
+from subbeam.tracking.fit import Fit, cancellation, curvature, exposure
 
 
 class Results(NamedTuple):
@@ -20,6 +20,7 @@ class Results(NamedTuple):
     ladder: np.ndarray
     directions: np.ndarray
     powers: np.ndarray
+    exposures: np.ndarray
     covariance: np.ndarray
 
     @classmethod
@@ -28,6 +29,7 @@ class Results(NamedTuple):
             np.zeros(rows, np.int64),
             np.zeros((rows, depth + 1, COLUMNS)),
             np.zeros((rows, depth, depth * axes)),
+            np.zeros((rows, depth, depth), np.float32),
             np.zeros((rows, depth, depth), np.float32),
             np.zeros((rows, depth, depth * axes, depth * axes), np.float32),
         )
@@ -58,12 +60,14 @@ def record(
     fit: Fit,
     path: Path,
     targets: int,
-    noise_energy: Lanes,
+    noise_share: Lanes,
     spare: Matrix,
 ) -> None:
-    """Stores the directions `path.base` in the `chosen` lanes' rows, with the powers and covariance from `fit`."""
+    """Stores the directions `path.base` in the `chosen` lanes' rows, with the powers and covariance from `fit`.
+
+    `noise_share` is from `noise_in_amplitudes`.
+    """
     axes, index = results.directions.shape[2] // results.directions.shape[1], targets - 1
-    noise_share = noise_in_amplitudes(fit, targets, noise_energy)
     covariance = error_covariance(fit, path, targets, axes, noise_share, spare)
     scatter(results.ladder[:, targets, CANCELLATION], first_row, cancellation(fit, targets), chosen)
     least_seen = lanes(np.inf)
@@ -71,6 +75,7 @@ def record(
         least_seen = smaller(real(fit.gram[target, target]), least_seen)
         power = real(fit.amplitudes[target, target]) - real(fit.inverse[target, target]) * noise_share
         scatter(results.powers[:, index, target], first_row, larger(power, TINY), chosen)
+        scatter(results.exposures[:, index, target], first_row, exposure(fit, targets, target), chosen)
         for axis in range(axes):
             scatter(results.directions[:, index, target * axes + axis], first_row, path.base[target, axis], chosen)
     scatter(results.ladder[:, targets, LEAST_SEEN], first_row, least_seen, chosen)

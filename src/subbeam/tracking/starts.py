@@ -16,7 +16,7 @@ from subbeam.tracking.model import CHUNK, Model, Region, squared_distance
 NEIGHBOURHOOD = BEAMWIDTH_NATURAL**2
 # A grid beam with less than this outside the known targets' span holds only rounding errors there.
 _LEAST_NEW = 1e-6
-_WIDEST_SPLIT = 0.7
+_USUAL_SPLIT, _WIDEST_SPLIT = 0.4, 0.7
 _SEEN_ON_GRID = 0.85
 
 
@@ -114,3 +114,16 @@ def drop_weakest(fit: Fit, targets: int, directions: Matrix, path: Path) -> None
         for axis in range(2):
             path.base[target, axis] = where(weakest > target, directions[target, axis], directions[target + 1, axis])
             path.step[target, axis] = 0.0
+
+
+@part
+def straddle_across(region: Region, single: Matrix, pair: Matrix, path: Path) -> None:
+    """Starts `path` from two targets either side of `single`, at right angles to where `pair` lies from it.
+
+    In the plane, a pair in equal phase looks much like a cancelling pair off to the side of it.
+    """
+    du, dv = single[0, 1] * 2.0 - pair[0, 1] - pair[1, 1], pair[0, 0] + pair[1, 0] - single[0, 0] * 2.0
+    share = _USUAL_SPLIT / sqrt(larger(squared_distance(region, du, dv), TINY))
+    for target, side in enumerate((-1.0, 1.0)):
+        path.base[target, 0], path.base[target, 1] = single[0, 0] + du * share * side, single[0, 1] + dv * share * side
+        path.step[target, 0], path.step[target, 1] = 0.0, 0.0
