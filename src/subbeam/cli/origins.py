@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from subbeam.formats.reader import Recording
 
 DEFAULT_ARRAY = "elan-21l"
-_PACED_BLOCK_S = 0.002  # a paced block holds one dwell, or as many as last this long
+_PACED_BLOCK_S = 0.02  # a paced block holds one dwell, or as many as last this long
 _MOST_TRUE_CELLS = 4096
 _PASS_MARK = " #"
 
