@@ -1,5 +1,6 @@
 """The beamformer stage: pulses in, the beams of the rows that may hold a target out."""
 
+import threading
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -15,7 +16,6 @@ from subbeam.beams.weights import panels
 from subbeam.beams.whitening import Interference
 from subbeam.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey, for_kernel
 from subbeam.compiled.threads import share_rows
-from subbeam.compiled.vectors import WIDE
 from subbeam.counting.ladder import MASKED_SHARE
 from subbeam.counting.plan import depth_for, empty_threshold, live_channels
 from subbeam.errors import InputError
@@ -68,6 +68,31 @@ def _one_dwell(batch: DwellBatch, index: int) -> DwellBatch:
     return DwellBatch(
         replace(dwells, end=dwells.end and index == len(batch.samples) - 1, **columns), batch.samples[one]
     )
+
+
+def _closed_up(column: np.ndarray, starts: tuple[int, ...], lengths: tuple[int, ...]) -> np.ndarray:
+    """The rows that each thread filled at the start of its share, moved together."""
+    filled = 0
+    for start, length in zip(starts, lengths, strict=True):
+        if start > filled:
+            column[filled : filled + length] = column[start : start + length]
+        filled += length
+    return column[:filled]
+
+
+class _LatestBuffers(threading.local):
+    """Each thread's, kept because making them takes longer than one dwell does."""
+
+    _weights: Weights | None = None
+    _buffers: Buffers
+
+    def suiting(self, weights: Weights, pulses: int) -> Buffers:
+        if weights is not self._weights or len(self._buffers.raw) != 1 + pulses:
+            self._weights, self._buffers = weights, Buffers.make(weights, pulses)
+        return self._buffers
+
+
+_BUFFERS = _LatestBuffers()
 
 
 class Beamformer:
@@ -157,27 +182,35 @@ class Beamformer:
         samples = for_kernel(batch.samples, np.complex64).view(np.float32)
         gates, weights = self._gates(sector, max(pulses, 1)), setup.weights
 
-        def work(rows: slice) -> list[np.ndarray]:
-            count = rows.stop - rows.start
-            found = Findings(
-                good_pulses=np.empty(count, np.int64),
-                energy=np.empty(count),
-                peak=np.empty(count),
-                occupied=np.empty(count, np.int64),
-                beams=np.empty(count * (1 + pulses) * 2 * weights.beams + WIDE, np.float32),
-                outside=np.empty((count, 2)),
-                suspects=np.empty(count, np.int64),
-                levels=np.empty((count, channels), np.float32),
-                clipping=np.zeros((count, channels), bool),
-            )
-            occupied, suspects = search(samples, rows.start, weights, gates, Buffers.make(weights, pulses), found)
-            beams = found.beams[:-WIDE].view(np.complex64).reshape(count, 1 + pulses, weights.beams)
-            kept = [found.occupied[:occupied], beams[:occupied], found.outside[:occupied]]
-            return [*found[:3], *kept, *(column[:suspects] for column in found[-3:])]
+        count, row_floats = dwells * cells, (1 + pulses) * 2 * weights.beams
+        found = Findings(
+            good_pulses=np.empty(count, np.int64),
+            energy=np.empty(count),
+            peak=np.empty(count),
+            occupied=np.empty(count, np.int64),
+            beams=np.empty((count, row_floats), np.float32),
+            outside=np.empty((count, 2)),
+            suspects=np.empty(count, np.int64),
+            levels=np.empty((count, channels), np.float32),
+            clipping=np.zeros((count, channels), bool),
+        )
 
-        pieces = share_rows(self._settings.threads, dwells * cells, work)
-        whole = dict(zip(Findings._fields, pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))))  # noqa: B905
-        beams, outside = whole.pop("beams"), whole.pop("outside")
+        def work(rows: slice) -> tuple[int, int, int]:
+            own = Findings(*(column[rows] for column in found)) if rows.stop - rows.start < count else found
+            buffers = _BUFFERS.suiting(weights, pulses)
+            return rows.start, *search(samples, rows.start, weights, gates, buffers, own)
+
+        starts, occupied, suspects = zip(*share_rows(self._settings.threads, count, work), strict=True)
+        whole = found._asdict()
+        for keys, lengths in (
+            (("occupied", "beams", "outside"), occupied),
+            (("suspects", "levels", "clipping"), suspects),
+        ):
+            whole |= {key: _closed_up(whole[key], starts, lengths) for key in keys}
+        beams, outside = (
+            whole.pop("beams").view(np.complex64).reshape(-1, 1 + pulses, weights.beams),
+            whole.pop("outside"),
+        )
         self._count(batch.dwells, whole["good_pulses"], len(beams))
         leakage, colouring = self._interference.leakage() if self._interference else (1.0, 1.0), None
         if self._settings.test == "coloured" and setup.whitener is not None:

@@ -58,7 +58,7 @@ class Findings(NamedTuple):
     energy: np.ndarray
     peak: np.ndarray
     occupied: np.ndarray
-    beams: np.ndarray  # flat float32, with `WIDE` to spare
+    beams: np.ndarray  # (rows, floats) float32
     outside: np.ndarray
     suspects: np.ndarray
     levels: np.ndarray
@@ -165,6 +165,19 @@ def _energy_outside(unbank: np.ndarray, white: np.ndarray, beams: np.ndarray, re
     return total
 
 
+@part
+def _copy_out(beams: np.ndarray, floats: int, out: np.ndarray, row: int) -> None:
+    """Packs the first `floats` of each pulse. A store runs over into the place of the next, which is written later."""
+    for pulse in range(len(beams)):
+        place = row * out.shape[1] + pulse * floats
+        if place + floats + WIDE <= out.size:
+            for first in range(0, floats, WIDE):
+                store(out, place + first, load(beams, pulse * beams.shape[1] + first))
+        else:
+            for column in range(floats):
+                out[row, pulse * floats + column] = beams[pulse, column]
+
+
 @kernel
 def search(
     samples: np.ndarray, first_row: int, weights: Weights, gates: np.ndarray, buffers: Buffers, found: Findings
@@ -203,11 +216,7 @@ def search(
             apply(weights.bank, buffers.white, beams)
             found.outside[occupied, 0] = _energy_outside(unbank, white, beams[1:], rebuilt) if len(unbank) else 0.0
             found.outside[occupied, 1] = _energy_outside(unbank, buffers.white[:1], beams[:1], rebuilt)
-            # Each store runs over into the place of the next, which is written later.
-            for pulse in range(1 + pulses):
-                for first in range(0, 2 * weights.beams, WIDE):
-                    place = (occupied * (1 + pulses) + pulse) * 2 * weights.beams + first
-                    store(found.beams, place, load(beams, pulse * beams.shape[1] + first))
+            _copy_out(beams, 2 * weights.beams, found.beams, occupied)
             found.occupied[occupied] = row
             occupied += 1
         if suspect:

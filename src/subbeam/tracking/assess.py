@@ -11,7 +11,7 @@ from subbeam.tracking.descent import carve_path
 from subbeam.tracking.dwell import carve_dwell, lanes_before, load_dwell
 from subbeam.tracking.fit import carve_fit, curvature, evaluate, noise_in_amplitudes, waveform_taken
 from subbeam.tracking.model import Steering
-from subbeam.tracking.results import Results, record
+from subbeam.tracking.results import Results, record_directions, record_errors
 
 
 @kernel
@@ -46,7 +46,8 @@ def assess(
         scatter(results.ladder[:, targets, ALONG], first_row, along, chosen)
         noise_energy = left / (fit.vectors.shape[0] - targets)
         noise_share = noise_in_amplitudes(fit, targets, noise_energy, lanes(beams.shape[1] - 1))
-        record(results, first_row, chosen, fit, path, targets, noise_share, spare)
+        record_directions(results, first_row, chosen, fit, path, targets)
+        record_errors(results, first_row, chosen, fit, path, targets, noise_share, spare)
         inverse = curvature(fit, targets, axes, lanes(0.0), path.curvature)
         invert(inverse)
         step = multiply(spare, inverse, block(fit.descent, 0, 0, targets * axes, 1))

@@ -20,7 +20,7 @@ _MOST_STEPS = 40
 # In natural units: the longest step, and the longest last step, which is taken on trust.
 _LONGEST_STEP, _LONGEST_LAST_STEP = 0.6, 0.15
 # In units of one sample's noise power: the gain at which the next step is the last, and the least damping.
-_SMALL_GAIN, _LEAST_DAMPING = 0.2, 0.3
+_SMALL_GAIN, _LEAST_DAMPING = 0.4, 0.3
 # The ridge is a weak prior for targets of like power. It costs the echo at most this share of the noise in one
 # dimension, and this many pulses' worth, so its bias fades with the dwell as the errors do.
 _RIDGE_SHARE, _RIDGE_PULSES = 0.25, 5.0

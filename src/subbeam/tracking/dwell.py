@@ -10,7 +10,7 @@ import numpy as np
 
 from subbeam.compiled.algebra import TINY, add_product, energy, mirror, product, scale
 from subbeam.compiled.jit import part
-from subbeam.compiled.matrices import Matrix, block, carve, is_complex, transposed
+from subbeam.compiled.matrices import Matrix, block, carve, is_complex, transposed, zero_of
 from subbeam.compiled.vectors import (
     LANES,
     Lanes,
@@ -18,6 +18,7 @@ from subbeam.compiled.vectors import (
     add_inner,
     complex_lanes,
     conj,
+    element,
     gather,
     lanes,
     larger,
@@ -106,16 +107,33 @@ def times_covariance(dwell: Dwell, vectors: Matrix, out: Matrix) -> Matrix:
 
 
 @part
+def _quadratic_forms(covariance: Matrix, beams: np.ndarray, first: int, powers: Matrix) -> None:
+    """g* C g for the four columns g of `beams` from `first` on, from the lower triangle of C."""
+    p0 = p1 = p2 = p3 = lanes(0.0)
+    for column in range(covariance.shape[0]):
+        entry = covariance[column, column] * 0.5
+        s0 = s1 = s2 = s3 = zero_of(covariance)
+        for row in range(column, covariance.shape[0]):
+            at = row * CHUNK + first
+            s0, s1 = add_inner(s0, element(beams, at), entry), add_inner(s1, element(beams, at + 1), entry)
+            s2, s3 = add_inner(s2, element(beams, at + 2), entry), add_inner(s3, element(beams, at + 3), entry)
+            entry = covariance[min(row + 1, covariance.shape[0] - 1), column]
+        at = column * CHUNK + first
+        p0, p1 = add_inner(p0, element(beams, at), conj(s0)), add_inner(p1, element(beams, at + 1), conj(s1))
+        p2, p3 = add_inner(p2, element(beams, at + 2), conj(s2)), add_inner(p3, element(beams, at + 3), conj(s3))
+    for point, power in enumerate((p0, p1, p2, p3)):
+        powers[first + point, 0] = power * 2.0
+
+
+@part
 def grid_powers(dwell: Dwell, grid: np.ndarray, powers: Matrix) -> None:
     """The energy in each of the grid's sum beams, into the column `powers`."""
-    formed = dwell.covariance.shape[0] > 0
     for chunk in range(len(grid)):
-        sums = product(dwell.spare, grid[chunk], dwell.covariance if formed else transposed(dwell.pulses))
-        for point in range(CHUNK):
-            power = lanes(0.0)
-            if formed:
-                for beam in range(sums.shape[1]):
-                    power = add_inner(power, grid[chunk, beam, point], conj(sums[point, beam]))
-            else:
-                power = energy(block(sums, point, 0, 1, sums.shape[1]))
-            powers[chunk * CHUNK + point, 0] = power
+        out = block(powers, chunk * CHUNK, 0, CHUNK, 1)
+        if dwell.covariance.shape[0]:
+            for first in range(0, CHUNK, 4):
+                _quadratic_forms(dwell.covariance, grid[chunk], first, out)
+        else:
+            sums = product(dwell.spare, grid[chunk], transposed(dwell.pulses))
+            for point in range(CHUNK):
+                out[point, 0] = energy(block(sums, point, 0, 1, sums.shape[1]))

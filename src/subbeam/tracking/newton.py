@@ -27,7 +27,7 @@ from subbeam.tracking.dwell import carve_dwell, grid_powers, lanes_before, load_
 from subbeam.tracking.evidence import Evidence
 from subbeam.tracking.fit import Fit, carve_fit, noise_in_amplitudes, waveform_taken
 from subbeam.tracking.model import CHUNK, Model, Region
-from subbeam.tracking.results import Results, record
+from subbeam.tracking.results import Results, record_directions, record_errors
 from subbeam.tracking.starts import NEIGHBOURHOOD, Outlook, drop_weakest, nearest, scan, split, straddle_across
 
 _SUSPECT_CANCELLATION = 5.0
@@ -128,7 +128,7 @@ def _second_try(
     first_row, targets, chosen = group.first_row, max(most - 1, 2), wanted & ~wanted
     fitted = _recall(results, first_row, most, work.spare)
     if most > 2:  # a promising fit may owe its gain to a poor fit before it
-        chosen = _promising(results, rule, first_row, wanted, most)
+        chosen = wanted
         drop_weakest(work.main, most, fitted, work.path)
     elif most == 2 and results.directions.shape[2] > results.directions.shape[1]:
         chosen = wanted & (gather(results.ladder, first_row, 2 * COLUMNS + CANCELLATION) > _SUSPECT_CANCELLATION)
@@ -186,11 +186,13 @@ def _fit_rows(
                 along_left = larger(along - waveform_taken(dwell, fit, targets, fit_ridge), 0.0)
                 scatter(results.ladder[:, targets, RESIDUAL], first_row, left * kept, chosen)
                 scatter(results.ladder[:, targets, ALONG], first_row, along_left * kept, chosen)
-                noise_share = noise_in_amplitudes(fit, targets, left / task.spare_dimensions, task.pulses)
-                record(results, first_row, chosen, fit, work.path, targets, noise_share, work.spare)
+                record_directions(results, first_row, chosen, fit, work.path, targets)
+                if any_lane(chosen & (left * kept < task.bar + FAINTEST)):
+                    noise_share = noise_in_amplitudes(fit, targets, left / task.spare_dimensions, task.pulses)
+                    record_errors(results, first_row, chosen, fit, work.path, targets, noise_share, work.spare)
                 for marked in range(targets, most + 1):
                     _mark_near(region, results, first_row, chosen, marked, work.spare)
-            wanted = _promising(results, rule, first_row, wanted, most)
+                wanted = _promising(results, rule, first_row, wanted, most)
             if not any_lane(wanted):
                 break
 

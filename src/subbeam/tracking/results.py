@@ -53,7 +53,20 @@ def error_covariance(fit: Fit, path: Path, targets: int, axes: int, noise_share:
 
 
 @part
-def record(
+def record_directions(results: Results, first_row: int, chosen: Mask, fit: Fit, path: Path, targets: int) -> None:
+    """Stores the directions `path.base` in the `chosen` lanes' rows, with what the test must know of `fit`."""
+    axes, least_seen = results.directions.shape[2] // results.directions.shape[1], lanes(np.inf)
+    for target in range(targets):
+        least_seen = smaller(real(fit.gram[target, target]), least_seen)
+        for axis in range(axes):
+            place = results.directions[:, targets - 1, target * axes + axis]
+            scatter(place, first_row, path.base[target, axis], chosen)
+    scatter(results.ladder[:, targets, LEAST_SEEN], first_row, least_seen, chosen)
+    scatter(results.ladder[:, targets, CANCELLATION], first_row, cancellation(fit, targets), chosen)
+
+
+@part
+def record_errors(
     results: Results,
     first_row: int,
     chosen: Mask,
@@ -63,22 +76,13 @@ def record(
     noise_share: Lanes,
     spare: Matrix,
 ) -> None:
-    """Stores the directions `path.base` in the `chosen` lanes' rows, with the powers and covariance from `fit`.
-
-    `noise_share` is from `noise_in_amplitudes`.
-    """
+    """Stores the powers and the covariance. `noise_share` is from `noise_in_amplitudes`."""
     axes, index = results.directions.shape[2] // results.directions.shape[1], targets - 1
     covariance = error_covariance(fit, path, targets, axes, noise_share, spare)
-    scatter(results.ladder[:, targets, CANCELLATION], first_row, cancellation(fit, targets), chosen)
-    least_seen = lanes(np.inf)
     for target in range(targets):
-        least_seen = smaller(real(fit.gram[target, target]), least_seen)
         power = real(fit.amplitudes[target, target]) - real(fit.inverse[target, target]) * noise_share
         scatter(results.powers[:, index, target], first_row, larger(power, TINY), chosen)
         scatter(results.exposures[:, index, target], first_row, exposure(fit, targets, target), chosen)
-        for axis in range(axes):
-            scatter(results.directions[:, index, target * axes + axis], first_row, path.base[target, axis], chosen)
-    scatter(results.ladder[:, targets, LEAST_SEEN], first_row, least_seen, chosen)
     for row in range(targets * axes):
         for column in range(targets * axes):
             scatter(results.covariance[:, index, row, column], first_row, covariance[row, column], chosen)
