@@ -84,7 +84,28 @@ def test_a_wrong_channel_order_gets_a_hint_and_an_array_file_mends_it():
     Path("c.toml").write_text(f"positions = {circle.tolist()}\nchannel_order = {order}")
     hint = command("resolve", "b.npy", "--array=b.toml").stderr
     assert all(words in hint for words in ("poor_fit", "channel_order", "--phase-sign", "subbeam calibrate"))
-    assert command("resolve", "b.npy", "--array=c.toml").stderr == ""
+    assert "poor_fit" not in command("resolve", "b.npy", "--array=c.toml").stderr
+
+
+def test_full_cells_get_advice():
+    assert "Raise --max-targets" in command("resolve", "a.npz", "--max-targets=1").stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("a.npz -o a.xlsx", "cannot be written as .xlsx"),
+        ("a.jsonl", "subbeam view"),
+        ("a.npz --array elan8l", "Did you mean 'elan-8l'?"),
+        ("a.npz --interference other.npy", "--interference needs a recording of the same 8 channels"),
+    ],
+)
+def test_a_mix_up_is_named(arguments, words):
+    Path("a.jsonl").write_text('{"count": 0}\n')
+    np.save("other.npy", SAMPLES[:, :5])
+    result = command("resolve", *arguments.split())
+    assert result.exit_code == 2
+    assert words in result.stderr
 
 
 def test_a_configuration_file_gives_flags_and_the_command_line_wins(tmp_path):

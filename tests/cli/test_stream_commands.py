@@ -34,6 +34,8 @@ def subbeam_command(tmp_path, monkeypatch):
         ("run pair.npy --array elan-21l --speed 1", "--pulse-rate-hz"),
         ("run pair.npy --scene close-pair", "Give one"),
         ("run --scene close-pear", "close-pair"),
+        ("run formation", "--scene formation"),
+        ("rnu", "Did you mean 'run'?"),
         ("run --speed fast", "--speed must be"),
         ("run --dwell 0", "dwell must be"),
         ("run --source {taken} --loop", "its own pace"),
@@ -54,6 +56,10 @@ def test_bad_input_gives_one_message_and_status_2(subbeam_command, line, words):
         result = subbeam_command(line.format(taken=taken.endpoint, free=free_endpoint()))
     assert (result.exit_code, result.stdout) == (2, "")
     assert words in result.stderr.splitlines()[-1]
+
+
+def test_help_cuts_no_summary_short(subbeam_command):
+    assert "..." not in subbeam_command("--help").stdout.partition("Commands:")[2]
 
 
 def test_status_fails_when_nothing_answers(subbeam_command):

@@ -6,16 +6,17 @@ _WORRYING_SHARE = 0.3
 
 
 class FitAdvice:
-    """Counts the reports that have targets, and those of them that are flagged `poor_fit`."""
+    """Counts the reports that have targets, and those of them that are flagged `poor_fit` or `max_targets`."""
 
     def __init__(self) -> None:
-        self._occupied = self._poor = 0
+        self._occupied = self._poor = self._full = 0
 
     def add(self, records: list[dict]) -> None:
         for record in records:
             poor = "poor_fit" in record["flags"]
             self._occupied += poor or record["count"] > 0
             self._poor += poor
+            self._full += "max_targets" in record["flags"]
 
     def show(self, source: object = "the data") -> None:
         if self._poor and self._poor >= _WORRYING_SHARE * self._occupied:
@@ -24,4 +25,10 @@ class FitAdvice:
                 "array. Check the order of the channels (channel_order in an array file), the positions and the "
                 "sign convention (--phase-sign). Then run `subbeam calibrate` on a source of known direction. "
                 "Clutter that is spread over many directions sets this flag too."
+            )
+        elif self._full and self._full >= _WORRYING_SHARE * self._occupied:
+            note(
+                f"{self._full:,} of {self._occupied:,} reports are flagged max_targets: {source} may hold more "
+                "targets than were counted. Raise --max-targets if the array allows it. If a wide jammer or clutter "
+                "is the cause, whiten it with --interference or --interference-cells."
             )

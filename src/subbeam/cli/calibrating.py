@@ -9,7 +9,6 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.calibration import Sighting, calibrated, direction_numbers, misfits
 from subbeam.arrays.wiring import likelier_order, mirrored, seems_mirrored
 from subbeam.cli.output import note, printable
-from subbeam.cli.reading import show_notes
 from subbeam.errors import InputError
 from subbeam.formats.options import ReadOptions
 from subbeam.formats.recording import open_recording, required_array
@@ -29,7 +28,7 @@ def _decibels(share: float) -> str:
 def read_sightings(
     files: Sequence[str], directions: Sequence[tuple[float, float]] | None, options: ReadOptions, cell: int | None
 ) -> tuple[Array, list[Sighting]]:
-    arrays, sightings = [], []
+    arrays, sightings, told = [], [], set[str]()
     for index, file in enumerate(files):
         recording = open_recording(file, options)
         arrays.append(required_array(recording))
@@ -40,7 +39,10 @@ def read_sightings(
         sightings.append(
             read_sighting(recording, *(directions[index] if directions else recorded_direction(recording)), cell)
         )
-        show_notes(recording)
+        for message in recording.notes:
+            if message not in told:
+                told.add(message)
+                note(message)
         *_, second, first = np.linalg.eigvalsh(sightings[-1].covariance)
         if second > 0.25 * first:
             _warn(

@@ -9,7 +9,7 @@ import click
 
 import subbeam
 from subbeam.cli import commands
-from subbeam.errors import InputError
+from subbeam.errors import InputError, unknown_name
 
 BAD_INPUT_STATUS = 2
 
@@ -22,6 +22,20 @@ class _Commands(click.Group):
         if cmd_name not in self.list_commands(ctx):
             return None
         return import_module(f"{commands.__name__}.{cmd_name}").command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        names = self.list_commands(ctx)
+        if args[0] not in names and not args[0].startswith("-") and not ctx.resilient_parsing:
+            raise unknown_name("command", args[0], names)
+        return super().resolve_command(ctx, args)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Wraps each command's first sentence, which click would cut short."""
+        found = {name: self.get_command(ctx, name) for name in self.list_commands(ctx)}
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, each.get_short_help_str(sys.maxsize)) for name, each in found.items() if each])
 
     def invoke(self, ctx: click.Context) -> object:
         try:

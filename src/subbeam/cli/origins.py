@@ -219,6 +219,13 @@ def names_endpoint(source: str) -> bool:
     return "://" in source or (not os.path.exists(source) and bool(re.fullmatch(r"([\w.-]+:)?\d+", source)))
 
 
+def _refuse_scene_as_source(source: str) -> None:
+    from subbeam.formats.scene_file import shipped_names
+
+    if source in shipped_names() and not os.path.exists(source) and not any(Path().glob(f"{source}.sigmf*")):
+        raise InputError(f"There is no file {source}. For the scene of that name, give --scene {source}")
+
+
 def open_origin(request: Request, dwell: int, array: Array | None = None, reads: bool = True) -> Origin:
     """Checks the request and what it names. A stage that `reads` no pulses itself gets only an array and settings."""
     if not reads:
@@ -227,6 +234,7 @@ def open_origin(request: Request, dwell: int, array: Array | None = None, reads:
         return _Scene(request, array)
     if request.scene is not None:
         raise InputError("--source and --scene both say where the pulses come from. Give one.")
+    _refuse_scene_as_source(request.source)
     return _Feed(request) if names_endpoint(request.source) else _File(request, dwell)
 
 

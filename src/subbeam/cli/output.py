@@ -21,6 +21,7 @@ from subbeam.formats.target_rows import COLUMNS, target_rows
 
 Record = Mapping[str, Any]
 _FORMS_BY_EXTENSION = {".csv": "csv", ".json": "json", ".jsonl": "json", ".ndjson": "json"}
+_OTHER_FORMATS = {".h5", ".hdf5", ".mat", ".npy", ".npz", ".parquet", ".pdf", ".png", ".svg", ".xls", ".xlsx"}
 _FORMULA_STARTS = ("=", "+", "-", "@")
 # Title, key, width and format of the table's columns. Those in _OPTIONAL show only if the reports fill them.
 _REPORT_COLUMNS = (
@@ -208,7 +209,9 @@ def take_output(values: MutableMapping[str, Any]) -> Output:
     if len(forms) > 1:
         raise InputError("--json and --csv cannot share one output. Give one of them.")
     path = None if path in (None, "-") else os.path.expanduser(path)
+    extension = Path(path or "").suffix.lower()
+    if extension in _OTHER_FORMATS:
+        raise InputError(f"Reports cannot be written as {extension}. Choose another file: .csv, .jsonl or .txt.")
     if path is not None and not overwrite:
         refuse_existing(path)
-    by_extension = _FORMS_BY_EXTENSION.get(Path(path or "").suffix.lower(), "table")
-    return Output(forms[0] if forms else by_extension, path, overwrite)
+    return Output(forms[0] if forms else _FORMS_BY_EXTENSION.get(extension, "table"), path, overwrite)

@@ -2,17 +2,13 @@
 
 from collections.abc import Callable, MutableMapping
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from subbeam.cli.output import note
 from subbeam.cli.settings_options import Command
 from subbeam.formats.options import OPTION_NAMES, ReadOptions, flag
 from subbeam.settings import SWITCH
-
-if TYPE_CHECKING:
-    from subbeam.formats.reader import Recording
 
 
 def _options(*groups: str) -> Callable[[Command], Command]:
@@ -43,9 +39,3 @@ record_options = _options("array", "feed", "dtype", "channels", "cells", "iq_ord
 def take_read_options(values: MutableMapping[str, Any]) -> ReadOptions:
     """Takes the flags of this module out of a command's arguments."""
     return ReadOptions(**{name: values.pop(name) for name in OPTION_NAMES if name in values})
-
-
-def show_notes(recording: "Recording") -> None:
-    """Tells the user what the reader assumed, skipped or lost since the last call."""
-    while recording.notes:
-        note(recording.notes.pop(0))

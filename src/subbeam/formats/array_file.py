@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -49,7 +50,9 @@ def _named_array(name: str) -> Array:
     if board := board_name(name):
         return board_array(board)
     if not named.is_named(name):
-        raise InputError(f"{unknown_name('array', name, [*named.NAMES, 'elan-<k>l', *BOARDS])} Or give an array file.")
+        numbered = [f"elan-{number}l" for number in re.findall(r"^elan\D?(\d{1,4})\D?l$", name.lower())]
+        known = dict.fromkeys([*named.NAMES, *numbered, "elan-<k>l", *BOARDS])
+        raise InputError(f"{unknown_name('array', name, known)} Or give an array file.")
     return Array.named(name)
 
 

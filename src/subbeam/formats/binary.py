@@ -15,6 +15,8 @@ _ORDER = ("pulse", "cell", "channel")
 
 def open_binary(path: Path, options: ReadOptions, channels: int | None) -> Recording:
     dtype = stated_type(options.dtype) if options.dtype else sample_type(path.suffix[1:])
+    if dtype is None and path.suffix.lower() in (".jsonl", ".ndjson"):
+        raise InputError(f"{path} is named like saved reports, which hold no samples. `subbeam view` shows those.")
     if dtype is None or (not options.dtype and path.suffix.lower() in (".c8", ".c16")):
         raise InputError(
             f"{path} is not a .npy, .npz, MAT, HDF5 or SigMF file. For headerless samples give their type, such as "

@@ -11,6 +11,7 @@ from typing import Any
 from subbeam.arrays.array import Array
 from subbeam.beams.dwells import amended
 from subbeam.blocks import FitBlock
+from subbeam.errors import InputError
 from subbeam.formats.files import PathLike
 from subbeam.formats.limits import SAMPLE_BYTES
 from subbeam.formats.options import OPTION_NAMES, ReadOptions
@@ -30,7 +31,12 @@ def with_interference(settings: Settings, array: Array, options: ReadOptions) ->
     if not isinstance(settings.interference, str | os.PathLike):
         return settings
     alike = ReadOptions(dtype=options.dtype, iq_order=options.iq_order, signed_bits=options.signed_bits)
-    return replace(settings, interference=read_snapshots(settings.interference, alike, array.channels))
+    try:
+        return replace(settings, interference=read_snapshots(settings.interference, alike, array.channels))
+    except InputError as error:
+        raise InputError(
+            f"--interference needs a recording of the same {array.channels} channels, stored alike. {error}"
+        ) from None
 
 
 def settings_for(recording: Recording, settings: Settings, options: ReadOptions) -> Settings:

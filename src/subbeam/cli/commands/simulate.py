@@ -103,7 +103,8 @@ def command(files: tuple[str, ...], pulses: int | None, seed: int | None, snr_db
         refuse_existing(path)
     pulses = pulses or scene.pulses or USUAL_PULSES
     _write(path, simulator, pulses)
-    shape = f"{pulses:,} pulses x {scene.cells:,} cells x {array.channels} channels"
+    cells = f"{scene.cells:,} cells x " if scene.cells > 1 else ""
+    shape = f"{pulses:,} pulses x {cells}{array.channels} channels"
     click.echo(printable(f"Wrote {path}: {shape} of {array.name}."), err=True)
     if scene.settings and not values["no_targets"]:
         note(f"This scene is meant to be resolved with {' '.join(starmap(_as_flag, scene.settings.items()))}")

@@ -2,4 +2,4 @@
 
 from subbeam.cli.stage_command import stage_command
 
-command = stage_command("tracker", "One stage: fit 1, 2, ... targets to the beams.")
+command = stage_command("tracker", "One stage: fit one, two or more targets to the beams.")
