@@ -17,7 +17,10 @@ CHECKOUT = Path(__file__).resolve().parent
 ENVIRONMENT = Path(os.environ.get("SUBBEAM_VENV") or CHECKOUT / ".venv")
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 LOCK = CHECKOUT / "requirements.lock"
-FOR_DEVELOPERS = {"test": ["-m", "pytest", "-n", "2", "--dist", "worksteal"], "benchmark": [str(CHECKOUT / "benchmarks" / "run.py")]}
+FOR_DEVELOPERS = {
+    "test": ["-m", "pytest", "-n", "2", "--dist", "worksteal"],
+    "benchmark": [str(CHECKOUT / "benchmarks" / "run.py")],
+}
 
 
 def set_up(extras: str) -> None:

@@ -24,6 +24,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module.split('.')[0]}. Install the '{extra}' extra: pip install '.[{extra}]' "
-            "in the subbeam checkout."
+            f"{purpose} needs {module.split('.')[0]}. Install subbeam again with the '{extra}' extra: in a checkout, "
+            f"pip install '.[{extra}]'."
         ) from error

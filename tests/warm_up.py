@@ -1,0 +1,12 @@
+"""Compiles the kernels that the tests use most, for one named array: python tests/warm_up.py elan-21l"""
+
+import sys
+
+import subbeam
+from subbeam.pipeline import Pipeline
+from subbeam.settings import Settings
+
+if __name__ == "__main__":
+    pipeline = Pipeline(subbeam.Array.named(sys.argv[1]), Settings(method="classic"))
+    for stage in (pipeline.beamformer, pipeline.tester, pipeline.tracker):
+        stage.warm_up()
