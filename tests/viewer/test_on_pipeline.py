@@ -38,10 +38,12 @@ def test_the_page_keeps_moving_when_the_pipeline_runs_flat_out(serve, page):
         """() => {
             const pulse = Number(document.getElementById("verdict").textContent.split("pulse")[1]?.replace(/,/g, ""));
             (window.seen ??= new Set()).add(pulse);
-            return seen.size > 10 && pulse > 200000;
+            // On a busy machine the page skips reports, and so takes longer to have more than it can draw.
+            const thinned = document.getElementById("timeline-note").textContent.includes("a sample of the dwells");
+            return seen.size > 10 && pulse > 200000 && thinned;
         }"""
     )
-    assert "a sample of the dwells" in page.inner_text("#timeline-note")
+    assert page.evaluate("seen.size") > 10
 
 
 def test_a_recording_is_plotted_and_its_saved_reports_are_shown(tmp_path, serve, page):
