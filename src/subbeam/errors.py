@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
 
+BAD_INPUT_STATUS = 2
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the cure; a command prints it and exits with 2."""
@@ -27,3 +29,8 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module.split('.')[0]}. Install subbeam again with the '{extra}' extra: in a checkout, "
             f"pip install '.[{extra}]'."
         ) from error
+
+
+def printable(text: object) -> str:
+    """Text from a file or a feed, with nothing in it that a terminal would obey."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in str(text))

@@ -8,7 +8,6 @@ from running import pair, pulse_message, wait_for
 from subbeam import InputError
 from subbeam.stream.access import Access, write_keys
 from subbeam.stream.faults import Faults
-from subbeam.stream.feed import Feed
 from subbeam.stream.metrics import MetricsServer
 from subbeam.stream.sockets import Publisher, Receiver, checked_endpoint
 
@@ -58,6 +57,11 @@ def test_only_a_listed_client_receives_or_is_heard(keys):
     assert set(faults["unlisted"].counters) == {"connections_refused"}
 
 
+def heard(feed):
+    feed.stay_connected()
+    return feed.socket.poll(10) and feed.receive()
+
+
 def test_a_publisher_without_the_right_key_can_inject_nothing(keys):
     access = Access(secret_key=keys["friend"][1], server_key=keys["server"][0])
     for name, pretender in {
@@ -65,9 +69,13 @@ def test_a_publisher_without_the_right_key_can_inject_nothing(keys):
         "wrong": Access(secret_key=keys["stranger"][1], allow=keys["allowed"]),
         "right": Access(secret_key=keys["server"][1], allow=keys["allowed"]),
     }.items():
-        with publisher(pretender) as server, closing(Feed(server.endpoint, access)) as feed:
+        with (
+            publisher(pretender) as server,
+            closing(Receiver(server.endpoint, [b"pulse"], access, Faults(), queued_messages=8)) as feed,
+        ):
+            feed.connect()
             tries = range(10_000 if name == "right" else 30)
-            assert any(server.send(pulse_message(pair(1))) and feed.receive(0.01) for _ in tries) == (name == "right")
+            assert any(server.send(pulse_message(pair(1))) and heard(feed) for _ in tries) == (name == "right")
 
 
 def test_binding_beyond_this_host_needs_keys_or_a_flag(monkeypatch):

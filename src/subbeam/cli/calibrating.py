@@ -8,8 +8,8 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.calibration import Sighting, calibrated, direction_numbers, misfits
 from subbeam.arrays.wiring import likelier_order, mirrored, seems_mirrored
-from subbeam.cli.output import note, printable
-from subbeam.errors import InputError
+from subbeam.cli.output import note
+from subbeam.errors import InputError, printable
 from subbeam.formats.options import ReadOptions
 from subbeam.formats.recording import open_recording, required_array
 from subbeam.formats.sightings import read_sighting, recorded_direction

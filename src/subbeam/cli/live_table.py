@@ -16,7 +16,7 @@ from rich.text import Text
 
 from subbeam.cli import status_text
 from subbeam.cli.beam_picture import BeamPicture
-from subbeam.cli.output import printable
+from subbeam.errors import printable
 from subbeam.reports.table import ReportTable
 from subbeam.viewer.truth import Truth, truth_of_paths
 

@@ -9,9 +9,7 @@ import click
 
 import subbeam
 from subbeam.cli import commands
-from subbeam.errors import InputError, unknown_name
-
-BAD_INPUT_STATUS = 2
+from subbeam.errors import BAD_INPUT_STATUS, InputError, unknown_name
 
 
 class _Commands(click.Group):

@@ -15,7 +15,7 @@ from typing import Any, TextIO
 import click
 
 from subbeam.cli.settings_options import Command
-from subbeam.errors import InputError
+from subbeam.errors import InputError, printable
 from subbeam.formats.files import cannot_write, refuse_existing
 from subbeam.formats.target_rows import COLUMNS, target_rows
 
@@ -43,11 +43,6 @@ _TARGET_COLUMNS = (
 )
 _OPTIONAL = {"range_m", "velocity_mps", "elevation_deg", "v", "sigma_v"}
 _NO_TARGET: list[Record] = [{}]
-
-
-def printable(text: object) -> str:
-    """Text from a file or a feed, with nothing in it that a terminal would obey."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in str(text))
 
 
 def note(message: str) -> None:

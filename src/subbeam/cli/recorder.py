@@ -10,9 +10,9 @@ import click
 from subbeam.arrays.array import Array
 from subbeam.beams.dwells import amended, piece
 from subbeam.blocks import PulseBlock
-from subbeam.cli.output import note, printable
+from subbeam.cli.output import note
 from subbeam.cli.progress import progress_bar
-from subbeam.errors import InputError
+from subbeam.errors import InputError, printable
 from subbeam.formats.chosen_array import adjusted, given_array
 from subbeam.formats.gnuradio import GnuRadioDecoder, WrongSetting
 from subbeam.formats.options import ReadOptions
@@ -21,10 +21,9 @@ from subbeam.snapshots import check_channels
 from subbeam.stream import wire
 from subbeam.stream.access import Access
 from subbeam.stream.faults import Faults
-from subbeam.stream.feed import QUEUED_FEED_MESSAGES
 from subbeam.stream.lifetime import StopRequest
 from subbeam.stream.sequencer import Sequencer
-from subbeam.stream.sockets import Receiver
+from subbeam.stream.sockets import QUEUED_FEED_MESSAGES, Receiver
 
 _WAKE_MS = 100
 

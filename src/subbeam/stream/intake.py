@@ -14,12 +14,11 @@ from subbeam.stream import wire
 from subbeam.stream.backlog import BLOCK_BYTES, Backlog
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
-from subbeam.stream.feed import QUEUED_FEED_MESSAGES
 from subbeam.stream.job import Job
 from subbeam.stream.links import LINK_MESSAGES, QUIET_S, Upstream, topics
 from subbeam.stream.runner import SILENT_STAGE_S, Inlet, Item
 from subbeam.stream.sequencer import Numbered, Sequencer
-from subbeam.stream.sockets import MEGABYTE, Receiver
+from subbeam.stream.sockets import MEGABYTE, QUEUED_FEED_MESSAGES, Receiver
 from subbeam.stream.wire import BadMessage, Progress
 
 _MOST_PUMP_S = 0.02

@@ -6,14 +6,11 @@ import sys
 import time
 from datetime import UTC, datetime
 
+from subbeam.errors import printable
+
 log = logging.getLogger("subbeam")
 _REPEAT_S = 10.0
 _MOST_CHARACTERS = 600
-
-
-def printable(text: object) -> str:
-    """Text from a feed, made harmless to a terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text)[:_MOST_CHARACTERS])
 
 
 class _Formatter(logging.Formatter):
@@ -23,7 +20,7 @@ class _Formatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        stage, message = getattr(record, "stage", self._stage), printable(record.getMessage())
+        stage, message = getattr(record, "stage", self._stage), printable(record.getMessage()[:_MOST_CHARACTERS])
         if self._as_json:
             return json.dumps({"time": when, "level": record.levelname.lower(), "stage": stage, "message": message})
         level = "" if record.levelno == logging.INFO else f"{record.levelname.lower()}: "

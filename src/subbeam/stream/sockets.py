@@ -19,6 +19,7 @@ from subbeam.stream.wire import BadMessage, Frames
 
 MEGABYTE = 1 << 20
 MOST_MESSAGE_BYTES = 256 * MEGABYTE
+QUEUED_FEED_MESSAGES = 256
 # ZeroMQ hangs up on a frame over its limit, which also costs the messages behind it. So its limit is set this many
 # times higher than ours, and we skip what lies between.
 _HANG_UP_FACTOR = 4

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import zmq
 
-from subbeam.errors import InputError
+from subbeam.errors import BAD_INPUT_STATUS, InputError
 from subbeam.stream.access import Access
 from subbeam.stream.job import STAGES, Job
 from subbeam.stream.lifetime import DRAIN
@@ -28,7 +28,6 @@ from subbeam.stream.logs import log
 BACK_OFF_S = (0.0, 0.25, 0.5, 1.0, 2.0)
 CRASH_WINDOW_S = 60.0
 FROZEN_S = 20.0
-_BAD_INPUT_STATUS = 2
 _LONGEST_SOCKET_PATH = 100
 _EXIT_S = 2.0
 
@@ -145,7 +144,7 @@ class Child:
         self._listener.join(_EXIT_S)
         self.hang_up()
         status, last_line = self._process.returncode, next(reversed(self._last_words), "")
-        if status == _BAD_INPUT_STATUS and last_line.startswith("Error: "):
+        if status == BAD_INPUT_STATUS and last_line.startswith("Error: "):
             raise InputError(last_line.removeprefix("Error: "))
         death = f"The {self.name} {_cause(status)}" + (f" ({last_line})" if last_line and status > 0 else "")
         while self._deaths_s and self._deaths_s[0] < now_s - CRASH_WINDOW_S:

@@ -9,15 +9,12 @@ import numpy as np
 
 from subbeam.beams.dwells import StreamBlock, amended
 from subbeam.blocks import PulseBlock
+from subbeam.formats.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ
 
 WIRE_VERSION = 1
 PULSE, REPORT, STATUS = b"pulse", b"report", b"status"
 MOST_HEADER_BYTES = 32 << 20
 MOST_STREAM_CHARACTERS = 1024
-MOST_CELLS = 1 << 20
-# Leaves room to add to a pulse number or a time in int64.
-LARGEST_NUMBER = 1 << 62
-SLOWEST_PULSE_RATE_HZ = 1e-2
 CELL_LABELS = ("range_m", "velocity_mps")
 SAMPLE = np.dtype("<c8")
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from subbeam.stream.runner import SILENT_STAGE_S
 from subbeam.viewer.history import MOST_TEXT, number
 
 # A pipeline sends its status once a second.
 STALE_S = 3.0
-_SILENT_STAGE_S = 5.0
 _MOST_STAGES, _MOST_LINES, _MOST_PROBLEM_TEXT = 200, 24, 300
 _FAULT_COUNTERS = ("messages_", "blocks_refused", "pulses_late", "pulses_duplicate", "bad_snapshots")
 
@@ -32,7 +32,7 @@ def _stage(entry: Mapping[str, Any], sharded: bool) -> dict[str, Any]:
     name = str(entry.get("stage"))[:MOST_TEXT]
     if sharded and name not in ("source", "collector"):
         name += f" {str(entry.get('shard'))[:MOST_TEXT]}"
-    silent = (figure(entry, "age_s") or 0) > _SILENT_STAGE_S
+    silent = (figure(entry, "age_s") or 0) > SILENT_STAGE_S
     return {
         "name": name,
         "state": "silent" if silent else str(entry.get("state", ""))[:MOST_TEXT],

@@ -6,9 +6,8 @@ from typing import Any
 
 import click
 
-from subbeam.cli.output import printable
 from subbeam.cli.reading import array_options, take_read_options
-from subbeam.errors import InputError
+from subbeam.errors import InputError, printable
 from subbeam.settings import DIRECTION, MOST_TARGETS, POSITIVE
 
 _LOBES_SHOWN = 6

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from subbeam.cli.configuration import take_settings
-from subbeam.cli.output import printable
 from subbeam.cli.reading import array_options, take_read_options
 from subbeam.cli.settings_options import settings_options
-from subbeam.errors import InputError
+from subbeam.errors import InputError, printable
 from subbeam.settings import Settings
 
 if TYPE_CHECKING:

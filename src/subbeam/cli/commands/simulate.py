@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.output import note, printable
+from subbeam.cli.output import note
 from subbeam.cli.reading import array_options, take_read_options
-from subbeam.errors import InputError
+from subbeam.errors import InputError, printable
 
 if TYPE_CHECKING:
     from subbeam.blocks import PulseBlock

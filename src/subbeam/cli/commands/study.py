@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.output import note, printable, spreadsheet_text
-from subbeam.errors import InputError
+from subbeam.cli.output import note, spreadsheet_text
+from subbeam.errors import InputError, printable
 
 if TYPE_CHECKING:
     from subbeam.studies.plan import StudyCase
