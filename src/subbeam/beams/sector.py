@@ -4,6 +4,7 @@ Distances are often in natural units: two directions d apart, for small d, share
 about 1.7 of them on any array, even one that is much longer than it is high.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -140,17 +141,17 @@ def _sector(array: Array, look: tuple[float, ...], radius: float | None) -> Sect
     return Sector(array, np.array(look), min(radius or 2.0, 2.0), metric)
 
 
-@lru_cache(maxsize=256)
 def sector_for(array: Array, settings: Settings, feed_look: tuple[float, float] | None = None) -> Sector:
     """The sector that the settings ask for. Subarrays point where the feed says, whatever the settings say."""
     first, second = (settings.look, feed_look) if array.elements is None else (feed_look, settings.look)
     look = first or second or (0.0, 0.0)
-    if not np.hypot(*look) <= 1 + 1e-6:
+    if not math.hypot(*look) <= 1 + 1e-6:
         raise InputError(f"look must be direction cosines with u^2 + v^2 <= 1, not {list(look)}.")
     if array.elements is None and settings.search_radius is None and not _repeats_in_view(array):
         look = (0.0, 0.0)  # the whole view is the same from anywhere, so one sector serves
     return _sector(array, tuple(look[: 1 if array.is_line else 2]), settings.search_radius)
 
 
+@lru_cache(maxsize=16)
 def _repeats_in_view(array: Array) -> bool:
     return bool((np.linalg.norm(grating_offsets(array), axis=1) < 2 + 1e-6).any())

@@ -42,7 +42,6 @@ def depth_for(array: Array, settings: Settings) -> int:
     return settings.max_targets or min(_USUAL_DEPTH, most)
 
 
-@lru_cache(maxsize=4096)
 def limits_for(sector: Sector, settings: Settings, pulses: float) -> np.ndarray:
     """(2, depth, 3): the thresholds for a dwell of `pulses`, and for the one waveform that mismatch follows."""
     depth, alpha, false_alarm = depth_for(sector.array, settings), settings.alpha, settings.false_alarm
@@ -52,10 +51,9 @@ def limits_for(sector: Sector, settings: Settings, pulses: float) -> np.ndarray:
         for_dwell = thresholds(sector, depth, 1, alpha, false_alarm / (_DOPPLER_TRIES * pulses), True, noise_samples)
     else:
         for_dwell = thresholds(sector, depth, max(pulses, 1), alpha, false_alarm, known)
-    return np.stack([for_dwell, thresholds(sector, depth, 1, alpha, false_alarm)])
+    return np.array([for_dwell, thresholds(sector, depth, 1, alpha, false_alarm)])
 
 
-@lru_cache(maxsize=4096)
 def empty_threshold(sector: Sector, settings: Settings, pulses: int) -> float:
     """What the strongest beam's energy in a dwell must exceed, over the mean of the other dimensions or the noise."""
     depth, known = depth_for(sector.array, settings), settings.noise_power is not None

@@ -88,6 +88,7 @@ def _thresholds(
     return spare * _ratio_for(chance, np.array(2.0 * pulses), 2 * pulses * spare - axes * known, length, area)
 
 
+@lru_cache(maxsize=4096)
 def thresholds(
     sector: Sector,
     depth: int,
