@@ -12,13 +12,13 @@ from pipeline_rig import trials
 from threadpoolctl import threadpool_limits
 
 import subbeam
-from subbeam.beams.sector import sector_for
-from subbeam.blocks import PulseBlock
-from subbeam.compiled.matrices import SCRATCH
-from subbeam.pipeline import Pipeline
-from subbeam.settings import GAIN_PULSES, Settings
-from subbeam.tracking import classic
-from subbeam.tracking.model import model_for
+from subbeam.arrays.sector import sector_for
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.settings import GAIN_PULSES, Settings
+from subbeam.simd.matrices import SCRATCH
+from subbeam.stages.chain import Chain
+from subbeam.stages.tracker import classic
+from subbeam.stages.tracker.model import model_for
 
 LINE, DWELL, SNR_DB = subbeam.Array.named("elan-21l"), 20, 7.0
 
@@ -119,7 +119,7 @@ def classic_step(short):
     cells, steps = (16, 5) if short else (1000, 97)
     rng, settings = np.random.default_rng(0), Settings(method="classic", dwell=GAIN_PULSES + steps + 3)
     samples = trials.snapshots(rng, LINE, trials.directions(rng, LINE, cells, [0, 0.5], 0), SNR_DB, settings.dwell)
-    (block,) = Pipeline(LINE, settings).beamformer.process(PulseBlock(samples=np.ascontiguousarray(samples)))
+    (block,) = Chain(LINE, settings).beamformer.process(PulseBlock(samples=np.ascontiguousarray(samples)))
     model, recipe = (
         model_for(sector_for(LINE, settings), block.response),
         classic.recipe_for(settings, 2, 1, LINE.beamwidth),
@@ -168,7 +168,7 @@ def two_threads(short):
 
 
 def _tracker_job(array, samples):
-    pipeline = Pipeline(array, Settings(**_search(array)))
+    pipeline = Chain(array, Settings(**_search(array)))
     (beams,) = pipeline.beamformer.process(PulseBlock(samples=samples))
     return lambda: pipeline.tracker.process(beams)
 

@@ -10,7 +10,7 @@ import sys
 import kernels
 import pipeline
 
-from subbeam.compiled.vectors import LANES
+from subbeam.simd.vectors import LANES
 
 
 def main(arguments):

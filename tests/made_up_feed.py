@@ -5,8 +5,8 @@ import zmq
 from made_up_reports import made_up
 
 from subbeam import Array
-from subbeam.reports.tracks import TrackKeeper
-from subbeam.settings import Settings
+from subbeam.core.settings import Settings
+from subbeam.tracks.keeper import TrackKeeper
 
 
 def tracked(dwells, array="elan-21l", **made):

@@ -7,8 +7,8 @@ from click.testing import CliRunner
 from trials import gaussian
 
 from subbeam.cli.main import cli
-from subbeam.formats.options import ReadOptions
-from subbeam.formats.recording import open_recording
+from subbeam.core.read_options import ReadOptions
+from subbeam.recordings.opening import open_recording
 
 LIGHT_MPS = 299_792_458.0
 LINE = (np.arange(8) - 3.5) / 2

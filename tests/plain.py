@@ -5,14 +5,14 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import minimize
 
-from subbeam.blocks import PulseBlock
-from subbeam.pipeline import Pipeline
-from subbeam.settings import Settings
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.settings import Settings
+from subbeam.stages.chain import Chain
 
 
 def stages(samples, array, **settings):
     """The beams, fits and reports of one dwell, for (pulses, cells, channels)."""
-    pipeline = Pipeline(array, Settings(**{"dwell": len(samples), "tracks": False, **settings}))
+    pipeline = Chain(array, Settings(**{"dwell": len(samples), "tracks": False, **settings}))
     (beams,) = pipeline.beamformer.process(PulseBlock(samples=np.ascontiguousarray(samples), end=True))
     (fits,) = pipeline.tracker.process(beams)
     return beams, fits, pipeline.tester.process(fits)[0]

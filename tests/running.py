@@ -130,7 +130,7 @@ class Listener:
     """Keeps the reports and the latest status of an endpoint."""
 
     def __init__(self, endpoint, access=None, topics=("report", "status")):
-        from subbeam.stream.subscriber import Subscription
+        from subbeam.stream.links.subscriber import Subscription
 
         self.subscription = Subscription(endpoint, access, topics)
         self.reports, self.status = [], {}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import subbeam
-from subbeam.settings import Settings
+from subbeam.core.settings import Settings
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 PAGES = sorted(CHECKOUT.glob("docs/*.md"))

@@ -3,10 +3,10 @@
 import sys
 
 import subbeam
-from subbeam.pipeline import Pipeline
-from subbeam.settings import Settings
+from subbeam.core.settings import Settings
+from subbeam.stages.chain import Chain
 
 if __name__ == "__main__":
-    pipeline = Pipeline(subbeam.Array.named(sys.argv[1]), Settings(method="classic"))
+    pipeline = Chain(subbeam.Array.named(sys.argv[1]), Settings(method="classic"))
     for stage in (pipeline.beamformer, pipeline.tester, pipeline.tracker):
         stage.warm_up()

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from subbeam.arrays.array import Array
-    from subbeam.beams.ordinary import ordinary_beams
-    from subbeam.errors import InputError
-    from subbeam.formats.array_file import load_array, save_array
-    from subbeam.formats.report_schema import report_schema
-    from subbeam.formats.resolving import resolve_file
-    from subbeam.formats.target_rows import target_table
-    from subbeam.pipeline import resolve
+    from subbeam.arrays.array_file import load_array, save_array
+    from subbeam.arrays.ordinary_beams import ordinary_beams
+    from subbeam.batch.pieces import resolve_file
+    from subbeam.batch.resolver import resolve
+    from subbeam.core.errors import InputError
     from subbeam.reports.report import Report, Target
-    from subbeam.stream.subscriber import subscribe
+    from subbeam.reports.schema import report_schema
+    from subbeam.reports.target_rows import target_table
+    from subbeam.stream.links.subscriber import subscribe
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,18 +37,18 @@ __all__ = [
 # Imported on first use, so that `subbeam --help` and a plain subscriber do not wait for numba.
 _HOMES = {
     "Array": "subbeam.arrays.array",
-    "InputError": "subbeam.errors",
+    "InputError": "subbeam.core.errors",
     "Report": "subbeam.reports.report",
-    "StoneSoupReader": "subbeam.formats.stone_soup",  # not in __all__, since it needs an extra
+    "StoneSoupReader": "subbeam.reports.stone_soup",  # not in __all__, since it needs an extra
     "Target": "subbeam.reports.report",
-    "load_array": "subbeam.formats.array_file",
-    "ordinary_beams": "subbeam.beams.ordinary",
-    "report_schema": "subbeam.formats.report_schema",
-    "resolve": "subbeam.pipeline",
-    "resolve_file": "subbeam.formats.resolving",
-    "save_array": "subbeam.formats.array_file",
-    "subscribe": "subbeam.stream.subscriber",
-    "target_table": "subbeam.formats.target_rows",
+    "load_array": "subbeam.arrays.array_file",
+    "ordinary_beams": "subbeam.arrays.ordinary_beams",
+    "report_schema": "subbeam.reports.schema",
+    "resolve": "subbeam.batch.resolver",
+    "resolve_file": "subbeam.batch.pieces",
+    "save_array": "subbeam.arrays.array_file",
+    "subscribe": "subbeam.stream.links.subscriber",
+    "target_table": "subbeam.reports.target_rows",
 }
 
 

@@ -12,12 +12,12 @@ import scipy.io
 from made_up_files import LINE, PAIR_U, as_pairs, command, pair, printed_reports, spatial_line, write_sigmf
 
 import subbeam
-from subbeam.formats import resolving
-from subbeam.formats.options import ReadOptions
-from subbeam.formats.recording import open_recording
-from subbeam.formats.report_schema import report_schema
-from subbeam.formats.target_rows import target_table
-from subbeam.settings import Settings
+from subbeam.batch import pieces as resolving
+from subbeam.core.read_options import ReadOptions
+from subbeam.core.settings import Settings
+from subbeam.recordings.opening import open_recording
+from subbeam.reports.schema import report_schema
+from subbeam.reports.target_rows import target_table
 
 SAMPLES = pair(110)
 

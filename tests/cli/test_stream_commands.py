@@ -12,8 +12,8 @@ from running import Radar, free_endpoint, pair, resolved
 from subbeam.cli import live_table
 from subbeam.cli.main import cli
 from subbeam.cli.status_text import described
-from subbeam.stream.logs import log
-from subbeam.stream.subscriber import Subscription
+from subbeam.core.errors import log
+from subbeam.stream.links.subscriber import Subscription
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ import pytest
 from click.testing import CliRunner
 
 from subbeam.cli.main import cli
-from subbeam.formats.scene_file import shipped_names
-from subbeam.formats.study_file import SHIPPED_STUDIES
+from subbeam.scenes.scene_file import shipped_names
+from subbeam.studies.study_file import SHIPPED_STUDIES
 
 STUDY = """
 scene = "close-pair"

@@ -5,7 +5,8 @@ import pytest
 from made_up_feed import tracked
 from made_up_reports import made_up
 
-from subbeam.reports.report import Flag, Report
+from subbeam.core.flags import Flag
+from subbeam.reports.report import Report
 from subbeam.reports.table import ReportTable
 
 ROWS = [[0.1], [], [-0.2, 0.3], [], [0.0, 0.1, 0.2], [0.4]]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import subbeam
-from subbeam.formats.scene_file import load_scene, shipped_names
+from subbeam.scenes.scene_file import load_scene, shipped_names
 from subbeam.scenes.simulator import Simulator
 
 DWELLS = 600

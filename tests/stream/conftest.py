@@ -6,11 +6,11 @@ import pytest
 from running import Listener, Radar, wait_for
 
 from subbeam import Array
-from subbeam.settings import Settings
+from subbeam.core.settings import Settings
 from subbeam.stream.defaults import Limits
 from subbeam.stream.job import Job, Setup
-from subbeam.stream.serving import assemble
-from subbeam.stream.supervisor import wire_up
+from subbeam.stream.supervision.serving import assemble
+from subbeam.stream.supervision.supervisor import wire_up
 
 
 class Bench:

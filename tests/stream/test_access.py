@@ -8,8 +8,8 @@ from running import pair, pulse_message, wait_for
 from subbeam import InputError
 from subbeam.stream.access import Access, write_keys
 from subbeam.stream.faults import Faults
-from subbeam.stream.metrics import MetricsServer
-from subbeam.stream.sockets import Publisher, Receiver, checked_endpoint
+from subbeam.stream.links.sockets import InputSocket, Publisher, checked_endpoint
+from subbeam.stream.supervision.metrics import MetricsServer
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def test_only_a_listed_client_receives_or_is_heard(keys):
     with publisher(Access(secret_key=keys["server"][1], allow=keys["allowed"])) as server:
         faults = {name: Faults() for name in clients}
         receivers = {
-            name: Receiver(server.endpoint, [name.encode()], access, faults[name], queued_messages=100)
+            name: InputSocket(server.endpoint, [name.encode()], access, faults[name], queued_messages=100)
             for name, access in clients.items()
         }
         heard, received = set(), set()
@@ -71,7 +71,7 @@ def test_a_publisher_without_the_right_key_can_inject_nothing(keys):
     }.items():
         with (
             publisher(pretender) as server,
-            closing(Receiver(server.endpoint, [b"pulse"], access, Faults(), queued_messages=8)) as feed,
+            closing(InputSocket(server.endpoint, [b"pulse"], access, Faults(), queued_messages=8)) as feed,
         ):
             feed.connect()
             tries = range(10_000 if name == "right" else 30)

@@ -8,13 +8,13 @@ import pytest
 from running import wait_for
 
 from subbeam import InputError
-from subbeam.blocks import PulseBlock
-from subbeam.stream import supervisor
-from subbeam.stream.backlog import Backlog
+from subbeam.core.blocks import PulseBlock
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
-from subbeam.stream.sequencer import Sequencer
-from subbeam.stream.supervisor import Child, GaveUp
+from subbeam.stream.links.backlog import Backlog
+from subbeam.stream.links.sequencer import Sequencer
+from subbeam.stream.supervision import supervisor
+from subbeam.stream.supervision.supervisor import Child, GaveUp
 
 
 def numbered(start, stop):

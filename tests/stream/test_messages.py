@@ -8,12 +8,12 @@ import pytest
 from running import pair, pulse_message
 
 import subbeam
-from subbeam.beams.dwells import piece
-from subbeam.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey
-from subbeam.pipeline import Pipeline
-from subbeam.settings import Settings
-from subbeam.stream import codec, wire
-from subbeam.stream.report_packing import pack_reports
+from subbeam.core.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey, piece
+from subbeam.core.settings import Settings
+from subbeam.stages.chain import Chain
+from subbeam.stream.wire import codec
+from subbeam.stream.wire import messages as wire
+from subbeam.stream.wire.report_packing import pack_reports
 
 SAMPLES = np.arange(24, dtype=np.complex64).reshape(3, 2, 4) * (1 - 2j)
 
@@ -83,7 +83,7 @@ def test_altered_headers_give_a_block_or_a_refusal():
 
 @pytest.mark.parametrize("pulses", [20, 2000])
 def test_the_codec_carries_a_block_exactly_and_refuses_an_altered_one(pulses):
-    pipeline = Pipeline(subbeam.Array.named("elan-21l"), Settings(tracks=False))
+    pipeline = Chain(subbeam.Array.named("elan-21l"), Settings(tracks=False))
     (beams,) = pipeline.beamformer.process(PulseBlock(samples=pair(pulses)))
     frames, classes = codec.encode({"block": beams}), (BeamBlock, Dwells, Survey, Response)
 

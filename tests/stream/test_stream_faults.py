@@ -6,7 +6,7 @@ import pytest
 from running import Listener, pair, pulse_message, resolved, wait_for, without
 
 from subbeam import Array, InputError
-from subbeam.settings import Settings
+from subbeam.core.settings import Settings
 from subbeam.stream.defaults import Limits
 from subbeam.stream.job import Setup
 
@@ -188,8 +188,8 @@ def test_overload_sheds_whole_dwells_and_counts_and_flags_them(bench, shards):
 
 
 def test_a_subscriber_that_never_reads_harms_nobody_and_can_tell_what_it_missed(bench, monkeypatch):
-    monkeypatch.setattr("subbeam.stream.subscriber._QUEUED_MESSAGES", 1)
-    monkeypatch.setattr("subbeam.stream.collector._QUEUED_MESSAGES", 32)
+    monkeypatch.setattr("subbeam.stream.links.subscriber._QUEUED_MESSAGES", 1)
+    monkeypatch.setattr("subbeam.stream.links.collector._QUEUED_MESSAGES", 32)
     samples, rig = pair(20, 1000), bench()
     with Listener(rig.runners[-1].outlet.endpoint) as slow:
         slow.until(lambda: slow.status)

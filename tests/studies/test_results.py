@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from subbeam import Array
+from subbeam.core.settings import Settings
 from subbeam.scenes.scene import Scene
-from subbeam.settings import Settings
 from subbeam.studies.plan import Experiment, Point
 from subbeam.studies.results import crossing, result_row
 from subbeam.studies.trials import Tally

@@ -7,15 +7,15 @@ from made_up_feed import MadeUpFeed, status, tracked
 from made_up_reports import DWELL, made_up
 
 from subbeam import Array
-from subbeam.formats.scene_file import load_scene, shipped_names
 from subbeam.scenes.paths import true_paths
+from subbeam.scenes.scene_file import load_scene, shipped_names
 from subbeam.scenes.simulator import Simulator
+from subbeam.scenes.true_directions import truth_of_columns, truth_of_paths
 from subbeam.scenes.truth import truth_columns
 from subbeam.stream.access import Access
 from subbeam.viewer import history, live, pictures
 from subbeam.viewer.frame import MOST_TIMELINE_DWELLS, Choice, Scenery
 from subbeam.viewer.health import feed_state
-from subbeam.viewer.truth import truth_of_columns, truth_of_paths
 
 
 def filled(records, **known):

@@ -4,7 +4,7 @@ import pytest
 from made_up_feed import tracked
 
 from subbeam import Array
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 from subbeam.viewer.plot import Plot
 
 pytest.importorskip("matplotlib")

@@ -5,8 +5,8 @@ import pytest
 from made_up_feed import tracked
 
 from subbeam import Array
-from subbeam.cli.output import CsvWriter, JsonWriter
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
+from subbeam.reports.writers import CsvWriter, JsonWriter
 from subbeam.viewer.frame import Choice, Scenery
 from subbeam.viewer.pictures import Geometry
 from subbeam.viewer.saved import SavedFeed

@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from subbeam.cli.main import cli
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 from subbeam.viewer.server import PageServer
 
 

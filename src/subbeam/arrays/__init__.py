@@ -1,1 +1,1 @@
-"""Array geometry, the named arrays, steering vectors and calibration."""
+"""Array geometry, steering, the searched sector and its beam bank, calibration, and array files."""

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays import named
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
+from subbeam.core.limits import MOST_CHANNELS
 
-MOST_CHANNELS = 4096
 BEAMWIDTH_TIMES_APERTURE = 0.887
 _FLAT_WAVELENGTHS = 1e-6
 

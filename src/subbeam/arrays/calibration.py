@@ -19,12 +19,12 @@ _WORTHWHILE = 0.7
 _LEAST_MISFIT = 1e-12
 _FEWEST_NOISE_PULSES = 30
 
-# Ideal and measured responses, (sightings, channels) each, to the (channels, channels) matrix between them.
+# Ideal and measured responses, (known_sources, channels) each, to the (channels, channels) matrix between them.
 _Fitter = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Sighting:
+class KnownSource:
     """One source, recorded at a known direction."""
 
     u: float
@@ -39,8 +39,8 @@ class Sighting:
         return np.linalg.eigh(self.covariance)[1][:, -1]
 
 
-def _ideal_responses(array: Array, sightings: Sequence[Sighting]) -> np.ndarray:
-    return np.array([array.steering(each.u, each.v, look=each.look) for each in sightings])
+def _ideal_responses(array: Array, known_sources: Sequence[KnownSource]) -> np.ndarray:
+    return np.array([array.steering(each.u, each.v, look=each.look) for each in known_sources])
 
 
 def _misfits(modelled: np.ndarray, measured: np.ndarray) -> np.ndarray:
@@ -49,11 +49,11 @@ def _misfits(modelled: np.ndarray, measured: np.ndarray) -> np.ndarray:
     return np.maximum(1 - shared / np.maximum(sizes, 1e-300), _LEAST_MISFIT)
 
 
-def misfits(array: Array, sightings: Sequence[Sighting]) -> np.ndarray:
-    """(sightings,) the share of each echo that the array's model leaves unexplained at the stated direction."""
-    measured = np.array([each.response for each in sightings])
+def misfits(array: Array, known_sources: Sequence[KnownSource]) -> np.ndarray:
+    """(known_sources,) the share of each echo that the array's model leaves unexplained at the stated direction."""
+    measured = np.array([each.response for each in known_sources])
     measured[:, list(array.dead_channels)] = 0
-    return _misfits(_ideal_responses(array, sightings), measured)
+    return _misfits(_ideal_responses(array, known_sources), measured)
 
 
 def _gains(ideal: np.ndarray, measured: np.ndarray) -> np.ndarray:
@@ -68,9 +68,9 @@ def _gains(ideal: np.ndarray, measured: np.ndarray) -> np.ndarray:
 
 
 def _coupled(ideal: np.ndarray, measured: np.ndarray, neighbours: np.ndarray, penalty: float) -> np.ndarray:
-    """Least squares for T in T a = s e, where each sighting has its own unknown factor s."""
-    sightings, channels = ideal.shape
-    solvers, costs = [], np.zeros((sightings, sightings), complex)
+    """Least squares for T in T a = s e, where each known_source has its own unknown factor s."""
+    known_sources, channels = ideal.shape
+    solvers, costs = [], np.zeros((known_sources, known_sources), complex)
     for channel, seen in enumerate(neighbours):
         known, penalties = ideal[:, seen], penalty * (np.flatnonzero(seen) != channel) + 1e-12
         solvers.append(
@@ -80,18 +80,18 @@ def _coupled(ideal: np.ndarray, measured: np.ndarray, neighbours: np.ndarray, pe
     # Of the factors that fit about equally well, those nearest to what plain gains give.
     plain = np.sum(measured.conj() * (ideal @ _gains(ideal, measured)), axis=1)
     slack = max(np.linalg.eigvalsh(costs)[0], 0) + 1e-14
-    factors = np.linalg.solve(costs + slack * np.eye(sightings), plain)
+    factors = np.linalg.solve(costs + slack * np.eye(known_sources), plain)
     transfer = np.zeros((channels, channels), complex)
     for channel, (seen, solver) in enumerate(zip(neighbours, solvers, strict=True)):
         transfer[channel, seen] = solver @ factors
     return transfer
 
 
-def direction_numbers(array: Array, sightings: Sequence[Sighting]) -> np.ndarray:
-    """(sightings,) counting from 0 in order of u. Sightings from about the same direction share a number."""
+def direction_numbers(array: Array, known_sources: Sequence[KnownSource]) -> np.ndarray:
+    """(known_sources,) counting from 0 in order of u. Sightings from about the same direction share a number."""
     points, numbers = (
-        np.array([(each.u, each.v * (not array.is_line)) for each in sightings]),
-        np.full(len(sightings), -1),
+        np.array([(each.u, each.v * (not array.is_line)) for each in known_sources]),
+        np.full(len(known_sources), -1),
     )
     for index in np.argsort(points[:, 0], kind="stable"):
         same = np.linalg.norm(points - points[index], axis=1) < _SAME_DIRECTION_BW * array.beamwidth
@@ -131,13 +131,13 @@ def _best_model(
     return best, least
 
 
-def _noise_powers(sightings: Sequence[Sighting], live: np.ndarray) -> np.ndarray | None:
+def _noise_powers(known_sources: Sequence[KnownSource], live: np.ndarray) -> np.ndarray | None:
     """(live channels,) with a mean of 1, or None unless the channels clearly differ."""
-    pulses = sum(each.pulses - 1 for each in sightings)
+    pulses = sum(each.pulses - 1 for each in known_sources)
     if pulses < _FEWEST_NOISE_PULSES or len(live) < 4:
         return None
     leaks, left, total = np.zeros((len(live), len(live))), np.zeros(len(live)), 0.0
-    for each in sightings:
+    for each in known_sources:
         covariance = each.covariance[np.ix_(live, live)] * each.pulses
         others = np.linalg.eigh(covariance)[1][:, :-1]
         remover = others @ others.conj().T
@@ -158,22 +158,22 @@ def bare(array: Array) -> Array:
     return replace(array, gains=None, coupling=None, noise_powers=None, accuracy_db=None)
 
 
-def calibrated(array: Array, sightings: Sequence[Sighting], with_coupling: bool = True) -> Array:
-    """The array with what the sightings show of it, in place of any earlier calibration.
+def calibrated(array: Array, known_sources: Sequence[KnownSource], with_coupling: bool = True) -> Array:
+    """The array with what the known_sources show of it, in place of any earlier calibration.
 
     `accuracy_db` is the misfit at directions left out of the fit, so one direction gives none.
     """
-    ideal, measured = _ideal_responses(bare(array), sightings), np.array([each.response for each in sightings])
+    ideal, measured = _ideal_responses(bare(array), known_sources), np.array([each.response for each in known_sources])
     sizes = np.abs(np.diag(_gains(ideal, measured)))
     live = np.flatnonzero(sizes > _DEAD_GAIN * np.median(sizes[sizes >= np.median(sizes)]))
-    ideal, measured, numbers = ideal[:, live], measured[:, live], direction_numbers(array, sightings)
+    ideal, measured, numbers = ideal[:, live], measured[:, live], direction_numbers(array, known_sources)
     fitter, misfit = _best_model(array.positions[live], ideal, measured, numbers, with_coupling)
     transfer = fitter(ideal, measured)
     own = np.diag(transfer)
     gains, coupling, noise_powers = np.ones(array.channels, complex), np.eye(array.channels, dtype=complex), None
     gains[live] = own / np.sqrt(np.mean(np.abs(own) ** 2)) * np.exp(-1j * np.angle(own[0]))
     coupling[np.ix_(live, live)] = transfer / own[:, None]
-    if (live_noise := _noise_powers(sightings, live)) is not None:
+    if (live_noise := _noise_powers(known_sources, live)) is not None:
         noise_powers = np.ones(array.channels)
         noise_powers[live] = live_noise
     return replace(

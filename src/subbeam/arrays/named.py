@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.errors import InputError, unknown_name
+from subbeam.core.errors import InputError, unknown_name
 
 NAMES = ("elan-7l", "elan-11l", "elan-21l", "elan-6", "elan-25", "elan-29", "elan-39", "elan-192", "elra")
 _THINNED = {"elan-6": (6, 4.0), "elan-25": (25, 8.0), "elan-29": (29, 8.0), "elan-39": (39, 8.0)}

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.calibration import Sighting, bare, calibrated, direction_numbers, misfits
+from subbeam.arrays.calibration import KnownSource, bare, calibrated, direction_numbers, misfits
 
 # An explanation must cut the misfit to this share, and to below the next.
 _CLEARLY_BETTER, _PLAUSIBLE_MISFIT = 0.25, 0.2
@@ -14,16 +14,16 @@ _SUSPECT_MISFIT = 0.02
 _MOST_CHANNELS_TO_REORDER = 256
 
 
-def _least_misfit(array: Array, sightings: Sequence[Sighting]) -> float:
+def _least_misfit(array: Array, known_sources: Sequence[KnownSource]) -> float:
     """One direction can always be fitted, so then the array is judged as it stands."""
-    if direction_numbers(array, sightings).max() > 0:
-        array = calibrated(array, sightings, with_coupling=False)
-    return float(misfits(array, sightings).mean())
+    if direction_numbers(array, known_sources).max() > 0:
+        array = calibrated(array, known_sources, with_coupling=False)
+    return float(misfits(array, known_sources).mean())
 
 
-def _is_better(other: Array, array: Array, sightings: Sequence[Sighting]) -> bool:
-    misfit = _least_misfit(array, sightings)
-    return misfit > _SUSPECT_MISFIT and _least_misfit(other, sightings) < min(
+def _is_better(other: Array, array: Array, known_sources: Sequence[KnownSource]) -> bool:
+    misfit = _least_misfit(array, known_sources)
+    return misfit > _SUSPECT_MISFIT and _least_misfit(other, known_sources) < min(
         _CLEARLY_BETTER * misfit, _PLAUSIBLE_MISFIT
     )
 
@@ -32,21 +32,21 @@ def mirrored(array: Array) -> Array:
     return replace(array, phase_sign=-array.phase_sign)
 
 
-def seems_mirrored(array: Array, sightings: Sequence[Sighting]) -> bool:
-    return _is_better(mirrored(array), array, sightings)
+def seems_mirrored(array: Array, known_sources: Sequence[KnownSource]) -> bool:
+    return _is_better(mirrored(array), array, known_sources)
 
 
-def likelier_order(array: Array, sightings: Sequence[Sighting]) -> list[int] | None:
+def likelier_order(array: Array, known_sources: Sequence[KnownSource]) -> list[int] | None:
     """For each recorded channel, the one of `array` that it seems to come from; None if the order looks right."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    several = direction_numbers(array, sightings).max() > 0
+    several = direction_numbers(array, known_sources).max() > 0
     if not several or array.channels > _MOST_CHANNELS_TO_REORDER or array.elements is not None:
         return None
     array = replace(bare(array), dead_channels=())
-    measured = np.array([each.response for each in sightings])
-    ideal = np.array([array.steering(each.u, each.v) for each in sightings])
-    # The turn from one sighting to another, against a reference channel's, holds no gain.
+    measured = np.array([each.response for each in known_sources])
+    ideal = np.array([array.steering(each.u, each.v) for each in known_sources])
+    # The turn from one known_source to another, against a reference channel's, holds no gain.
     turns = np.exp(1j * np.angle(measured * measured[:, [np.argmax(np.abs(measured).min(axis=0))]].conj()))
     best, most = np.arange(array.channels), -np.inf
     for antenna in range(array.channels):
@@ -54,4 +54,4 @@ def likelier_order(array: Array, sightings: Sequence[Sighting]) -> list[int] | N
         channels, order = linear_sum_assignment(likeness, maximize=True)
         if (total := likeness[channels, order].sum()) > most:
             best, most = order, total
-    return best.tolist() if _is_better(replace(array, positions=array.positions[best]), array, sightings) else None
+    return best.tolist() if _is_better(replace(array, positions=array.positions[best]), array, known_sources) else None

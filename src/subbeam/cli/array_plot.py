@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.errors import InputError, import_extra
-from subbeam.formats.files import replacing
+from subbeam.core.errors import InputError, import_extra
+from subbeam.storage.files import replacing
 from subbeam.theory.pattern import Pattern
 
 _FLOOR_DB = -40

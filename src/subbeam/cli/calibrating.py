@@ -6,13 +6,13 @@ import click
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.calibration import Sighting, calibrated, direction_numbers, misfits
+from subbeam.arrays.calibration import KnownSource, calibrated, direction_numbers, misfits
 from subbeam.arrays.wiring import likelier_order, mirrored, seems_mirrored
 from subbeam.cli.output import note
-from subbeam.errors import InputError, printable
-from subbeam.formats.options import ReadOptions
-from subbeam.formats.recording import open_recording, required_array
-from subbeam.formats.sightings import read_sighting, recorded_direction
+from subbeam.core.errors import InputError, printable
+from subbeam.core.read_options import ReadOptions
+from subbeam.recordings.known_sources import read_known_source, recorded_direction
+from subbeam.recordings.opening import open_recording, required_array
 
 _POOR_MISFIT = 0.1
 
@@ -25,10 +25,10 @@ def _decibels(share: float) -> str:
     return f"{10 * np.log10(share):.1f} dB"
 
 
-def read_sightings(
+def read_known_sources(
     files: Sequence[str], directions: Sequence[tuple[float, float]] | None, options: ReadOptions, cell: int | None
-) -> tuple[Array, list[Sighting]]:
-    arrays, sightings, told = [], [], set[str]()
+) -> tuple[Array, list[KnownSource]]:
+    arrays, known_sources, told = [], [], set[str]()
     for index, file in enumerate(files):
         recording = open_recording(file, options)
         arrays.append(required_array(recording))
@@ -36,50 +36,50 @@ def read_sightings(
             arrays[-1].positions, arrays[0].positions, atol=0.02
         ):
             raise InputError(f"{file} was taken with other positions than {files[0]}. Calibrate one array at a time.")
-        sightings.append(
-            read_sighting(recording, *(directions[index] if directions else recorded_direction(recording)), cell)
+        known_sources.append(
+            read_known_source(recording, *(directions[index] if directions else recorded_direction(recording)), cell)
         )
         for message in recording.notes:
             if message not in told:
                 told.add(message)
                 note(message)
-        *_, second, first = np.linalg.eigvalsh(sightings[-1].covariance)
+        *_, second, first = np.linalg.eigvalsh(known_sources[-1].covariance)
         if second > 0.25 * first:
             _warn(
                 f"in {file} the source is barely stronger than the noise or another echo. Record it alone, and closer."
             )
-    return arrays[0], sightings
+    return arrays[0], known_sources
 
 
-def checked_calibration(array: Array, sightings: Sequence[Sighting], with_coupling: bool) -> Array:
+def checked_calibration(array: Array, known_sources: Sequence[KnownSource], with_coupling: bool) -> Array:
     """The calibrated array, with a warning for whatever looks wrong."""
-    several = direction_numbers(array, sightings).max() > 0
-    if seems_mirrored(array, sightings):
+    several = direction_numbers(array, known_sources).max() > 0
+    if seems_mirrored(array, known_sources):
         cure = f"The new file has phase_sign = {-array.phase_sign}." if several else "A second direction would tell."
         _warn(
             "the source appears mirrored. The recordings use the other sign convention, or the channels or the "
             f"directions run the other way. {cure}"
         )
         array = mirrored(array) if several else array
-    elif order := likelier_order(array, sightings):
+    elif order := likelier_order(array, known_sources):
         _warn(
             f"the channels seem to be in another order than the antennas. Try channel_order = {order} in the array "
             "file, and calibrate again. Check it against the wiring: few directions can leave it open."
         )
     if not several:
         note("One direction cannot show the accuracy, the coupling or a wrong channel order. Add recordings at others.")
-    result = calibrated(array, sightings, with_coupling)
-    if misfits(result, sightings).mean() > _POOR_MISFIT:
+    result = calibrated(array, known_sources, with_coupling)
+    if misfits(result, known_sources).mean() > _POOR_MISFIT:
         _warn("the fit is still poor. Check the directions, the positions, the frequency and the channel order.")
     return result
 
 
-def summary(files: Sequence[str], sightings: Sequence[Sighting], before: Array, after: Array) -> str:
+def summary(files: Sequence[str], known_sources: Sequence[KnownSource], before: Array, after: Array) -> str:
     names = [printable(file) for file in files]
     width = max(map(len, [*names, "recording"]))
     lines = [f"{'recording':{width}}  {'u':>7}  {'v':>7}  {'misfit before':>13}  {'after':>9}"]
-    shares = misfits(before, sightings), misfits(after, sightings)
-    for name, each, old, new in zip(names, sightings, *shares, strict=True):
+    shares = misfits(before, known_sources), misfits(after, known_sources)
+    for name, each, old, new in zip(names, known_sources, *shares, strict=True):
         lines.append(f"{name:{width}}  {each.u:7.4f}  {each.v:7.4f}  {_decibels(old):>13}  {_decibels(new):>9}")
     parts = {"gains": after.gains, "coupling": after.coupling, "noise powers": after.noise_powers}
     lines.append(f"Fitted: {', '.join(name for name, values in parts.items() if values is not None)}.")

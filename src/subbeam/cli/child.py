@@ -4,7 +4,7 @@ import signal
 import sys
 from pathlib import Path
 
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 from subbeam.stream.lifetime import StopRequest, end_with_parent, show_life
 from subbeam.stream.logs import start_logging
 
@@ -13,13 +13,13 @@ def _serve(job_path: Path) -> None:
     stop = StopRequest()
     end_with_parent(stop.end_stream, str(job_path.parent))
     show_life()
-    from subbeam.stream.job_file import load_job
-    from subbeam.stream.serving import assemble
+    from subbeam.stream.supervision.job_file import load_job
+    from subbeam.stream.supervision.serving import assemble
 
     job = load_job(job_path)
     start_logging(job.name, "json")
     if job.stage == "source":
-        from subbeam.cli.origins import source_inlet
+        from subbeam.feeds.origins import source_inlet
 
         runner = assemble(job, source_inlet)
     else:

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from subbeam.cli.settings_options import SETTING_NAMES, Command
-from subbeam.errors import InputError, unknown_name
-from subbeam.settings import Settings
+from subbeam.core.errors import InputError, unknown_name
+from subbeam.core.settings import Settings
 
 CONFIG_VERSION = 1
 _SHARED_TABLES = ("settings", "reading")
@@ -59,8 +59,8 @@ def _as_typed(key: str, value: Any, option: click.Option, folder: Path) -> Any:
 
 def _defaults(path: Path, ctx: click.Context, including: tuple[Path, ...] = ()) -> dict[str, Any]:
     """By option name: the values of the files that this one includes, and over them its own."""
-    from subbeam.formats.limits import check_version
-    from subbeam.formats.text import read_toml
+    from subbeam.core.limits import check_version
+    from subbeam.storage.text import read_toml
 
     table, options, defaults = read_toml(path), _options_by_key(ctx.command), dict[str, Any]()
     if path.resolve() in including:

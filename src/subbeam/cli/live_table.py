@@ -16,9 +16,9 @@ from rich.text import Text
 
 from subbeam.cli import status_text
 from subbeam.cli.beam_picture import BeamPicture
-from subbeam.errors import printable
+from subbeam.core.errors import printable
 from subbeam.reports.table import ReportTable
-from subbeam.viewer.truth import Truth, truth_of_paths
+from subbeam.scenes.true_directions import Truth, truth_of_paths
 
 Record = dict[str, Any]
 _FRAME_S = 0.125

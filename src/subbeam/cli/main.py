@@ -9,16 +9,19 @@ import click
 
 import subbeam
 from subbeam.cli import commands
-from subbeam.errors import BAD_INPUT_STATUS, InputError, unknown_name
+from subbeam.cli.stage_command import STAGE_COMMANDS, stage_command
+from subbeam.core.errors import BAD_INPUT_STATUS, InputError, unknown_name
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [module.name for module in pkgutil.iter_modules(commands.__path__)]
+        return sorted([*STAGE_COMMANDS, *(module.name for module in pkgutil.iter_modules(commands.__path__))])
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):
             return None
+        if cmd_name in STAGE_COMMANDS:
+            return stage_command(cmd_name)
         return import_module(f"{commands.__name__}.{cmd_name}").command
 
     def resolve_command(

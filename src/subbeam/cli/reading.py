@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from subbeam.cli.settings_options import Command
-from subbeam.formats.options import OPTION_NAMES, ReadOptions, flag
-from subbeam.settings import SWITCH
+from subbeam.core.checks import SWITCH
+from subbeam.core.read_options import OPTION_NAMES, ReadOptions, flag
 
 
 def _options(*groups: str) -> Callable[[Command], Command]:

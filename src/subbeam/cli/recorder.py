@@ -8,22 +8,21 @@ from dataclasses import replace
 import click
 
 from subbeam.arrays.array import Array
-from subbeam.beams.dwells import amended, piece
-from subbeam.blocks import PulseBlock
+from subbeam.arrays.chosen_array import adjusted, given_array
+from subbeam.arrays.snapshots import check_channels
 from subbeam.cli.output import note
 from subbeam.cli.progress import progress_bar
-from subbeam.errors import InputError, printable
-from subbeam.formats.chosen_array import adjusted, given_array
-from subbeam.formats.gnuradio import GnuRadioDecoder, WrongSetting
-from subbeam.formats.options import ReadOptions
-from subbeam.formats.sigmf.writing import SigmfWriter
-from subbeam.snapshots import check_channels
-from subbeam.stream import wire
+from subbeam.core.blocks import PulseBlock, piece, with_fields
+from subbeam.core.errors import InputError, printable
+from subbeam.core.read_options import ReadOptions
+from subbeam.feeds.gnuradio import GnuRadioDecoder, WrongSetting
+from subbeam.recordings.sigmf.writing import SigmfWriter
 from subbeam.stream.access import Access
 from subbeam.stream.faults import Faults
 from subbeam.stream.lifetime import StopRequest
-from subbeam.stream.sequencer import Sequencer
-from subbeam.stream.sockets import QUEUED_FEED_MESSAGES, Receiver
+from subbeam.stream.links.sequencer import Sequencer
+from subbeam.stream.links.sockets import QUEUED_FEED_MESSAGES, InputSocket
+from subbeam.stream.wire import messages as wire
 
 _WAKE_MS = 100
 
@@ -49,7 +48,7 @@ class Recorder:
     def record(self, endpoint: str, access: Access, most_pulses: int | None, most_s: float | None) -> None:
         topics = (wire.PULSE,) if self._decoder is None else self._decoder.topics
         stop, deadline_s = StopRequest().catch_signals(), math.inf
-        receiver = Receiver(endpoint, topics, access, self._faults, queued_messages=QUEUED_FEED_MESSAGES)
+        receiver = InputSocket(endpoint, topics, access, self._faults, queued_messages=QUEUED_FEED_MESSAGES)
         with closing(receiver), closing(self._writer):
             receiver.connect()
             click.echo(printable(f"Recording from {receiver.endpoint}. Ctrl-C stops."), err=True)
@@ -79,7 +78,7 @@ class Recorder:
                 raise InputError(f"Cannot record this feed: {str(error).rstrip('.')}.") from None
             self._faults.skip(wire.BadMessage(str(error).rstrip(".")))
         else:
-            return amended(block, pulse_rate_hz=self._options.pulse_rate_hz or block.pulse_rate_hz)
+            return with_fields(block, pulse_rate_hz=self._options.pulse_rate_hz or block.pulse_rate_hz)
         return None
 
     def _take(self, frames: wire.Frames, most_pulses: int | None) -> bool:

@@ -11,24 +11,24 @@ from pathlib import Path
 from typing import Any
 
 from subbeam.cli.advice import FitAdvice
-from subbeam.cli.origins import Origin
 from subbeam.cli.output import Output
 from subbeam.cli.status_text import summary
-from subbeam.compiled.jit import cache_is_warm
+from subbeam.core.errors import log
+from subbeam.feeds.origins import Origin
 from subbeam.reports.table import ReportTable
+from subbeam.simd.cache import cache_is_warm
 from subbeam.stream.access import Access
-from subbeam.stream.collector import Collector
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
-from subbeam.stream.job_file import save_job
 from subbeam.stream.lifetime import StopRequest
-from subbeam.stream.links import LinkInlet
-from subbeam.stream.logs import log
-from subbeam.stream.metrics import MetricsServer
-from subbeam.stream.runner import DRAIN_S, Runner, Step
-from subbeam.stream.serving import COMPILING
-from subbeam.stream.sockets import PortInUse
-from subbeam.stream.supervisor import Child, GaveUp, python_command, wire_up
+from subbeam.stream.links.collector import Collector
+from subbeam.stream.links.relay import LinkInlet
+from subbeam.stream.links.runner import DRAIN_S, Runner, Step
+from subbeam.stream.links.sockets import PortInUse
+from subbeam.stream.supervision.job_file import save_job
+from subbeam.stream.supervision.metrics import MetricsServer
+from subbeam.stream.supervision.serving import COMPILING
+from subbeam.stream.supervision.supervisor import Child, GaveUp, python_command, wire_up
 from subbeam.viewer.browser import at_a_desktop
 
 _LOOK_S = 0.05

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import click
 
-from subbeam.settings import SWITCH, Settings
+from subbeam.core.checks import SWITCH
+from subbeam.core.settings import Settings
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 SETTING_NAMES = tuple(declared.name for declared in fields(Settings))

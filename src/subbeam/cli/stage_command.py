@@ -18,10 +18,16 @@ from subbeam.cli.stream_options import (
     take_job,
     take_logging,
 )
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError, log
 from subbeam.stream.defaults import default_endpoint
-from subbeam.stream.logs import log
 
+STAGE_COMMANDS = {
+    "source": "One stage: publish the pulses of a scene, a recording or a live feed.",
+    "beamformer": "One stage: find where the energy is, and form the beams.",
+    "tracker": "One stage: fit one, two or more targets to the beams.",
+    "tester": "One stage: count the targets, and publish the reports.",
+    "collector": "One stage: publish the reports of several shards on one endpoint.",
+}
 _SENDERS = {"beamformer": "source", "tracker": "beamformer", "tester": "tracker", "collector": "tester"}
 
 
@@ -39,8 +45,8 @@ def _inputs(stage: str, given: tuple[str, ...], shard: int, shards: int) -> tupl
 def _serve(stage: str, values: dict[str, Any]) -> None:
     from subbeam.stream.job import stage_name
     from subbeam.stream.lifetime import StopRequest
-    from subbeam.stream.metrics import MetricsServer
-    from subbeam.stream.serving import assemble, usual_inlet
+    from subbeam.stream.supervision.metrics import MetricsServer
+    from subbeam.stream.supervision.serving import assemble, usual_inlet
 
     shard, shards = values.pop("shard", 0), values["shards"]
     if shard >= shards:
@@ -82,11 +88,11 @@ def _wiring_options(stage: str) -> list[Callable[..., Any]]:
     ]
 
 
-def stage_command(stage: str, meaning: str) -> click.Command:
+def stage_command(stage: str) -> click.Command:
     def command(**values: Any) -> None:
         _serve(stage, values)
 
     options: list[Any] = [*_wiring_options(stage), service_options]
     options += [limit_options] if stage in ("source", "beamformer") else []
     options += [format_options if stage == "source" else array_options, settings_options]
-    return click.command(stage, help=meaning)(with_options(command, *options))
+    return click.command(stage, help=STAGE_COMMANDS[stage])(with_options(command, *options))

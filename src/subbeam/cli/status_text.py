@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from subbeam.errors import printable
+from subbeam.core.errors import printable
 
 # Counters that only measure work. Every other one counts a fault.
 _ROUTINE = ("pulses_received", "rows_", "dwells", "reports", "targets", "fits", "steps", "decisions")

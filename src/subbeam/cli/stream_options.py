@@ -13,13 +13,14 @@ from subbeam.cli.access_options import server_options, take_access, with_options
 from subbeam.cli.configuration import config_option, take_settings
 from subbeam.cli.reading import feed_options, reading_options, take_read_options
 from subbeam.cli.settings_options import Command
-from subbeam.errors import InputError
-from subbeam.settings import POSITIVE, Rule, Settings, between, whole
+from subbeam.core.checks import POSITIVE, Check, between, whole
+from subbeam.core.errors import InputError, log
+from subbeam.core.settings import Settings
 from subbeam.stream.defaults import MOST_SHARDS, Limits
-from subbeam.stream.logs import log, start_logging
+from subbeam.stream.logs import start_logging
 
 if TYPE_CHECKING:
-    from subbeam.cli.origins import Origin
+    from subbeam.feeds.origins import Origin
     from subbeam.stream.job import Job
 
 _LIMITS = {
@@ -28,14 +29,14 @@ _LIMITS = {
     "max_message_mb": "A larger message is skipped.",
     "silence_s": "A feed that is quiet for this long is called silent.",
 }
-_SPEED = Rule(
+_SPEED = Check(
     lambda text: math.inf if text.strip().lower() in ("max", "inf") else POSITIVE.check(text.lower().removesuffix("x")),
     "a multiple of the pulse rate, such as 1 or 0.5, or max",
     "X|max",
 )
 
 
-def checked(rule: Rule) -> Callable[[click.Context, click.Parameter, Any], Any]:
+def checked(rule: Check) -> Callable[[click.Context, click.Parameter, Any], Any]:
     """A click callback that applies `rule` to a flag that is given."""
 
     def check(_: click.Context, option: click.Parameter, value: Any) -> Any:
@@ -124,8 +125,8 @@ def _take_source(values: MutableMapping[str, Any]) -> tuple[str | None, str | No
 
 def take_job(stage: str, output: str, values: MutableMapping[str, Any]) -> tuple["Job", "Origin"]:
     """Takes the flags of this module, of the settings and of reading out of a command's arguments."""
-    from subbeam.cli.origins import Request, open_origin
-    from subbeam.formats.resolving import with_interference
+    from subbeam.feeds.origins import Request, open_origin
+    from subbeam.recordings.opening import with_interference
     from subbeam.stream.job import Job, Setup
 
     source, scene = _take_source(values)

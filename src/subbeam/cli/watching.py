@@ -7,10 +7,11 @@ from contextlib import ExitStack
 from typing import Any
 
 from subbeam.cli.output import Output
+from subbeam.core.errors import log
 from subbeam.stream.lifetime import StopRequest
-from subbeam.stream.logs import Warnings, log
-from subbeam.stream.runner import SILENT_STAGE_S
-from subbeam.stream.subscriber import NOTHING, Subscription
+from subbeam.stream.links.runner import SILENT_STAGE_S
+from subbeam.stream.links.subscriber import NOTHING, Subscription
+from subbeam.stream.logs import Warnings
 
 _WAKE_S = 0.1
 

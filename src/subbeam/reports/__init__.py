@@ -1,1 +1,1 @@
-"""The report types, and tracks across dwells."""
+"""Reports, and every way of writing them out and reading them back."""

@@ -2,30 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from enum import IntFlag, auto
-from functools import cache
 from typing import Any
 
 REPORT_VERSION = 1
-
-
-class Flag(IntFlag):
-    """What a user should know about a report. A report shows each as its name in lower case."""
-
-    GAP = auto()
-    SHED = auto()
-    BAD_SAMPLES = auto()
-    POOR_FIT = auto()
-    MAX_TARGETS = auto()
-    AMBIGUOUS = auto()
-    MERGED = auto()
-    DEAD_CHANNEL = auto()
-    CLIPPING = auto()
-
-
-@cache
-def flag_words(bits: int) -> tuple[str, ...]:
-    return tuple(name.lower() for name, flag in Flag.__members__.items() if bits & flag)
 
 
 def _known(cls: type, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,8 +7,9 @@ from typing import Any, overload
 
 import numpy as np
 
-from subbeam.blocks import NO_TIME
-from subbeam.reports.report import REPORT_VERSION, Report, Target, flag_words
+from subbeam.core.blocks import NO_TIME
+from subbeam.core.flags import flag_words
+from subbeam.reports.report import REPORT_VERSION, Report, Target
 
 REPORT_KEYS = tuple(declared.name for declared in fields(Report))
 TARGET_KEYS = tuple(declared.name for declared in fields(Target))

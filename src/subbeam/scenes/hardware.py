@@ -3,7 +3,7 @@
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 from subbeam.scenes.scene import Receiver
 
 _FREE_SPACE_OHM_OVER_4_PI = 29.9792458

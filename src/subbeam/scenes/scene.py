@@ -6,21 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.errors import InputError
-from subbeam.scenes.keys import (
+from subbeam.core.checks import (
+    CELLS,
     COMPLEX,
     DECIBELS,
     DEGREES,
+    DIRECTION,
     PAIR,
     SQUARE_MATRIX,
+    SWITCH,
     TABLE,
     TEXT,
-    check_version,
+    Check,
+    between,
     checked_table,
     key,
+    one_of,
     refuse_both,
+    whole,
 )
-from subbeam.settings import CELLS, DIRECTION, SWITCH, Rule, Settings, between, one_of, whole
+from subbeam.core.errors import InputError
+from subbeam.core.limits import check_version
+from subbeam.core.settings import Settings
 
 SCENE_VERSION = 1
 MOST_CELLS = 65_536
@@ -35,8 +42,8 @@ def _model(value: Any) -> str:
     return names["".join(letter for letter in str(value).lower() if letter.isalnum())]
 
 
-MODEL = Rule(_model, f"one of {', '.join(MODELS)}, or its number from 1 to 4", "MODEL")
-_COSINE = Rule(between(-1, 1).check, "a direction cosine from -1 to 1 (degrees go in azimuth_deg)", "X")
+MODEL = Check(_model, f"one of {', '.join(MODELS)}, or its number from 1 to 4", "MODEL")
+_COSINE = Check(between(-1, 1).check, "a direction cosine from -1 to 1 (degrees go in azimuth_deg)", "X")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,14 +128,14 @@ def _checked_emitter(values: Any, where: str) -> Emitter:
     return emitter
 
 
-def _emitters(kind: str) -> Rule:
+def _emitters(kind: str) -> Check:
     def check(tables: Any) -> tuple[Emitter, ...]:
         listed = [tables] if isinstance(tables, Mapping) else tables
         if not isinstance(listed, list | tuple):
             raise ValueError
         return tuple(_checked_emitter(table, f"{kind}.{number}") for number, table in enumerate(listed, 1))
 
-    return Rule(check, f"tables, each headed [[{kind}]]", "")
+    return Check(check, f"tables, each headed [[{kind}]]", "")
 
 
 def _checked_receiver(values: Any) -> Receiver:
@@ -163,15 +170,15 @@ class Scene:
     noise: bool = key(True, SWITCH)
     targets: tuple[Emitter, ...] = key((), _emitters("targets"))
     jammers: tuple[Emitter, ...] = key((), _emitters("jammers"))
-    receiver: Receiver = key(Receiver(), Rule(_checked_receiver, TABLE.expects, ""))  # noqa: RUF009
+    receiver: Receiver = key(Receiver(), Check(_checked_receiver, TABLE.expects, ""))  # noqa: RUF009
     # The processing settings that suit the scene. Whatever the user sets goes before them.
     settings: dict[str, Any] = field(
-        default_factory=dict, metadata={"rule": Rule(_checked_settings, TABLE.expects, "")}
+        default_factory=dict, metadata={"rule": Check(_checked_settings, TABLE.expects, "")}
     )
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> "Scene":
-        check_version(values, "scene", SCENE_VERSION)
+        check_version(values.get("version", SCENE_VERSION), SCENE_VERSION, "The scene")
         scene = checked_table(cls, values)
         for kind, emitters in (("targets", scene.targets), ("jammers", scene.jammers)):
             for number, emitter in enumerate(emitters, 1):

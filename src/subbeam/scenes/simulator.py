@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.blocks import PulseBlock
-from subbeam.errors import InputError
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.errors import InputError
 from subbeam.scenes.echoes import Echo
 from subbeam.scenes.hardware import Hardware, complex_normal
 from subbeam.scenes.scene import Scene

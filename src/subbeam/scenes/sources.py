@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 from subbeam.scenes.scene import Emitter, Scene
 
 

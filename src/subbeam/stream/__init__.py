@@ -1,1 +1,1 @@
-"""Wire messages, the stage runner and the supervisor: everything with sockets and processes."""
+"""The pipeline as processes: `wire` has its messages, `links` its sockets, `supervision` its restarts."""

@@ -9,7 +9,7 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 
 PUBLIC_SUFFIX, SECRET_SUFFIX = ".key", ".key_secret"
 _MOST_KEY_FILE_BYTES = 1 << 16

@@ -9,7 +9,7 @@ from typing import Any
 
 import msgpack
 
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 
 _MARK = b"subbeam state "
 _VERSION = 1

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from subbeam.stream.logs import Warnings
-from subbeam.stream.wire import BadMessage
+from subbeam.stream.wire.messages import BadMessage
 
 
 class Faults:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.settings import Settings
+from subbeam.core.settings import Settings
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import Limits
 

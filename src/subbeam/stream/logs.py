@@ -6,9 +6,8 @@ import sys
 import time
 from datetime import UTC, datetime
 
-from subbeam.errors import printable
+from subbeam.core.errors import log, printable
 
-log = logging.getLogger("subbeam")
 _REPEAT_S = 10.0
 _MOST_CHARACTERS = 600
 

@@ -10,8 +10,8 @@ import numpy as np
 
 import subbeam
 from subbeam.arrays.array import Array
+from subbeam.core.settings import Settings
 from subbeam.scenes.scene import Scene
-from subbeam.settings import Settings
 
 # The columns for which a study may state figures from elsewhere, to be shown beside ours.
 MEASURES = ("right_count", "too_many", "too_few", "error_bw", "bias_bw")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.errors import import_extra
+from subbeam.core.errors import import_extra
 from subbeam.studies.plan import StudyCase
 from subbeam.studies.results import Row, curves, is_number, x_key
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 from subbeam.scenes.sources import place_sources
 from subbeam.studies.plan import Experiment, Point, StudyCase
 from subbeam.studies.trials import Tally

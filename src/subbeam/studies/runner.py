@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
-from subbeam.errors import InputError
-from subbeam.studies.executor import map_tasks, usable_cores
+from subbeam.batch.executor import map_tasks, usable_cores
+from subbeam.core.errors import InputError
 from subbeam.studies.plan import Point
 from subbeam.studies.trials import Batch, Tally, run_batch
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from subbeam.errors import InputError, unknown_name
-from subbeam.scenes.keys import checked_value, keys_of
+from subbeam.core.checks import between, checked_value, keys_of
+from subbeam.core.errors import InputError, unknown_name
+from subbeam.core.settings import Settings
 from subbeam.scenes.scene import Emitter, Receiver, Scene
-from subbeam.settings import Settings, between
 
 MOST_POINTS = 10_000
 _RANGE_KEYS = ("from", "to", "step")

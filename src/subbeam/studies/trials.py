@@ -8,14 +8,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from subbeam.counting.plan import depth_for
-from subbeam.errors import InputError
-from subbeam.pipeline import BLOCK_BYTES, Pipeline
+from subbeam.batch.resolver import BLOCK_BYTES
+from subbeam.core.errors import InputError
+from subbeam.core.settings import Settings
+from subbeam.detection.plan import depth_for
 from subbeam.reports.table import ReportTable
 from subbeam.scenes.scene import Scene
 from subbeam.scenes.simulator import Simulator
 from subbeam.scenes.sources import place_sources
-from subbeam.settings import Settings
+from subbeam.stages.chain import Chain
 from subbeam.studies.plan import Experiment
 
 
@@ -74,7 +75,7 @@ def check_experiment(experiment: Experiment) -> None:
     """Raises InputError for whatever would stop a draw or make it pointless."""
     scene, array, settings = experiment.scene, experiment.array, experiment.settings
     simulator = Simulator(scene, array)
-    Pipeline(array, _settings(experiment, scene))
+    Chain(array, _settings(experiment, scene))
     if max(settings.interference_cells or [0]) >= scene.cells or not _scored_cells(experiment, simulator):
         raise InputError(f"interference_cells must be some, but not all, of the scene's cells 0 to {scene.cells - 1}.")
     count = int(np.bincount([target.cell for target in simulator.truth(0)], minlength=1).max())
@@ -131,7 +132,7 @@ def run_batch(batch: Batch) -> list[Tally]:
         scene = _drawn_scene(experiment, draw)
         simulator, tally = Simulator(scene, array), Tally()
         cells = _scored_cells(experiment, simulator)
-        for table in Pipeline(array, _settings(experiment, scene)).run(simulator.blocks(block_pulses, trials * dwell)):
+        for table in Chain(array, _settings(experiment, scene)).run(simulator.blocks(block_pulses, trials * dwell)):
             if len(table):
                 _score(tally, table, simulator, cells)
         tallies.append(tally)

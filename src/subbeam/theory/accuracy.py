@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from subbeam.errors import InputError
-from subbeam.scenes.keys import checked_value
-from subbeam.settings import POSITIVE, whole
+from subbeam.core.checks import POSITIVE, checked_value, whole
+from subbeam.core.errors import InputError
 from subbeam.theory.case import Case, amplitude_factor, axes, derivatives, remove_span, steering
 
 _WORST_CONDITION = 1e13

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
-from subbeam.errors import InputError
-from subbeam.scenes.keys import DECIBELS, DEGREES, checked_value
+from subbeam.core.checks import DECIBELS, DEGREES, DIRECTION, POSITIVE, Check, between, checked_value, whole
+from subbeam.core.errors import InputError
+from subbeam.core.settings import MOST_TARGETS
 from subbeam.scenes.scene import MODEL
-from subbeam.settings import DIRECTION, MOST_TARGETS, POSITIVE, Rule, between, whole
 
 _DERIVATIVE_STEP_BW = 1e-5
 
 
-def _one_each(name: str, rule: Rule, values: Any, count: int) -> np.ndarray:
+def _one_each(name: str, rule: Check, values: Any, count: int) -> np.ndarray:
     listed = [0.0] * count if values is None else np.atleast_1d(values).tolist()
     if len(listed) != count:
         raise InputError(f"{name} needs one value for each of the {count} targets, not {len(listed)}.")

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from subbeam.beams.sector import sector_for
-from subbeam.counting.ladder import MASKED_SHARE
-from subbeam.counting.plan import depth_for, limits_for
-from subbeam.counting.published import chi_square, normal
-from subbeam.counting.thresholds import EMPTY, FAR, NEAR
-from subbeam.errors import InputError
-from subbeam.settings import Settings
+from subbeam.arrays.sector import sector_for
+from subbeam.core.errors import InputError
+from subbeam.core.settings import Settings
+from subbeam.detection.glrt import MASKED_SHARE
+from subbeam.detection.plan import depth_for, limits_for
+from subbeam.detection.published import chi_square, normal
+from subbeam.detection.thresholds import EMPTY, FAR, NEAR
 from subbeam.theory.case import Case, amplitude_factor, axes, dimensions, remove_span, steering
 from subbeam.theory.quadratic import chance_above
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.errors import InputError
-from subbeam.scenes.keys import checked_value
-from subbeam.settings import POSITIVE, Settings, between
+from subbeam.core.checks import POSITIVE, between, checked_value
+from subbeam.core.errors import InputError
+from subbeam.core.settings import Settings
 from subbeam.theory import counts
 from subbeam.theory.accuracy import bound_bw, is_measurable
 from subbeam.theory.case import Case, separation_bw, spread_to

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from subbeam.scenes.true_directions import Truth
 from subbeam.viewer import pictures
-from subbeam.viewer.history import History, Sighting, interest
+from subbeam.viewer.history import History, ShownReport, interest
 from subbeam.viewer.pictures import Geometry
-from subbeam.viewer.truth import Truth
 
 MOST_TIMELINE_DWELLS = 600
 MOST_MAP_CELLS = 2000
@@ -125,7 +125,7 @@ def _short(*values: float) -> list[float]:
     return [int(value * 1e7) / 1e7 for value in values]
 
 
-def _encoded(power_db: np.ndarray | None, recent: list[Sighting]) -> dict[str, Any] | None:
+def _encoded(power_db: np.ndarray | None, recent: list[ShownReport]) -> dict[str, Any] | None:
     if power_db is None:
         return None
     if len(power_db) == 1:

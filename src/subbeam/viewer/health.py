@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from subbeam.stream.runner import SILENT_STAGE_S
-from subbeam.viewer.history import MOST_TEXT, number
+from subbeam.core.checks import number
+from subbeam.stream.links.runner import SILENT_STAGE_S
+from subbeam.viewer.history import MOST_TEXT
 
 # A pipeline sends its status once a second.
 STALE_S = 3.0

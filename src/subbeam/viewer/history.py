@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from subbeam.core.checks import LARGEST_DRAWN, number
+from subbeam.core.settings import MOST_TARGETS
 from subbeam.reports.report import REPORT_VERSION
-from subbeam.settings import MOST_TARGETS
 
 MOST_KEPT = 100_000
 MOST_CELLS = 20_000
@@ -16,7 +17,6 @@ MOST_TEXT = 80
 _MOST_FLAGS = 24
 # Each cell has shelves that hold every report, every 16th, every 256th and so on, so the past thins out gradually.
 _SHELF_STEPS = (1, 16, 256, 4096)
-_LARGEST = 1e30
 _pulse = attrgetter("first_pulse")
 
 
@@ -36,7 +36,7 @@ class Point(NamedTuple):
     track_sigma_v: float
 
 
-class Sighting(NamedTuple):
+class ShownReport(NamedTuple):
     """The part of a report that is drawn."""
 
     serial: int  # among its cell's reports
@@ -49,13 +49,6 @@ class Sighting(NamedTuple):
     misfit_db: float
     range_m: float | None
     velocity_mps: float | None
-
-
-def number(value: Any) -> float:
-    """A float that is safe to draw and to send as JSON. Raises ValueError or TypeError."""
-    if not -_LARGEST < value < _LARGEST:
-        raise ValueError
-    return float(value)
 
 
 def _point(target: Mapping[str, Any]) -> Point:
@@ -73,7 +66,7 @@ def _point(target: Mapping[str, Any]) -> Point:
     smoothed = [get(key) or 0.0 for key in ("track_u", "track_v", "track_sigma_u", "track_sigma_v")]
     if get("track_u") is None:
         smoothed[:2] = u, v
-    if not (math.hypot(*dwell, *smoothed) < _LARGEST and abs(u) <= 2 and abs(v) <= 2):
+    if not (math.hypot(*dwell, *smoothed) < LARGEST_DRAWN and abs(u) <= 2 and abs(v) <= 2):
         raise ValueError
     return Point._make((*dwell, None if track is None else int(track), *smoothed))
 
@@ -82,10 +75,10 @@ def _optional(value: Any) -> float | None:
     return None if value is None else number(value)
 
 
-def _sighting(report: Mapping[str, Any], serial: int) -> Sighting:
+def _sighting(report: Mapping[str, Any], serial: int) -> ShownReport:
     if report.get("version", REPORT_VERSION) != REPORT_VERSION or not 0 < report["pulses"] < 2**53:
         raise ValueError
-    return Sighting(
+    return ShownReport(
         serial,
         int(report["first_pulse"]),
         math.ceil(report["pulses"]),
@@ -110,7 +103,7 @@ class History:
         self._whole_stream = stream
         self.stream = stream[:MOST_TEXT]
         self.flags: Counter[str] = Counter()
-        self.cells: dict[int, list[list[Sighting]]] = {}
+        self.cells: dict[int, list[list[ShownReport]]] = {}
         self.first_pulse = self.latest_pulse = 0
         self.dwell = 1
         self.has_targets = self.is_planar = False
@@ -143,7 +136,7 @@ class History:
         """Moves on by dwells that sent no report."""
         self.latest_pulse += round(min(max(dwells, 0), 1e9) * self.dwell)
 
-    def _keep(self, cell: int, sighting: Sighting) -> None:
+    def _keep(self, cell: int, sighting: ShownReport) -> None:
         if not self.cells:
             self.first_pulse = self.latest_pulse = sighting.first_pulse
         self.counters["reports"] += 1
@@ -178,9 +171,9 @@ class History:
                 return
             self._shelf_length = self._shelf_length * 3 // 4
 
-    def window(self, cell: int, start_pulse: float, stop_pulse: float, most: int) -> list[Sighting]:
+    def window(self, cell: int, start_pulse: float, stop_pulse: float, most: int) -> list[ShownReport]:
         """A cell's reports between two pulses, both included, thinned evenly to about `most` at the most."""
-        runs: list[tuple[list[Sighting], range, int]] = []  # of each shelf, what the finer ones no longer hold
+        runs: list[tuple[list[ShownReport], range, int]] = []  # of each shelf, what the finer ones no longer hold
         for shelf, shelf_step in zip(self.cells.get(cell, ()), _SHELF_STEPS, strict=False):
             places = range(bisect_left(shelf, start_pulse, key=_pulse), bisect_right(shelf, stop_pulse, key=_pulse))
             if places:
@@ -192,22 +185,22 @@ class History:
         is_thinned = sum(len(places) for _, places, _ in runs) > most
         # Chosen by serial, so that the same reports stay in the picture as the window moves.
         step = 1 << math.ceil(math.log2((last.serial - first.serial + 1) / most)) if is_thinned else 1
-        found: list[Sighting] = []
+        found: list[ShownReport] = []
         for shelf, places, shelf_step in runs:
             skipped = -shelf[places[0]].serial % step // shelf_step
             found += shelf[places.start + skipped : places.stop : max(step // shelf_step, 1)]
         return found if found and found[-1] is last else [*found, last]
 
-    def latest(self, cell: int, pulse: float) -> Sighting | None:
+    def latest(self, cell: int, pulse: float) -> ShownReport | None:
         """A cell's last kept report that starts at or before `pulse`."""
         places = [(shelf, bisect_right(shelf, pulse, key=_pulse)) for shelf in self.cells.get(cell, ())]
         return max((shelf[place - 1] for shelf, place in places if place), key=_pulse, default=None)
 
-    def around(self, pulse: float, dwells: int) -> dict[int, Sighting]:
+    def around(self, pulse: float, dwells: int) -> dict[int, ShownReport]:
         """Each cell's last report in the `dwells` up to `pulse`."""
         start_pulse, found = pulse - dwells * self.dwell, {}
         for cell, shelves in self.cells.items():
-            last: Sighting | None = shelves[0][-1]
+            last: ShownReport | None = shelves[0][-1]
             if last and last.first_pulse > pulse:
                 last = self.latest(cell, pulse)
             if last and last.first_pulse > start_pulse:
@@ -215,7 +208,7 @@ class History:
         return found
 
 
-def interest(sighting: Sighting) -> tuple[int, int, float]:
+def interest(sighting: ShownReport) -> tuple[int, int, float]:
     """Sorts reports so that the one most worth showing comes last."""
     points = sighting.points
     return sum(point.track is not None for point in points), len(points), max((p.snr_db for p in points), default=0.0)

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.arrays.array import MOST_CHANNELS
-from subbeam.stream import wire
+from subbeam.core.checks import number
+from subbeam.core.limits import MOST_CHANNELS
+from subbeam.scenes.true_directions import truth_of_paths
 from subbeam.stream.access import Access
-from subbeam.stream.subscriber import Subscription
+from subbeam.stream.links.subscriber import Subscription
+from subbeam.stream.wire import messages as wire
 from subbeam.viewer.frame import Choice, Scenery
 from subbeam.viewer.health import feed_state, figure, pipeline_health
-from subbeam.viewer.history import MOST_TEXT, number
+from subbeam.viewer.history import MOST_TEXT
 from subbeam.viewer.pictures import Geometry
-from subbeam.viewer.truth import truth_of_paths
 
 # Reading reports may take this share of the time, and this much more in a burst. The rest are passed over unread,
 # which keeps the page up to date however fast they come.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.viewer.history import Point, Sighting
-from subbeam.viewer.truth import Truth
+from subbeam.scenes.true_directions import Truth
+from subbeam.viewer.history import Point, ShownReport
 
 Range = tuple[float, float]
 
@@ -60,7 +60,7 @@ def beam_power(geometry: Geometry, points: Sequence[Point], u: np.ndarray, v: np
     return power
 
 
-def steady_points(sightings: Sequence[Sighting]) -> list[Point]:
+def steady_points(sightings: Sequence[ShownReport]) -> list[Point]:
     """The targets that should set a picture's range. A ghost would make it jump."""
     points = [point for sighting in sightings for point in sighting.points]
     return [point._replace(u=point.track_u, v=point.track_v) for point in points if point.track is not None] or points
@@ -112,5 +112,5 @@ def truth_path(truth: Truth | None, cell: int, start_pulse: float, stop_pulse: f
     return [(pulse, *direction) for pulse in pulses for direction in truth(pulse, cell)]
 
 
-def middle_pulse(sighting: Sighting) -> float:
+def middle_pulse(sighting: ShownReport) -> float:
     return sighting.first_pulse + (sighting.pulses - 1) / 2

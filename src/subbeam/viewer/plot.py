@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.errors import InputError, import_extra
+from subbeam.core.errors import InputError, import_extra
 from subbeam.reports.table import ReportTable
+from subbeam.scenes.true_directions import Truth
 from subbeam.viewer import pictures
-from subbeam.viewer.history import History, Point, Sighting, interest
+from subbeam.viewer.history import History, Point, ShownReport, interest
 from subbeam.viewer.pictures import Geometry
-from subbeam.viewer.truth import Truth
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _MARKERS = "osD^v"
@@ -86,8 +86,8 @@ class Plot:
         figure.suptitle(text, parse_math=False)
         return figure
 
-    def _busiest_cell(self) -> tuple[int, list[Sighting]]:
-        def kept(cell: int, most: int) -> list[Sighting]:
+    def _busiest_cell(self) -> tuple[int, list[ShownReport]]:
+        def kept(cell: int, most: int) -> list[ShownReport]:
             return self._history.window(cell, -math.inf, math.inf, most)
 
         def weight(cell: int) -> tuple[float, ...]:
@@ -105,7 +105,7 @@ class Plot:
         colour = pictures.TRACK_COLOURS[index % len(pictures.TRACK_COLOURS)]
         return self._styles.setdefault(track, {"color": colour, "marker": _MARKERS[index % len(_MARKERS)]})
 
-    def _draw_beam(self, panel: Any, shown: Sighting, truth: list[tuple[float, float]]) -> None:
+    def _draw_beam(self, panel: Any, shown: ShownReport, truth: list[tuple[float, float]]) -> None:
         beam = pictures.ordinary_beam(self._geometry, shown.points, shown.points, self._geometry.is_planar)
         assert beam.power_db is not None
         if self._geometry.is_planar:
@@ -150,7 +150,9 @@ class Plot:
             panel.plot(*np.transpose(truth), "k+", label="truth")
         panel.set(ylabel="v", ylim=beam.v_range, aspect="equal")
 
-    def _draw_timeline(self, panel: Any, axis: str, sightings: list[Sighting], truth: list[tuple[float, ...]]) -> None:
+    def _draw_timeline(
+        self, panel: Any, axis: str, sightings: list[ShownReport], truth: list[tuple[float, ...]]
+    ) -> None:
         keys = (axis, f"sigma_{axis}", f"track_{axis}", f"track_sigma_{axis}")
         by_track = defaultdict(list)
         for sighting in sightings:

@@ -4,8 +4,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from subbeam.errors import InputError
-from subbeam.formats.saved_reports import read_reports
+from subbeam.core.errors import InputError
+from subbeam.reports.saved import read_reports
 from subbeam.viewer.frame import Choice, Scenery
 from subbeam.viewer.health import pipeline_health
 

@@ -15,7 +15,7 @@ from importlib.resources import files
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 from subbeam.viewer.frame import Choice
 
 DEFAULT_PORT = 8599

@@ -7,8 +7,9 @@ from typing import Any
 import click
 
 from subbeam.cli.reading import array_options, take_read_options
-from subbeam.errors import InputError, printable
-from subbeam.settings import DIRECTION, MOST_TARGETS, POSITIVE
+from subbeam.core.checks import DIRECTION, POSITIVE
+from subbeam.core.errors import InputError, printable
+from subbeam.core.settings import MOST_TARGETS
 
 _LOBES_SHOWN = 6
 
@@ -67,10 +68,10 @@ def command(name: str | None, look: str, search_radius: str | None, plot: Path |
     """Describe an array: beamwidth, sidelobes, grating lobes, ambiguities and M-regularity."""
     import numpy as np
 
+    from subbeam.arrays.chosen_array import chosen_array
     from subbeam.arrays.named import NAMES
     from subbeam.cli.array_plot import plot_format, save_array_plot
-    from subbeam.formats.chosen_array import chosen_array
-    from subbeam.scenes.keys import checked_value
+    from subbeam.core.checks import checked_value
     from subbeam.theory.pattern import scan
     from subbeam.theory.summary import summarise
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from subbeam.cli.reading import reading_options, take_read_options
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 
 
 def _numbers(flag: str, texts: tuple[str, ...], files: int, limit: float) -> list[float] | None:
@@ -61,17 +61,17 @@ def command(
 
     subbeam calibrate left.npy ahead.npy right.npy --azimuth-deg=-30,0,30 --array elan-8l -o mine.toml
     """
-    from subbeam.cli.calibrating import checked_calibration, read_sightings, summary
+    from subbeam.arrays.array_file import save_array
+    from subbeam.cli.calibrating import checked_calibration, read_known_sources, summary
     from subbeam.cli.output import note
-    from subbeam.formats.array_file import save_array
-    from subbeam.formats.files import refuse_existing
+    from subbeam.storage.files import refuse_existing
 
     if not output.lower().endswith(".toml"):
         raise InputError(f"An array file's name ends in .toml, and {output} does not. Choose another --output.")
     if not overwrite:
         refuse_existing(output)
-    before, sightings = read_sightings(files, _directions(len(files), values), take_read_options(values), cell)
-    after = checked_calibration(before, sightings, coupling)
+    before, known_sources = read_known_sources(files, _directions(len(files), values), take_read_options(values), cell)
+    after = checked_calibration(before, known_sources, coupling)
     save_array(after, output)
-    click.echo(summary(files, sightings, before, after))
+    click.echo(summary(files, known_sources, before, after))
     note(f"Wrote {output}. Give it as --array.")

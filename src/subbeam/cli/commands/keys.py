@@ -14,7 +14,7 @@ def command(names: tuple[str, ...], folder: str) -> None:
     NAME.key is public: copy it to the other side. NAME.key_secret stays where it is used. A name may have a folder
     before it.
     """
-    from subbeam.errors import printable
+    from subbeam.core.errors import printable
     from subbeam.stream.access import write_keys
 
     for name in names or ("server", "client"):

@@ -9,8 +9,8 @@ import click
 from subbeam.cli.configuration import take_settings
 from subbeam.cli.reading import array_options, take_read_options
 from subbeam.cli.settings_options import settings_options
-from subbeam.errors import InputError, printable
-from subbeam.settings import Settings
+from subbeam.core.errors import InputError, printable
+from subbeam.core.settings import Settings
 
 if TYPE_CHECKING:
     from subbeam.theory import Case
@@ -34,7 +34,7 @@ def _listed(text: str | None) -> list[str] | None:
 
 
 def _case(values: dict[str, Any]) -> "Case":
-    from subbeam.formats.chosen_array import chosen_array
+    from subbeam.arrays.chosen_array import chosen_array
     from subbeam.theory import Case
 
     array = chosen_array(take_read_options(values), "elan-21l")

@@ -7,7 +7,7 @@ import click
 from subbeam.cli.access_options import client_options, take_access
 from subbeam.cli.configuration import config_option
 from subbeam.cli.reading import record_options, take_read_options
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 
 SOURCE_ENDPOINT = "tcp://127.0.0.1:5596"
 

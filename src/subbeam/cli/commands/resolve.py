@@ -11,7 +11,7 @@ from subbeam.cli.configuration import config_option, take_settings
 from subbeam.cli.output import output_options, take_output
 from subbeam.cli.reading import reading_options, take_read_options
 from subbeam.cli.settings_options import settings_options
-from subbeam.errors import InputError
+from subbeam.core.errors import InputError
 
 
 def _same_file(first: str, second: str) -> bool:
@@ -34,7 +34,7 @@ def command(
 
     FILE is a .npy, .npz, MAT, HDF5 or SigMF file, headerless samples (with --dtype), or a TI capture (with --cfg).
     """
-    from subbeam.cli.batch import Batch
+    from subbeam.cli.resolving import Batch
 
     options, settings, output = take_read_options(values), take_settings(values), take_output(values)
     radar_settings = [file for file in files if file.lower().endswith(".cfg")]

@@ -11,17 +11,17 @@ import click
 
 from subbeam.cli.output import note
 from subbeam.cli.reading import array_options, take_read_options
-from subbeam.errors import InputError, printable
+from subbeam.core.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from subbeam.blocks import PulseBlock
+    from subbeam.core.blocks import PulseBlock
     from subbeam.scenes.simulator import Simulator
 
 USUAL_PULSES = 2000
 
 
 def _list_scenes() -> None:
-    from subbeam.formats.scene_file import load_scene, shipped_names
+    from subbeam.scenes.scene_file import load_scene, shipped_names
 
     for name in shipped_names():
         scene = load_scene(name)
@@ -49,8 +49,8 @@ def _as_flag(name: str, value: Any) -> str:
 
 def _write(path: Path, simulator: "Simulator", pulses: int) -> None:
     from subbeam.cli.progress import progress_bar
-    from subbeam.formats.limits import SAMPLE_BYTES, USUAL_BLOCK_BYTES
-    from subbeam.formats.npz_writer import save_recording
+    from subbeam.core.limits import SAMPLE_BYTES, USUAL_BLOCK_BYTES
+    from subbeam.recordings.npz_writer import save_recording
     from subbeam.scenes.truth import truth_columns
 
     pulse_bytes = simulator.scene.cells * simulator.array.channels * SAMPLE_BYTES
@@ -81,11 +81,11 @@ def command(files: tuple[str, ...], pulses: int | None, seed: int | None, snr_db
     """Write a recording of a simulated scene, with its array and its truth."""
     if values["list_scenes"]:
         return _list_scenes()
-    from subbeam.formats.chosen_array import chosen_array
-    from subbeam.formats.files import refuse_existing
-    from subbeam.formats.scene_file import DEFAULT_SCENE, blaming, load_scene
-    from subbeam.scenes.keys import DECIBELS, checked_value
+    from subbeam.arrays.chosen_array import chosen_array
+    from subbeam.core.checks import DECIBELS, checked_value
+    from subbeam.scenes.scene_file import DEFAULT_SCENE, blaming, load_scene
     from subbeam.scenes.simulator import Simulator
+    from subbeam.storage.files import refuse_existing
 
     name, path = _scene_and_output(files, values["scene"], values["output"])
     scene = load_scene(name)

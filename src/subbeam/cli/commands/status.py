@@ -9,7 +9,7 @@ import click
 from subbeam.cli.access_options import client_options, take_access
 from subbeam.cli.configuration import config_option
 from subbeam.cli.stream_options import checked
-from subbeam.settings import between
+from subbeam.core.checks import between
 from subbeam.stream.defaults import REPORT_ENDPOINT
 
 
@@ -25,10 +25,10 @@ def command(endpoint: str, timeout: float, alive: bool, as_json: bool, **values:
 
     ENDPOINT is that of the reports, by default tcp://127.0.0.1:5599, or that of any single stage.
     """
-    from subbeam.cli.output import JsonWriter
     from subbeam.cli.status_text import described
+    from subbeam.reports.writers import JsonWriter
+    from subbeam.stream.links.subscriber import Subscription
     from subbeam.stream.logs import start_logging
-    from subbeam.stream.subscriber import Subscription
 
     start_logging("status", "text")
     with Subscription(endpoint, take_access(values), ["status"]) as subscription:

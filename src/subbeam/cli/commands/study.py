@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.output import note, spreadsheet_text
-from subbeam.errors import InputError, printable
+from subbeam.cli.output import note
+from subbeam.core.errors import InputError, printable
+from subbeam.reports.writers import spreadsheet_text
 
 if TYPE_CHECKING:
     from subbeam.studies.plan import StudyCase
@@ -34,7 +35,7 @@ def _columns(cases: list["StudyCase"], rows: Rows, figures: tuple[str, ...]) -> 
 
 
 def _save_csv(path: Path, cases: list["StudyCase"], rows: Rows) -> None:
-    from subbeam.formats.files import replacing
+    from subbeam.storage.files import replacing
 
     def cell(value: Any) -> str:
         return spreadsheet_text(value) if isinstance(value, str) else _text(value, 8)
@@ -64,7 +65,7 @@ def _show(case: "StudyCase", rows: Rows) -> None:
 
 def _run(cases: list["StudyCase"], folder: Path, restart: bool, **where: Any) -> "StudyRun":
     from subbeam.cli.progress import progress_bar
-    from subbeam.formats.files import cannot_write
+    from subbeam.storage.files import cannot_write
     from subbeam.studies.runner import StudyRun
 
     journal = folder / JOURNAL_NAME
@@ -96,10 +97,10 @@ def _run(cases: list["StudyCase"], folder: Path, restart: bool, **where: Any) ->
 @click.option("--check", is_flag=True, help="Check the file, count its trials and stop.")
 def command(study: str, output: str | None, trials: int | None, restart: bool, check: bool, **where: Any) -> None:
     """Measure performance over a sweep, by simulation. Shipped studies: right-count, published and predictions."""
-    from subbeam.formats.files import cannot_write
-    from subbeam.formats.study_file import load_study
+    from subbeam.storage.files import cannot_write
     from subbeam.studies.plots import save_plots
     from subbeam.studies.results import result_row
+    from subbeam.studies.study_file import load_study
 
     if where["workers"] and where["scheduler"]:
         raise InputError("--workers is for this machine, and --scheduler for a cluster. Give one of them.")

@@ -13,7 +13,7 @@ from subbeam.cli.access_options import client_options, take_access
 from subbeam.cli.configuration import config_option
 from subbeam.cli.output import note
 from subbeam.cli.reading import array_options, take_read_options
-from subbeam.formats.options import ReadOptions
+from subbeam.core.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from subbeam.viewer.frame import Scenery
@@ -23,13 +23,13 @@ _NICENESS = 5
 
 
 def _scenery(options: ReadOptions, scene_name: str | None) -> "Scenery":
-    from subbeam.formats.chosen_array import chosen_array
-    from subbeam.formats.scene_file import load_scene
+    from subbeam.arrays.chosen_array import chosen_array
     from subbeam.scenes.paths import true_paths
+    from subbeam.scenes.scene_file import load_scene
     from subbeam.scenes.simulator import Simulator
+    from subbeam.scenes.true_directions import truth_of_paths
     from subbeam.viewer.frame import Scenery
     from subbeam.viewer.pictures import Geometry
-    from subbeam.viewer.truth import truth_of_paths
 
     scene = load_scene(scene_name) if scene_name else None
     array = chosen_array(options, scene.array if scene else None)
@@ -41,7 +41,7 @@ def _scenery(options: ReadOptions, scene_name: str | None) -> "Scenery":
 
 
 def _feed(source: str | None, values: dict[str, Any]) -> Any:
-    from subbeam.cli.origins import names_endpoint
+    from subbeam.feeds.origins import names_endpoint
     from subbeam.stream.defaults import REPORT_ENDPOINT
     from subbeam.viewer.live import LiveFeed
     from subbeam.viewer.saved import SavedFeed

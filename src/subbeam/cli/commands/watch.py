@@ -26,8 +26,8 @@ def command(endpoint: str, dwells: int | None, until_end: bool, **values: Any) -
 
     stop = StopRequest().catch_signals()
     from subbeam.cli.watching import watch
+    from subbeam.stream.links.subscriber import Subscription
     from subbeam.stream.logs import start_logging
-    from subbeam.stream.subscriber import Subscription
 
     start_logging("watch", "text")
     output = take_output(values)

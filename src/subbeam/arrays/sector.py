@@ -1,0 +1,157 @@
+"""The directions that are searched, and the grid that covers them.
+
+Distances are often in natural units: two directions d apart, for small d, share 1 - d^2 of their power. A beamwidth is
+about 1.7 of them on any array, even one that is much longer than it is high.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from subbeam.arrays.ambiguity import grating_offsets, live_positions
+from subbeam.arrays.array import Array
+from subbeam.core.errors import InputError
+from subbeam.core.settings import Settings
+
+BEAMWIDTH_NATURAL = 1.7
+_COARSEST_STEP = 0.75
+_MOST_GRID_ENTRIES = 40_000_000
+# A subarray's gain is down by about 10 dB at this distance from where it is steered, in its own natural units.
+_SUBARRAY_REACH = 1.4
+
+
+def _metric(offsets_wavelengths: np.ndarray) -> np.ndarray:
+    """The symmetric matrix that turns direction cosines into natural units."""
+    spreads, turns = np.linalg.eigh(offsets_wavelengths.T @ offsets_wavelengths / len(offsets_wavelengths))
+    return 2 * np.pi * (turns * np.sqrt(np.maximum(spreads, 1e-6))) @ turns.T
+
+
+def lattice(half_widths: np.ndarray, step: float) -> np.ndarray:
+    """(points, axes) about the origin: evenly spaced on a line, triangular in the plane."""
+    if len(half_widths) == 1:
+        most = np.ceil(half_widths[0] / step)
+        return step * np.arange(-most, most + 1)[:, None]
+    spacing = step * np.array([1, np.sqrt(3) / 2])
+    across, up = np.meshgrid(*(np.arange(-most, most + 1) for most in np.ceil(half_widths / spacing) + 1))
+    return np.column_stack([(across + up % 2 / 2).ravel(), up.ravel()]) * spacing
+
+
+@dataclass(frozen=True, eq=False)
+class Sector:
+    """The visible directions within `radius` of `look`, leaving out those that repeat one nearer to `look`."""
+
+    array: Array
+    look: np.ndarray  # (axes,)
+    radius: float
+    metric: np.ndarray  # (axes, axes)
+
+    @property
+    def axes(self) -> int:
+        return len(self.look)
+
+    @cached_property
+    def beamwidth(self) -> float:
+        """In direction cosines, along the axis where the beam is widest."""
+        return BEAMWIDTH_NATURAL / float(np.linalg.eigvalsh(self.metric)[0])
+
+    @cached_property
+    def reach(self) -> float:
+        """How far from `look` a fit may go, so that a group on the sector's edge is seen whole."""
+        return self.radius + self.beamwidth
+
+    @cached_property
+    def rim(self) -> float:
+        """How far from broadside a fit may go. Where the pattern repeats, real directions lie past the rim."""
+        return 1 + min(self.beamwidth / 2, 0.15) * bool(len(grating_offsets(self.array)))
+
+    def cover(self, step: float, radius: float, rim: float = 1.0) -> np.ndarray:
+        """(points, axes), `step` natural units apart, out to `radius` from `look` and `rim` from broadside."""
+        centre, span = (self.look, radius) if radius < rim else (np.zeros(self.axes), rim)
+        half_widths = span * np.linalg.norm(self.metric, axis=1)
+        step = min(step, half_widths.max() / 4)
+        if np.prod(2 * half_widths / step + 1) * self.array.channels > _MOST_GRID_ENTRIES:
+            raise InputError(
+                f"{self.array.name!r} has so narrow a beam ({self.array.beamwidth:.2g}) that this search does not fit "
+                "in memory. Set look and a smaller search_radius, and check that its positions are in wavelengths."
+            )
+        points = centre + lattice(half_widths, step) @ np.linalg.inv(self.metric)
+        pulled = _within(_within(points, self.look, radius), np.zeros(self.axes), rim)
+        return pulled[np.linalg.norm((points - pulled) @ self.metric, axis=1) <= step / 2]
+
+    def _one_period(self, step: float) -> np.ndarray:
+        points = self.cover(step, self.radius)
+        slack = step * self.beamwidth / BEAMWIDTH_NATURAL
+        for offset in grating_offsets(self.array):
+            nearer = np.linalg.norm(points + offset - self.look, axis=1) + slack
+            repeats = (nearer < np.linalg.norm(points - self.look, axis=1)) & (
+                np.linalg.norm(points + offset, axis=1) <= 1
+            )
+            points = points[~repeats]
+        return points
+
+    @cached_property
+    def step(self) -> float:
+        """The grid's, in natural units: finer where a high sidelobe could outdo a main beam sampled off its top."""
+        offsets = self._one_period(_COARSEST_STEP) - self.look
+        for lobe in [np.zeros(self.axes), *grating_offsets(self.array)]:
+            offsets = offsets[np.linalg.norm((offsets - lobe) @ self.metric, axis=1) > BEAMWIDTH_NATURAL]
+        pattern = np.abs(np.exp(2j * np.pi * offsets @ live_positions(self.array).T).mean(axis=1)) ** 2
+        return float(np.clip(1.4 * (1 - pattern.max(initial=0)), 0.25, _COARSEST_STEP))
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """(points, axes), where the search starts."""
+        return self._one_period(self.step)
+
+    @property
+    def grid_loss(self) -> float:
+        """The most power that a target between grid points can lose."""
+        return self.step**2 / (4 if self.axes == 1 else 3)
+
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        """Length (or half the perimeter) and area of where a fit may go, in natural units."""
+        radius = min(self.reach, 1.0)
+        sizes = radius * np.linalg.eigvalsh(self.metric)
+        offsets = grating_offsets(self.array)
+        period_share = len(self.grid) / len(self.cover(self.step, self.radius)) if len(offsets) else 1.0
+        if self.axes == 1:
+            return 2 * float(sizes[0]) * period_share, 0.0
+        return np.pi * float(np.sqrt(np.mean(sizes**2) * period_share)), np.pi * float(sizes.prod()) * period_share
+
+    def steering(self, directions: np.ndarray) -> np.ndarray:
+        """(points, channels) for (points, axes), with the subarrays steered to `look`."""
+        return self.array.steering(*directions.T, look=np.append(self.look, 0)[:2])
+
+
+def _within(points: np.ndarray, centre: np.ndarray, radius: float) -> np.ndarray:
+    distances = np.linalg.norm(points - centre, axis=1, keepdims=True)
+    return centre + (points - centre) * (radius / np.maximum(distances, radius))
+
+
+@lru_cache(maxsize=256)
+def _sector(array: Array, look: tuple[float, ...], radius: float | None) -> Sector:
+    positions = live_positions(array)
+    metric = _metric(positions)
+    if radius is None and array.elements is not None and array.element_channels is not None:
+        offsets = (array.elements - array.positions[array.element_channels])[:, : len(look)]
+        radius = _SUBARRAY_REACH / float(np.sqrt(np.mean(np.linalg.eigvalsh(_metric(offsets)) ** 2)))
+    return Sector(array, np.array(look), min(radius or 2.0, 2.0), metric)
+
+
+def sector_for(array: Array, settings: Settings, feed_look: tuple[float, float] | None = None) -> Sector:
+    """The sector that the settings ask for. Subarrays point where the feed says, whatever the settings say."""
+    first, second = (settings.look, feed_look) if array.elements is None else (feed_look, settings.look)
+    look = first or second or (0.0, 0.0)
+    if not math.hypot(*look) <= 1 + 1e-6:
+        raise InputError(f"look must be direction cosines with u^2 + v^2 <= 1, not {list(look)}.")
+    if array.elements is None and settings.search_radius is None and not _repeats_in_view(array):
+        look = (0.0, 0.0)  # the whole view is the same from anywhere, so one sector serves
+    return _sector(array, tuple(look[: 1 if array.is_line else 2]), settings.search_radius)
+
+
+@lru_cache(maxsize=16)
+def _repeats_in_view(array: Array) -> bool:
+    return bool((np.linalg.norm(grating_offsets(array), axis=1) < 2 + 1e-6).any())

@@ -1,0 +1,1 @@
+"""Recordings and studies over local cores or a Dask cluster."""

@@ -1,0 +1,131 @@
+"""The whole processing of a recording: in this process, or in pieces on many."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from subbeam.arrays.array import Array
+from subbeam.core.blocks import FitBlock, with_fields
+from subbeam.core.limits import SAMPLE_BYTES
+from subbeam.core.read_options import OPTION_NAMES, ReadOptions
+from subbeam.core.settings import Settings
+from subbeam.recordings.opening import open_recording, required_array, with_interference
+from subbeam.recordings.reader import Recording
+from subbeam.reports.report import Report
+from subbeam.reports.table import ReportTable
+from subbeam.stages.chain import Chain
+from subbeam.storage.files import PathLike
+
+PIECE_BYTES = 64 << 20
+# Told how many more pulses are done.
+Advance = Callable[[float], None]
+
+
+def settings_for(recording: Recording, settings: Settings, options: ReadOptions) -> Settings:
+    """The settings with the `interference` file read, and with the dwell and the noise that the reader knows."""
+    settings = with_interference(settings, required_array(recording), options)
+    return replace(
+        settings, dwell=recording.dwell or settings.dwell, noise_power=settings.noise_power or recording.noise_power
+    )
+
+
+@dataclass(frozen=True)
+class RecordingSpec:
+    """What any process needs to open a recording."""
+
+    file: str
+    options: ReadOptions
+    dwell: int
+
+    def open(self) -> Recording:
+        return open_recording(self.file, self.options, self.dwell)
+
+
+def resolve_here(recording: Recording, settings: Settings, advance: Advance) -> Iterator[ReportTable]:
+    chain = Chain(required_array(recording), settings)
+    for block in recording.blocks(recording.block_pulses(settings.dwell)):
+        yield from chain.process(block)
+        advance(len(block.samples))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Stored pulses `start` to `stop` of a recording."""
+
+    source: RecordingSpec
+    run_name: str  # so that a worker does not use what it opened for an earlier run
+    array: Array
+    settings: Settings
+    start: int
+    stop: int
+
+
+def cuts(recording: Recording, settings: Settings) -> list[int]:
+    """Where the recording can be split without changing a report: between dwells, and not at a gap."""
+    places = [0]
+    # Learned whitening and a tracker with memory carry each dwell into the next.
+    if settings.interference_cells is None and not settings.memory:
+        step = max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
+        origin, stream = None, None
+        for segment in recording.segments:
+            if origin is None or segment.stream != stream:
+                origin = segment.first_pulse if segment.origin_pulse is None else segment.origin_pulse
+                stream = segment.stream
+            while True:
+                offset = max(1, places[-1] + step - segment.start)
+                offset += -(segment.first_pulse + offset - origin) % settings.dwell
+                if offset >= segment.pulses:
+                    break
+                places.append(segment.start + offset)
+    return [*places, recording.pulses]
+
+
+@lru_cache(maxsize=16)
+def _opened(source: RecordingSpec, run_name: str, thread: int) -> Recording:
+    """A worker's threads share no recording, since it may hold one open file."""
+    return source.open()
+
+
+def fit_piece(piece: Piece) -> tuple[list[FitBlock], list[str]]:
+    """The fits, and the reader's notes. The tester is left to the caller, since tracks run from piece to piece."""
+    recording = _opened(piece.source, piece.run_name, threading.get_ident())
+    chain = Chain(piece.array, piece.settings)
+    fits: list[FitBlock] = []
+    blocks = recording.blocks(recording.block_pulses(piece.settings.dwell), piece.start, piece.stop)
+    for index, block in enumerate(blocks):
+        block = with_fields(block, end=block.end and piece.stop == recording.pulses)
+        if index == 0 and piece.start:
+            block = with_fields(block, origin_pulse=None)
+        fits += chain.fit(block)
+    return fits, list(recording.notes)
+
+
+def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values: Any) -> Sequence[Report]:
+    """Counts and locates the targets in a recording of any format, which is read a block at a time.
+
+    What the reader assumed or left out is given as warnings.
+
+    Args:
+        path: The file, or FILE:VARIABLE.
+        array: An array, its name or its file. Default: the recording's own.
+        **values: Any setting of `resolve`, and any reading flag of `subbeam resolve`, such as `variable` or `cfg`.
+
+    Returns:
+        One `Report` for each dwell and cell, as `resolve` gives them.
+
+    Raises:
+        InputError: The file cannot be read, or does not fit the array or the settings.
+    """
+    reading = {name: values.pop(name) for name in OPTION_NAMES if name in values}
+    options = ReadOptions.from_mapping({**reading, "array": None if isinstance(array, Array) else array})
+    settings = Settings.from_mapping(values)
+    recording = open_recording(path, options, settings.dwell, array if isinstance(array, Array) else None)
+    tables = list(resolve_here(recording, settings_for(recording, settings, options), lambda _: None))
+    for note in recording.notes:
+        warnings.warn(note, stacklevel=2)
+    if len({table.stream for table in tables}) > 1:
+        return [report for table in tables for report in table]
+    return ReportTable.concatenate(tables)

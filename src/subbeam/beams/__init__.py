@@ -1,1 +1,0 @@
-"""Cutting dwells, whitening, the search and the beam bank."""

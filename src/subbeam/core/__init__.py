@@ -1,0 +1,1 @@
+"""What every other package builds on: blocks, flags, errors, limits, settings and their checks."""

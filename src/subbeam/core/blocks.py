@@ -1,0 +1,176 @@
+"""What the stages hand to each other.
+
+Every field is text, a number, None, a tuple of numbers, a numpy array, a dict of arrays or another of these
+classes, so one codec can carry them all.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+NO_TIME = np.iinfo(np.int64).min
+
+
+def for_kernel(array: np.ndarray, dtype: type) -> np.ndarray:
+    """The array, or a copy, in the one form that kernels are compiled for. Even a read-only one would be another."""
+    return array if array.flags.carray and array.dtype == dtype else np.array(array, dtype, order="C")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PulseBlock:
+    """Consecutive pulses of one stream."""
+
+    samples: np.ndarray  # (pulses, cells, channels) complex64; may hold no pulse
+    stream: str = ""  # a new value means that the source started again
+    first_pulse: int = 0
+    origin_pulse: int | None = None  # where the stream's first dwell starts; None: at the first pulse seen
+    time_ns: int | None = None  # Unix time of the first pulse
+    pulse_rate_hz: float | None = None
+    look: tuple[float, float] | None = None  # where the radar steered its subarrays
+    end: bool = False
+    cells: np.ndarray | None = None  # (cells,) int64, the cells' numbers in a shard; None: 0, 1, ...
+    total_cells: int | None = None  # of the whole stream, when this block is a shard
+    cell_labels: dict[str, np.ndarray] = field(default_factory=dict)  # report key, such as range_m: (cells,) float64
+
+
+_LATEST_NS = 1 << 62  # a feed's wild numbers must not overflow a time
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StreamBlock(PulseBlock):
+    """A block that was cut from others or joined from them on its way."""
+
+    after_shedding: bool = False  # whether the pulses just before it were shed
+    # (stamps, 2) int64: the first pulse and the time of each original block. None: `time_ns` says it all.
+    stamps: np.ndarray | None = None
+
+
+def time_stamps(block: PulseBlock) -> np.ndarray | None:
+    """(stamps, 2) pulse numbers and their times, the first at or before the block's first pulse."""
+    if isinstance(block, StreamBlock) and block.stamps is not None:
+        return block.stamps
+    return None if block.time_ns is None else np.array([[block.first_pulse, block.time_ns]])
+
+
+def times_ns(block: PulseBlock, pulses: np.ndarray) -> np.ndarray:
+    """When the numbered pulses were taken. Without a pulse rate, the time of the block that brought them has to do."""
+    stamps = time_stamps(block)
+    if stamps is None:
+        return np.full(len(pulses), NO_TIME)
+    stamped_pulse, time_ns = stamps[stamps[:, 0].searchsorted(pulses, "right") - 1].T
+    if not block.pulse_rate_hz:
+        return time_ns.copy()
+    elapsed_ns = np.minimum((pulses - stamped_pulse) * (1e9 / block.pulse_rate_hz), _LATEST_NS / 2)
+    return np.minimum(time_ns + np.rint(elapsed_ns).astype(np.int64), _LATEST_NS)
+
+
+def with_fields(block: PulseBlock, **changes: Any) -> StreamBlock:
+    """As `dataclasses.replace`, which takes several times as long."""
+    changed = object.__new__(StreamBlock)
+    vars(changed).update(vars(block), **changes)
+    return changed
+
+
+def piece(block: PulseBlock, start: int, stop: int) -> StreamBlock:
+    """Pulses `start` to `stop` of a block, which keep their times. The samples are shared."""
+    first_pulse = block.first_pulse + start
+    changes: dict[str, Any] = {"end": block.end and stop >= len(block.samples)}
+    if start:
+        changes["after_shedding"] = False
+    if start and (stamps := time_stamps(block)) is not None:
+        changes["stamps"] = stamps[stamps[:, 0].searchsorted(first_pulse, "right") - 1 :]
+        changes["time_ns"] = int(times_ns(block, np.array([first_pulse]))[0])
+    return with_fields(block, samples=block.samples[start:stop], first_pulse=first_pulse, **changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dwells:
+    """Which data a block of results is about: some dwells of one stream, with every cell of each."""
+
+    stream: str
+    look: tuple[float, float] | None
+    end: bool
+    pulse_rate_hz: float | None
+    total_cells: int
+    cells: np.ndarray  # (cells,) int64
+    cell_labels: dict[str, np.ndarray]
+    first_pulse: np.ndarray  # (dwells,) int64
+    pulses: np.ndarray  # (dwells,) int64, pulses received
+    time_ns: np.ndarray  # (dwells,) int64, or NO_TIME
+    flags: np.ndarray  # (dwells,) uint32 of `Flag` bits
+
+
+@dataclass(frozen=True, eq=False)
+class DwellBatch:
+    """Dwells of equal length, as the front end hands them on. The batch that ends a stream may hold none.
+
+    A step of the front end may leave fewer snapshots than there were pulses, and other cells. `dwells.pulses` still
+    counts the pulses received. A snapshot with a NaN in it is bad, and a cell of zeros is empty.
+    """
+
+    dwells: Dwells
+    samples: np.ndarray  # (dwells, snapshots, cells, channels) complex64, C order
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Survey:
+    """What the beamformer learned of every row. A row is one cell in one dwell, by dwell and then by cell."""
+
+    good_pulses: np.ndarray  # (rows,) int64
+    energy: np.ndarray  # (rows,) float64, over all pulses and channels after whitening, in the samples' units
+    peak: np.ndarray  # (rows,) float64, the share of it in the strongest beam of the grid
+    occupied: np.ndarray  # (occupied,) int64, the rows that may hold a target
+    suspects: np.ndarray  # (suspects,) int64, the rows in which a channel looks wrong
+    levels: np.ndarray  # (suspects, channels) float32, each channel's power over what is expected of it
+    clipping: np.ndarray  # (suspects, channels) bool
+    leakage: tuple[float, float] = (1.0, 1.0)  # factors on the thresholds, anywhere and in the whitening's nulls
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Response:
+    """The beams' response to a unit target: a sparse matrix, in compressed rows, times exp(j 2 pi nodes direction)."""
+
+    nodes: np.ndarray  # (nodes, axes) float64
+    starts: np.ndarray  # (beams + 1,) int64
+    indices: np.ndarray  # (entries,) int64
+    weights: np.ndarray  # (entries,) complex128
+    is_real: bool  # then the response is the real part of that product
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BeamBlock:
+    """The bank's beams for the occupied rows. A row of extreme size is scaled by a power of two."""
+
+    dwells: Dwells
+    survey: Survey
+    response: Response
+    # (occupied, 1 + pulses, beams) complex64: first the dwell's part that follows the strongest beam's waveform, then
+    # the pulses, with zeros for a bad one.
+    beams: np.ndarray
+    outside: np.ndarray  # (occupied, 2) float64: energy outside the bank, of the pulses and of that first part
+    colouring: np.ndarray | None = None  # (beams, beams) complex128, undoes the whitening; for the `coloured` test only
+
+
+class Fits(NamedTuple):
+    """For each occupied row, the fits of 1, 2, ... targets. Index m holds the fit of m + 1 targets unless stated.
+
+    Energies are shares of the row's. `detection.glrt.empty_fits` makes one.
+    """
+
+    fitted: np.ndarray  # (occupied,) int64, the most targets that were fitted
+    orders: np.ndarray  # (occupied, depth + 1, columns) float64 by model order, from 0; columns in `detection.glrt`
+    directions: np.ndarray  # (occupied, depth, depth * axes) float64, index = target * axes + axis
+    powers: np.ndarray  # (occupied, depth, depth) float32, each target's energy in a channel of unit gain
+    coherent_energies: np.ndarray  # (occupied, depth, depth) float32, the echo's that follows each target's waveform
+    covariance: np.ndarray  # (occupied, depth, depth * axes, depth * axes) float32, of directions, per unit of noise
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitBlock:
+    dwells: Dwells
+    survey: Survey
+    fits: Fits
+    pulses: np.ndarray  # (occupied,) float64, how many pulses the fits are worth
+    energy: np.ndarray  # (occupied,) float64, of all that was fitted, in the samples' units
+    known_noise: np.ndarray  # (occupied,) float64, in one sample, as a share of `energy`; 0 where it is to be measured

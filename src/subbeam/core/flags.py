@@ -1,0 +1,23 @@
+"""The flags of a report."""
+
+from enum import IntFlag, auto
+from functools import cache
+
+
+class Flag(IntFlag):
+    """What a user should know about a report. A report shows each as its name in lower case."""
+
+    GAP = auto()
+    SHED = auto()
+    BAD_SAMPLES = auto()
+    POOR_FIT = auto()
+    MAX_TARGETS = auto()
+    AMBIGUOUS = auto()
+    MERGED = auto()
+    DEAD_CHANNEL = auto()
+    CLIPPING = auto()
+
+
+@cache
+def flag_words(bits: int) -> tuple[str, ...]:
+    return tuple(name.lower() for name, flag in Flag.__members__.items() if bits & flag)

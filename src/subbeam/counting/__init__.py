@@ -1,1 +1,0 @@
-"""The sequential tests and their thresholds."""

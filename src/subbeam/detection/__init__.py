@@ -1,0 +1,1 @@
+"""The statistics and thresholds of the count, which all three stages share."""

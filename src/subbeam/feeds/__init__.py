@@ -1,0 +1,1 @@
+"""Where a pipeline gets its pulses: live feeds, scenes and replayed recordings."""

@@ -1,1 +1,0 @@
-"""Recordings, feeds and typed files in; reports out."""

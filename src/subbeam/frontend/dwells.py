@@ -1,0 +1,105 @@
+"""Cuts a stream of pulse blocks into dwells, the same way however the blocks were cut."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from subbeam.core.blocks import DwellBatch, Dwells, PulseBlock, StreamBlock, piece, times_ns, with_fields
+from subbeam.core.flags import Flag
+
+
+class DwellCutter:
+    """Dwells lie on a fixed grid of pulse numbers, so a gap shortens the dwells that it touches and moves no other."""
+
+    def __init__(self, dwell: int, counters: Counter[str]) -> None:
+        self._dwell = dwell
+        self._counters = counters
+        self._stream: str | None = None
+        self._form: object = None  # the shape of a pulse, and the look
+        self._origin_pulse = 0
+        self._next_pulse = 0
+        self._held: list[PulseBlock] = []  # the unfinished dwell
+        self._flags = 0  # for the next dwell
+
+    def push(self, block: PulseBlock) -> list[DwellBatch]:
+        batches: list[DwellBatch] = []
+        form = (block.samples.shape[1:], block.look)
+        if block.stream != self._stream:
+            batches += self._flush()
+            self._origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
+            self._next_pulse = block.first_pulse
+            self._flags = Flag.GAP if block.first_pulse > self._origin_pulse else 0
+        elif len(block.samples) and form != self._form:
+            batches += self._flush()
+
+        if (repeated := min(self._next_pulse - block.first_pulse, len(block.samples))) > 0:
+            self._counters["pulses_repeated"] += repeated
+            block = piece(block, repeated, len(block.samples))
+        if (missing := block.first_pulse - self._next_pulse) > 0 and len(block.samples):
+            self._counters["pulses_missing"] += missing
+            if self._held and self._slot(block.first_pulse) != self._slot(self._held[0].first_pulse):
+                self._flags |= Flag.GAP
+                batches += self._flush()
+            self._flags |= Flag.GAP
+        if isinstance(block, StreamBlock) and block.after_shedding:
+            self._flags |= Flag.SHED
+        if len(block.samples):
+            self._next_pulse, self._form = block.first_pulse + len(block.samples), form
+            batches += self._cut(block)
+        self._stream = None if block.end else block.stream
+
+        if block.end:
+            batches += self._flush()
+            last = batches.pop() if batches else self._batch(block, block.samples[None][:0], np.empty(0, np.int64))
+            batches.append(DwellBatch(replace(last.dwells, end=True), last.samples))
+        return batches
+
+    def _slot(self, pulse: int) -> int:
+        return (pulse - self._origin_pulse) // self._dwell
+
+    def _cut(self, block: PulseBlock) -> list[DwellBatch]:
+        batches = []
+        pulses = len(block.samples)
+        head = min(-(block.first_pulse - self._origin_pulse) % self._dwell, pulses)
+        if head:
+            self._hold(block, 0, head)
+            if (block.first_pulse + head - self._origin_pulse) % self._dwell == 0:
+                batches += self._flush()
+        tail = pulses - (pulses - head) % self._dwell
+        if tail > head:
+            samples = block.samples[head:tail].reshape(-1, self._dwell, *block.samples.shape[1:])
+            batches.append(self._batch(block, samples, block.first_pulse + np.arange(head, tail, self._dwell)))
+        if tail < pulses:
+            self._hold(block, tail, pulses)
+        return batches
+
+    def _hold(self, block: PulseBlock, start: int, stop: int) -> None:
+        # A copy, so that the caller may reuse its buffer.
+        self._held.append(with_fields(piece(block, start, stop), samples=block.samples[start:stop].copy()))
+
+    def _flush(self) -> list[DwellBatch]:
+        held, self._held = self._held, []
+        if not held:
+            return []
+        samples = np.concatenate([part.samples for part in held])
+        return [self._batch(held[0], samples[None], np.array([held[0].first_pulse]))]
+
+    def _batch(self, block: PulseBlock, samples: np.ndarray, first_pulses: np.ndarray) -> DwellBatch:
+        count, pulses, cells, _ = samples.shape
+        flags = np.zeros(count, np.uint32)
+        flags[:1], self._flags = self._flags, 0
+        dwells = Dwells(
+            stream=block.stream,
+            look=block.look,
+            end=False,
+            pulse_rate_hz=block.pulse_rate_hz,
+            total_cells=block.total_cells or cells,
+            cells=np.arange(cells) if block.cells is None else block.cells,
+            cell_labels=block.cell_labels,
+            first_pulse=first_pulses,
+            pulses=np.full(count, pulses),
+            time_ns=times_ns(block, first_pulses),
+            flags=flags,
+        )
+        return DwellBatch(dwells, np.ascontiguousarray(samples, np.complex64))

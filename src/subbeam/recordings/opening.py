@@ -1,0 +1,118 @@
+"""Opens a recording of any format."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.arrays.chosen_array import adjusted, given_array
+from subbeam.arrays.snapshots import check_channels
+from subbeam.core.errors import InputError
+from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES
+from subbeam.core.read_options import CHIRP_OPTIONS, ReadOptions, flag
+from subbeam.core.settings import Settings
+from subbeam.recordings.binary import open_binary
+from subbeam.recordings.container_reader import open_container
+from subbeam.recordings.reader import Recording
+from subbeam.recordings.sigmf.bundle import DATA, META, sigmf_file
+from subbeam.recordings.sigmf.reading import open_sigmf
+from subbeam.storage.containers import LISTERS, container_format
+from subbeam.storage.files import PathLike, existing_file, sibling, split_variable
+
+__all__ = ["ReadOptions", "Recording", "open_recording", "read_snapshots", "required_array"]
+# Only the number of channels is wanted before the recording has told its frequency.
+_ANY_FREQUENCY_HZ = 1e9
+_TI_SUFFIXES = (".bin", ".raw", ".dat")
+
+
+def _kind(path: Path, options: ReadOptions) -> str:
+    if path.suffix.lower() == ".cfg":
+        raise InputError(f"{path} holds a TI radar's settings and no samples. Give the capture, and this as --cfg.")
+    if existing_file(path).stat().st_size == 0:
+        raise InputError(f"{path} is empty. Record or copy it again.")
+    if path.suffix.lower() == DATA and not (options.format or options.dtype):
+        raise InputError(f"{path} has no {path.stem}{META} beside it. Put it there, or give --dtype and --array.")
+    return options.format or container_format(path) or ("ti" if options.cfg else "binary")
+
+
+def _open(path: Path, options: ReadOptions, channels: int | None, dwell: int) -> Recording:
+    is_other = options.format not in (None, "sigmf") or options.dtype or options.cfg
+    if not is_other and not (path.is_file() and container_format(path)) and (found := sigmf_file(path)):
+        return open_sigmf(found, options)
+    if not (options.format or options.dtype or options.cfg) and path.suffix.lower() in _TI_SUFFIXES:
+        options = replace(options, cfg=sibling(path.parent, path.stem + ".cfg"))  # type: ignore[arg-type]
+    kind = _kind(path, options)
+    if kind in LISTERS:
+        return open_container(path, kind, options, channels, dwell)
+    if kind == "sigmf":
+        return open_sigmf(path, options)
+    if kind == "ti":
+        from subbeam.recordings.ti.capture import open_capture
+
+        return open_capture(path, options, dwell)
+    return open_binary(path, options, channels)
+
+
+def open_recording(
+    path: PathLike, options: ReadOptions | None = None, dwell: int = Settings.dwell, array: Array | None = None
+) -> Recording:
+    """Opens FILE or FILE:VARIABLE without reading its samples.
+
+    Its `array` is the one given here or in the options, or else the file's own, with the options' frequency, sign and
+    calibration applied. `dwell` matters only to raw FMCW chirps, whose front end makes one dwell of each frame.
+    """
+    options = options or ReadOptions()
+    file, variable = split_variable(os.path.expanduser(path))
+    known = array or given_array(options, _ANY_FREQUENCY_HZ)
+    # The readers only ask whether an array was named.
+    told = replace(options, variable=variable or options.variable, array="given" if array else options.array)
+    recording = _open(file, told, options.channels or (known.channels if known else None), dwell)
+    if recording.pulses == 0:
+        raise InputError(f"{file} holds no pulses. Record it again.")
+    if recording.dwell is None and (unused := [flag(name) for name in options.given() if name in CHIRP_OPTIONS]):
+        recording.notes.append(f"{file} holds no raw chirps, so {' and '.join(unused)} had no effect.")
+    # Where a board was named, the capture's settings say which of its antennas were used.
+    board = recording.array if options.array else None
+    array = array or board or given_array(options, recording.frequency_hz) or recording.array
+    if array is not None:
+        check_channels(
+            recording.channels, array, f"The samples in {file}", "Give the array that took them, with --array."
+        )
+        given_hz, array = array.frequency_hz, adjusted(array, options, recording.frequency_hz)
+        if given_hz and array.frequency_hz != given_hz and not options.frequency_hz:
+            recording.notes.append(
+                f"The array is given for {given_hz:g} Hz, and is steered at the recording's {array.frequency_hz:g} Hz. "
+                "--frequency-hz overrules that."
+            )
+    return replace(recording, array=array, pulse_rate_hz=options.pulse_rate_hz or recording.pulse_rate_hz)
+
+
+def required_array(recording: Recording) -> Array:
+    if recording.array is None:
+        raise InputError(
+            f"{recording.path} does not say where its antennas are. Give --array: a name such as "
+            f"elan-{max(recording.channels, 2)}l for a line at half a wavelength, or an array file."
+        )
+    return recording.array
+
+
+def read_snapshots(path: PathLike, options: ReadOptions | None = None, channels: int | None = None) -> np.ndarray:
+    """(snapshots, channels) of a recording, its cells pooled; the first 256 MiB of a longer one."""
+    recording = open_recording(path, replace(options or ReadOptions(), channels=channels))
+    pulses = min(recording.pulses, MOST_BLOCK_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
+    return np.concatenate([block.samples.reshape(-1, recording.channels) for block in recording.blocks(stop=pulses)])
+
+
+def with_interference(settings: Settings, array: Array, options: ReadOptions) -> Settings:
+    """The settings with the `interference` file read. It is taken to be stored as the recording is."""
+    if not isinstance(settings.interference, str | os.PathLike):
+        return settings
+    alike = ReadOptions(dtype=options.dtype, iq_order=options.iq_order, signed_bits=options.signed_bits)
+    try:
+        return replace(settings, interference=read_snapshots(settings.interference, alike, array.channels))
+    except InputError as error:
+        raise InputError(
+            f"--interference needs a recording of the same {array.channels} channels, stored alike. {error}"
+        ) from None

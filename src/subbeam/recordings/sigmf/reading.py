@@ -1,0 +1,224 @@
+"""SigMF as a recording. The members of a collection are laid side by side, by their sample numbers."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.arrays.array_file import array_from_table
+from subbeam.core.checks import DIRECTION
+from subbeam.core.errors import InputError
+from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ, check_pulse
+from subbeam.core.read_options import ReadOptions
+from subbeam.recordings.embedded import LABEL_KEYS
+from subbeam.recordings.reader import Labels, Recording, Segment
+from subbeam.recordings.sigmf.bundle import open_bundle
+from subbeam.recordings.sigmf.meta import Capture, Dataset, Fields, renumbered
+from subbeam.recordings.sigmf.spatial import GEOMETRY, points_of, spatial_array
+from subbeam.storage.samples import to_complex
+
+_SAME_FREQUENCY = 1e-3
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Samples that every member holds, within one capture of each."""
+
+    index: int
+    samples: int
+    captures: tuple[Capture, ...]
+
+    @property
+    def fields(self) -> Fields:
+        return self.captures[0].fields
+
+    @property
+    def frequency_hz(self) -> float | None:
+        frequency_hz = self.fields.number("core:frequency")
+        return frequency_hz if frequency_hz and frequency_hz > 0 else None
+
+
+def _common_runs(datasets: list[Dataset]) -> Iterator[_Run]:
+    is_ours = len(datasets) == 1 and datasets[0].header.get("subbeam:version") is not None
+    members = [each.captures if is_ours else renumbered(each.captures) for each in datasets]
+    places = [0] * len(members)
+    while all(place < len(member) for place, member in zip(places, members, strict=True)):
+        captures = tuple(member[place] for place, member in zip(places, members, strict=True))
+        ends = [capture.index + capture.samples for capture in captures]
+        start, stop = max(capture.index for capture in captures), min(ends)
+        if stop > start:
+            yield _Run(start, stop - start, captures)
+        places = [place + (end == stop) for place, end in zip(places, ends, strict=True)]
+
+
+def _keep(runs: list[_Run], kept: list[bool], what: str, notes: list[str]) -> list[_Run]:
+    if left_out := sum(run.samples for run, keep in zip(runs, kept, strict=True) if not keep):
+        notes.append(f"Left out {left_out:,} samples {what}.")
+    return [run for run, keep in zip(runs, kept, strict=True) if keep]
+
+
+def _usable_runs(path: Path, datasets: list[Dataset], options: ReadOptions, notes: list[str]) -> list[_Run]:
+    runs = list(_common_runs(datasets))
+    longest = max(sum(capture.samples for capture in each.captures) for each in datasets)
+    if (unshared := longest - sum(run.samples for run in runs)) > 0:
+        notes.append(f"Left out {unshared:,} samples that some recordings of the collection lack.")
+    is_data = [all(each.fields.get("spatial:calibration") is None for each in run.captures) for run in runs]
+    if not (runs := _keep(runs, is_data, "of calibration captures", notes)):
+        raise InputError(f"{path} holds only calibration captures, or no sample that all channels share. Record again.")
+    tuned_hz = [frequency_hz for run in runs if (frequency_hz := run.frequency_hz)]
+    if not tuned_hz:
+        return runs
+    # One array serves one frequency.
+    chosen_hz = min(tuned_hz, key=lambda frequency_hz: abs(frequency_hz - (options.frequency_hz or tuned_hz[0])))
+    near = [math.isclose(run.frequency_hz or chosen_hz, chosen_hz, rel_tol=_SAME_FREQUENCY) for run in runs]
+    return _keep(runs, near, f"not taken at {chosen_hz:g} Hz; --frequency-hz picks another frequency", notes)
+
+
+def _points(datasets: list[Dataset], run: _Run, collection: Fields) -> np.ndarray | None:
+    """(channels, 3). A list may cover the whole array or one file's channels, and a capture's own list wins."""
+    parts, first = [], 0
+    for each, capture in zip(datasets, run.captures, strict=True):
+        entries = capture.fields.items(GEOMETRY) or collection.items(GEOMETRY) or each.header.items(GEOMETRY)
+        if entries and len(entries) != each.channels:
+            first = each.header.whole("spatial:channel_index") or first
+            if len(entries := entries[first : first + each.channels]) < each.channels:
+                raise InputError(f"{each.header.where}: {GEOMETRY} has too few elements. Mend it, or give --array.")
+        if (points := points_of(entries, each.header.where)) is None:
+            return None
+        parts.append(points)
+        first += each.channels
+    return np.concatenate(parts)
+
+
+def _own_array(header: Fields, path: Path) -> Array:
+    table = Fields.of(header.get("subbeam:array"), "subbeam:array", header.where).values
+    if any(isinstance(value, str) for key, value in table.items() if key not in ("name", "units")):
+        raise header.wrong("subbeam:array", "numbers, with no file named")
+    try:
+        return array_from_table(table, path.parent, path.stem)
+    except InputError as error:
+        raise InputError(f"{header.where}: {error}") from None
+
+
+def _array(
+    path: Path, datasets: list[Dataset], runs: list[_Run], collection: Fields, options: ReadOptions, notes: list[str]
+) -> Array | None:
+    if datasets[0].header.get("subbeam:array") is not None:
+        return _own_array(datasets[0].header, path)
+    found = (each for run in _common_runs(datasets) if (each := _points(datasets, run, collection)) is not None)
+    if (points := next(found, None)) is None:
+        return None
+    if any(not np.allclose(points, other) for other in found):
+        raise InputError(f"The antennas of {path} move from capture to capture. Split the recording, or give --array.")
+    if options.phase_sign is None:
+        notes.append("SigMF does not fix the sign of the phase. If the bearings are mirrored, give --phase-sign +1.")
+    frequency_hz = next((run.frequency_hz for run in runs if run.frequency_hz), options.frequency_hz)
+    return spatial_array(points, frequency_hz, path.stem, str(path), notes)
+
+
+def _labels(fields: Fields, cells: int) -> Labels:
+    labels = {}
+    for key, values in Fields.of(fields.get("subbeam:labels"), "subbeam:labels", fields.where).values.items():
+        numbers = isinstance(values, list) and all(type(value) is float or value is None for value in values)
+        if key not in LABEL_KEYS or not numbers or len(values) != cells or math.inf in map(abs, filter(None, values)):
+            raise fields.wrong("subbeam:labels", "a range or a velocity for each cell")
+        labels[key] = np.array(values, float)
+    return labels
+
+
+def _with_own_keys(segment: Segment, fields: Fields, cells: int) -> Segment:
+    """Our keys are written only where they change."""
+    if fields.get("subbeam:stream") is not None:
+        origin_pulse = fields.whole("subbeam:origin_pulse", segment.first_pulse, 0, segment.first_pulse)
+        segment = replace(segment, stream=str(fields.get("subbeam:stream"))[:1024], origin_pulse=origin_pulse)
+    if (look := fields.get("subbeam:look")) is not None:
+        try:
+            segment = replace(segment, look=DIRECTION.check(look) if look else None)
+        except (ValueError, TypeError, OverflowError):
+            raise fields.wrong("subbeam:look", DIRECTION.expects) from None
+    return segment if fields.get("subbeam:labels") is None else replace(segment, cell_labels=_labels(fields, cells))
+
+
+def _segments(runs: list[_Run], cells: int, rate_hz: float | None) -> list[Segment]:
+    segments = []
+    segment = Segment(start=0, pulses=0, first_pulse=0)
+    stamp: tuple[int, int] | None = None  # the latest sample with a known time, and that time
+    for run in runs:
+        first = run.captures[0]
+        if run.fields.get("subbeam:stream") is not None or not rate_hz:
+            stamp = None
+        stamp = stamp if first.time_ns is None else (first.index, first.time_ns)
+        time_ns = stamp and stamp[1] + (round((run.index - stamp[0]) * 1e9 / rate_hz) if rate_hz else 0)
+        segment = replace(
+            segment,
+            start=segment.start + segment.pulses,
+            pulses=run.samples,
+            first_pulse=run.index,
+            time_ns=time_ns if time_ns is not None and abs(time_ns) <= LARGEST_NUMBER else None,
+        )
+        segment = _with_own_keys(segment, run.fields, cells)
+        segments.append(segment)
+    return segments
+
+
+def _rate_hz(datasets: list[Dataset], path: Path) -> float | None:
+    rates_hz = {rate_hz for each in datasets if (rate_hz := each.header.number("core:sample_rate"))}
+    if len(rates_hz) > 1:
+        raise InputError(f"The recordings of {path} differ in core:sample_rate, so they are not channels of one array.")
+    if rates_hz and min(rates_hz) < SLOWEST_PULSE_RATE_HZ:
+        raise datasets[0].header.wrong("core:sample_rate", f"at least {SLOWEST_PULSE_RATE_HZ}")
+    return float(rates_hz.pop()) if rates_hz else None
+
+
+def _read(each: Dataset, capture: Capture, index: int, count: int, options: ReadOptions) -> np.ndarray:
+    offset_bytes = capture.offset_bytes + (index - capture.index) * each.channels * each.dtype.itemsize
+    values = each.data.array(each.dtype, offset_bytes, count * each.channels).reshape(count, each.channels)
+    samples = to_complex(values, swap=options.iq_order == "qi", signed_bits=options.signed_bits)
+    if phase_deg := capture.fields.number("spatial:phase_offset"):
+        with np.errstate(invalid="ignore", over="ignore"):
+            return samples * np.complex64(np.exp(-1j * math.radians(phase_deg)))
+    return samples
+
+
+def open_sigmf(path: Path, options: ReadOptions) -> Recording:
+    notes: list[str] = []
+    datasets, collection = open_bundle(path, options.variable, notes)
+    datasets.sort(key=lambda each: each.header.whole("spatial:channel_index"))
+    if len({each.dtype.newbyteorder("<") for each in datasets}) > 1:
+        raise InputError(f"The recordings of {path} differ in core:datatype, and so in scale. Save them alike.")
+    cells = datasets[0].header.whole("subbeam:cells", options.cells or 1, 1, MOST_CELLS)
+    channels, spare = divmod(sum(each.channels for each in datasets), cells)
+    if spare:
+        raise InputError(f"The channels of {path} do not divide into {cells} cells. Check --cells and the metadata.")
+    if channels == 1:
+        raise InputError(
+            f"{path} has one channel, and a direction needs one for each antenna. Give a recording with "
+            "core:num_channels above 1, or the .sigmf-collection that this one belongs to."
+        )
+    check_pulse(cells, channels, path)
+    runs, rate_hz = _usable_runs(path, datasets, options, notes), _rate_hz(datasets, path)
+    segments = _segments(runs, cells, options.pulse_rate_hz or rate_hz)
+    starts = [segment.start for segment in segments]
+
+    def read(start: int, stop: int) -> np.ndarray:
+        place = bisect_right(starts, start) - 1
+        run, index = runs[place], runs[place].index + start - starts[place]
+        parts = [_read(*member, index, stop - start, options) for member in zip(datasets, run.captures, strict=True)]
+        return (parts[0] if len(parts) == 1 else np.hstack(parts)).reshape(stop - start, cells, channels)
+
+    return Recording(
+        path=path,
+        pulses=sum(run.samples for run in runs),
+        cells=cells,
+        channels=channels,
+        read=read,
+        array=None if options.array else _array(path, datasets, runs, collection, options, notes),
+        pulse_rate_hz=rate_hz,
+        frequency_hz=next((run.frequency_hz for run in runs if run.frequency_hz), None),
+        segments=segments,
+        notes=notes,
+    )

@@ -1,0 +1,1 @@
+"""Finds the cells that may hold a target, and forms their beams."""

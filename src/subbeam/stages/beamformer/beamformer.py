@@ -1,0 +1,230 @@
+"""The beamformer stage: pulses in, the beams of the rows that may hold a target out."""
+
+import threading
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.arrays.bank import Bank, fixed_bank, shaped_bank
+from subbeam.arrays.sector import Sector, sector_for
+from subbeam.arrays.snapshots import check_channels, checked_snapshots
+from subbeam.core.blocks import BeamBlock, DwellBatch, Dwells, PulseBlock, Response, Survey, for_kernel
+from subbeam.core.errors import InputError
+from subbeam.core.settings import Settings
+from subbeam.detection.glrt import MASKED_SHARE
+from subbeam.detection.plan import depth_for, empty_threshold, live_channels
+from subbeam.frontend.dwells import DwellCutter
+from subbeam.simd.threads import share_rows
+from subbeam.stages.beamformer.search import Buffers, Findings, Weights, search
+from subbeam.stages.beamformer.weights import panels
+from subbeam.stages.beamformer.whitening import Interference
+
+
+@dataclass(frozen=True, eq=False)
+class _Setup:
+    weights: Weights
+    response: Response
+    whitener: np.ndarray | None
+
+
+def _setup(sector: Sector, bank: Bank) -> _Setup:
+    array, basis, whitener = sector.array, bank.basis, None if bank.is_real else bank.whitener
+    steering = sector.steering(sector.grid)
+    if bank.whitener is not None:
+        steering = steering @ bank.whitener.T
+    if bank.is_real:  # but for a phase that all channels share
+        steering = (steering * np.exp(-0.5j * np.angle(np.sum(steering**2, axis=1, keepdims=True)))).real
+    steering /= np.maximum(np.linalg.norm(steering, axis=1, keepdims=True), 1e-30)
+    expected = np.maximum(
+        1 if array.gains is None else np.abs(array.gains) ** 2 / np.mean(np.abs(array.gains) ** 2), 1e-6
+    ) * np.ones(array.channels)
+    scales = (1 / expected).astype(np.float32)
+    scales[list(array.dead_channels)] = 0
+    weights = Weights(
+        whitener=panels(None if whitener is None else whitener.T),
+        opposites=np.zeros(0, np.int64) if bank.opposites is None else bank.opposites.astype(np.int64),
+        grid=panels(steering.conj().T),
+        bank=panels(None if basis is None else basis.conj()),
+        unbank=panels(None if basis is None or bank.beams == len(basis) else basis.T),
+        scales=scales,
+        dimensions=steering.shape[1],
+        points=len(steering),
+        beams=bank.beams,
+    )
+    return _Setup(weights, bank.described(), whitener)
+
+
+@lru_cache(maxsize=64)
+def _fixed_setup(sector: Sector, narrow: bool) -> _Setup:
+    return _setup(sector, fixed_bank(sector, narrow))
+
+
+def _one_dwell(batch: DwellBatch, index: int) -> DwellBatch:
+    dwells, one = batch.dwells, slice(index, index + 1)
+    columns = {key: getattr(dwells, key)[one] for key in ("first_pulse", "pulses", "time_ns", "flags")}
+    return DwellBatch(
+        replace(dwells, end=dwells.end and index == len(batch.samples) - 1, **columns), batch.samples[one]
+    )
+
+
+def _closed_up(column: np.ndarray, starts: tuple[int, ...], lengths: tuple[int, ...]) -> np.ndarray:
+    """The rows that each thread filled at the start of its share, moved together."""
+    filled = 0
+    for start, length in zip(starts, lengths, strict=True):
+        if start > filled:
+            column[filled : filled + length] = column[start : start + length]
+        filled += length
+    return column[:filled]
+
+
+class _LatestBuffers(threading.local):
+    """Each thread's, kept because making them takes longer than one dwell does."""
+
+    _weights: Weights | None = None
+    _buffers: Buffers
+
+    def suiting(self, weights: Weights, pulses: int) -> Buffers:
+        if weights is not self._weights or len(self._buffers.raw) != 1 + pulses:
+            self._weights, self._buffers = weights, Buffers.make(weights, pulses)
+        return self._buffers
+
+
+_BUFFERS = _LatestBuffers()
+
+
+class Beamformer:
+    """Cuts dwells, whitens, searches the sector's grid and forms the bank."""
+
+    def __init__(self, array: Array, settings: Settings) -> None:
+        self.counters: Counter[str] = Counter()
+        self._array, self._settings = array, settings
+        self._depth = depth_for(array, settings)
+        self._cutter = DwellCutter(settings.dwell, self.counters)
+        self._narrow = not settings.needs_every_channel
+        self._given_setup = lru_cache(maxsize=64)(self._whitened_setup)
+        self._stream: str | None = None
+        self._given: np.ndarray | None = None
+        if settings.interference is not None:
+            snapshots = checked_snapshots(settings.interference, array, "The interference snapshots")
+            self._given = snapshots.reshape(-1, array.channels)
+        self._interference = self._fresh_interference()
+        self._gates(sector_for(array, settings), settings.dwell)  # refuses a search that is too large, before any data
+
+    def warm_up(self) -> None:
+        """Compiles or loads the kernel, and prepares the bank."""
+        Beamformer(self._array, replace(self._settings, interference_cells=None)).process(
+            PulseBlock(samples=np.zeros((1, 1, self._array.channels), np.complex64), end=True)
+        )
+
+    def process(self, block: PulseBlock) -> list[BeamBlock]:
+        if len(block.samples):
+            check_channels(block.samples.shape[2], self._array, "The pulses")
+            self._training_cells(np.arange(block.samples.shape[1]) if block.cells is None else block.cells)
+        sector_for(self._array, self._settings, block.look)
+        return [beams for batch in self._cutter.push(block) for beams in self._beams(batch)]
+
+    def _fresh_interference(self) -> Interference | None:
+        if self._given is None and self._settings.interference_cells is None:
+            return None
+        interference = Interference(self._array)
+        if self._given is not None:
+            interference.learn(self._given)
+            if interference.snapshots < 2:
+                raise InputError("The interference snapshots hold fewer than 2 usable pulses. Give a longer recording.")
+        return interference
+
+    def _training_cells(self, cells: np.ndarray) -> np.ndarray:
+        """Where the cells named in `interference_cells` are among `cells`."""
+        named = self._settings.interference_cells or ()
+        places = np.flatnonzero(np.isin(cells, named)) if named else np.empty(0, np.int64)
+        if len(places) < len(named):
+            raise InputError(
+                f"interference_cells names cell {min(set(named) - set(cells.tolist()))}, but the feed's cells run from "
+                f"0 to {cells.max()}. Name target-free cells among those."
+            )
+        return places
+
+    def _whitened_setup(self, sector: Sector) -> _Setup:
+        assert self._interference is not None
+        return _setup(sector, shaped_bank(sector, self._narrow, self._interference.whitener()))
+
+    def _beams(self, batch: DwellBatch) -> list[BeamBlock]:
+        sector = sector_for(self._array, self._settings, batch.dwells.look)
+        if self._interference is None or not len(batch.samples):
+            return [self._form(batch, sector, _fixed_setup(sector, self._narrow))]
+        if self._settings.interference_cells is None:
+            return [self._form(batch, sector, self._given_setup(sector))]
+        if batch.dwells.stream != self._stream:
+            self._stream, self._interference = batch.dwells.stream, self._fresh_interference()
+        assert self._interference is not None
+        blocks, training = [], self._training_cells(batch.dwells.cells)
+        for index, samples in enumerate(batch.samples):
+            self._interference.learn(samples[:, training].reshape(-1, self._array.channels))
+            blocks.append(self._form(_one_dwell(batch, index), sector, self._whitened_setup(sector)))
+        return blocks
+
+    def _gates(self, sector: Sector, pulses: int) -> np.ndarray:
+        """What the strongest grid beam must pass for a fit to have a chance: a share of the energy, or an energy."""
+        if self._settings.fits_every_row:
+            return np.zeros(2)
+        threshold = empty_threshold(sector, self._settings, pulses)
+        channels, kept = live_channels(self._array), 1 - 1.2 * sector.grid_loss
+        if (noise_power := self._settings.noise_power) is not None:
+            return np.array([1.0, (1 + (threshold - 1) * kept) * pulses * noise_power])
+        alarm_share = 1 / (1 + (channels - 1) / threshold)
+        return np.array([min(1 / channels + (alarm_share - 1 / channels) * kept, MASKED_SHARE / self._depth), np.inf])
+
+    def _form(self, batch: DwellBatch, sector: Sector, setup: _Setup) -> BeamBlock:
+        dwells, pulses, cells, channels = batch.samples.shape
+        samples = for_kernel(batch.samples, np.complex64).view(np.float32)
+        gates, weights = self._gates(sector, max(pulses, 1)), setup.weights
+
+        count, row_floats = dwells * cells, (1 + pulses) * 2 * weights.beams
+        found = Findings(
+            good_pulses=np.empty(count, np.int64),
+            energy=np.empty(count),
+            peak=np.empty(count),
+            occupied=np.empty(count, np.int64),
+            beams=np.empty((count, row_floats), np.float32),
+            outside=np.empty((count, 2)),
+            suspects=np.empty(count, np.int64),
+            levels=np.empty((count, channels), np.float32),
+            clipping=np.zeros((count, channels), bool),
+        )
+
+        def work(rows: slice) -> tuple[int, int, int]:
+            own = Findings(*(column[rows] for column in found)) if rows.stop - rows.start < count else found
+            buffers = _BUFFERS.suiting(weights, pulses)
+            return rows.start, *search(samples, rows.start, weights, gates, buffers, own)
+
+        starts, occupied, suspects = zip(*share_rows(self._settings.threads, count, work), strict=True)
+        whole = found._asdict()
+        for keys, lengths in (
+            (("occupied", "beams", "outside"), occupied),
+            (("suspects", "levels", "clipping"), suspects),
+        ):
+            whole |= {key: _closed_up(whole[key], starts, lengths) for key in keys}
+        beams, outside = (
+            whole.pop("beams").view(np.complex64).reshape(-1, 1 + pulses, weights.beams),
+            whole.pop("outside"),
+        )
+        self._count(batch.dwells, whole["good_pulses"], len(beams))
+        leakage, colouring = self._interference.leakage() if self._interference else (1.0, 1.0), None
+        if self._settings.test == "coloured" and setup.whitener is not None:
+            colouring = np.linalg.inv(np.delete(setup.whitener, self._array.dead_channels, axis=1))
+        return BeamBlock(
+            dwells=batch.dwells,
+            survey=Survey(**whole, leakage=leakage),
+            response=setup.response,
+            beams=beams,
+            outside=outside,
+            colouring=colouring,
+        )
+
+    def _count(self, dwells: Dwells, good_pulses: np.ndarray, occupied: int) -> None:
+        self.counters["rows_searched"] += len(good_pulses)
+        self.counters["rows_occupied"] += occupied
+        self.counters["bad_snapshots"] += int(dwells.pulses.sum()) * len(dwells.cells) - int(good_pulses.sum())

@@ -1,0 +1,225 @@
+"""The beamformer's kernel: cleans each row, searches the grid, and forms the bank where there may be a target."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from subbeam.simd.jit import kernel, part
+from subbeam.simd.vectors import WIDE, add_inner, element, load, singles, store, where
+from subbeam.stages.beamformer.health import find_clipping, has_quiet_channel
+from subbeam.stages.beamformer.weights import PANEL, RUN, add_squares, aligned_zeros, apply, fold, padded
+
+# Outside these energies float32 squares lose digits or overflow, so the row is scaled first.
+_SAFE_ENERGY = (1e-12, 1e24)
+
+
+class Weights(NamedTuple):
+    """Panels from `weights.panels`. A step that is not needed has none."""
+
+    whitener: np.ndarray  # channels to dimensions
+    opposites: np.ndarray  # for `fold`, in its place; or empty
+    grid: np.ndarray  # dimensions to the grid's sum beams, each of unit gain for noise
+    bank: np.ndarray  # dimensions to beams
+    unbank: np.ndarray  # beams back to dimensions, for a bank that leaves some energy outside
+    scales: np.ndarray  # (channels,) float32, for `has_quiet_channel`
+    dimensions: int
+    points: int
+    beams: int
+
+
+class Buffers(NamedTuple):
+    """One row at each step, as (pulses, floats). Where there are 1 + pulses, the first is the waveform's part."""
+
+    raw: np.ndarray
+    white: np.ndarray  # is `raw` when there is no whitener
+    sums: np.ndarray  # (RUN, floats), of the grid
+    beams: np.ndarray
+    rebuilt: np.ndarray  # (RUN, floats)
+    squares: np.ndarray  # (floats,)
+    powers: np.ndarray  # (floats,), of the grid
+    lane_numbers: np.ndarray
+
+    @classmethod
+    def make(cls, weights: Weights, pulses: int) -> "Buffers":
+        channel_floats, grid_floats = padded(2 * len(weights.scales)), len(weights.grid) * PANEL
+        raw = aligned_zeros(1 + pulses, channel_floats)
+        white = aligned_zeros(*raw.shape) if len(weights.whitener) or len(weights.opposites) else raw
+        beams = aligned_zeros(1 + pulses, padded(2 * weights.beams)) if len(weights.bank) else white
+        sums, rebuilt = aligned_zeros(RUN, grid_floats), aligned_zeros(RUN, channel_floats)
+        squares, powers = aligned_zeros(channel_floats), aligned_zeros(grid_floats)
+        return cls(raw, white, sums, beams, rebuilt, squares, powers, np.arange(WIDE, dtype=np.float32))
+
+
+class Findings(NamedTuple):
+    """As in `Survey` and `BeamBlock`, with room for every row. The last three are written for suspects only."""
+
+    good_pulses: np.ndarray
+    energy: np.ndarray
+    peak: np.ndarray
+    occupied: np.ndarray
+    beams: np.ndarray  # (rows, floats) float32
+    outside: np.ndarray
+    suspects: np.ndarray
+    levels: np.ndarray
+    clipping: np.ndarray
+
+
+@part
+def _fetch(samples: np.ndarray, dwell: int, cell: int, lane_numbers: np.ndarray, raw: np.ndarray) -> None:
+    _, pulses, cells, floats = samples.shape
+    numbers = load(lane_numbers, 0)
+    for pulse in range(pulses):
+        start = ((dwell * pulses + pulse) * cells + cell) * floats
+        if start + floats + WIDE <= samples.size:
+            for column in range(0, floats, WIDE):
+                values = where(numbers < floats - column, load(samples, start + column), 0.0)
+                store(raw, pulse * raw.shape[1] + column, values)
+        else:  # a whole vector would reach past the end
+            for column in range(floats):
+                raw[pulse, column] = element(samples, start + column)
+
+
+@part
+def _repair(raw: np.ndarray) -> tuple[int, float]:
+    """Blanks the pulses that are not finite and scales the rest to near 1. Returns their number and the scale."""
+    good, largest = 0, 0.0
+    for pulse in range(len(raw)):
+        finite, size = True, 0.0
+        for column in range(raw.shape[1]):
+            finite &= math.isfinite(raw[pulse, column])
+            size = max(size, abs(raw[pulse, column]))
+        if finite:
+            good, largest = good + 1, max(largest, size)
+        else:
+            for column in range(raw.shape[1]):
+                raw[pulse, column] = 0.0
+    scale = math.ldexp(1.0, -math.frexp(largest)[1])
+    for pulse in range(len(raw)):
+        for column in range(raw.shape[1]):
+            raw[pulse, column] *= scale
+    return good, scale
+
+
+@part
+def _is_blank(raw: np.ndarray) -> bool:
+    blank = True
+    for index in range(raw.size):
+        blank &= element(raw, index) == 0
+    return blank
+
+
+@part
+def _strongest(grid: np.ndarray, points: int, white: np.ndarray, buffers: Buffers) -> tuple[int, float]:
+    """The grid point with the most energy, and that energy."""
+    for start in range(0, len(white), RUN):
+        run = white[start : start + RUN]
+        apply(grid, run, buffers.sums)
+        add_squares(buffers.sums[: len(run)], 2 * points, buffers.powers, start > 0)
+    best, most = 0, np.float32(0)
+    for point in range(points):
+        power = element(buffers.powers, 2 * point) + element(buffers.powers, 2 * point + 1)
+        if power > most:
+            best, most = point, power
+    return best, np.float64(most)
+
+
+@part
+def _follow_waveform(grid: np.ndarray, point: int, power: float, floats: int, buffers: Buffers) -> None:
+    """Sets the first row of `white` to the pulses' projection on the waveform of the grid's beam `point`."""
+    white, sums, by_i, by_q = buffers.white, buffers.sums, buffers.rebuilt, buffers.squares
+    for start in range(1, len(white), RUN):
+        run, column = white[start : start + RUN], 2 * point
+        if len(white) > 1 + RUN:  # only the last run's beams are still at hand
+            apply(grid[point // WIDE : point // WIDE + 1], run, sums)
+            column %= PANEL
+        for first in range(0, floats, WIDE):
+            with_i, with_q = singles(0.0), singles(0.0)
+            for pulse in range(len(run)):
+                values = load(run, pulse * run.shape[1] + first)
+                with_i = add_inner(with_i, element(sums, pulse * sums.shape[1] + column), values)
+                with_q = add_inner(with_q, element(sums, pulse * sums.shape[1] + column + 1), values)
+            store(by_i, first, with_i + load(by_i, first) if start > 1 else with_i)
+            store(by_q, first, with_q + load(by_q, first) if start > 1 else with_q)
+    scale = np.float32(1 / math.sqrt(power))
+    for first in range(0, floats, 2):
+        white[0, first] = (element(by_i, first) + element(by_q, first + 1)) * scale
+        white[0, first + 1] = (element(by_i, first + 1) - element(by_q, first)) * scale
+
+
+@part
+def _energy_outside(unbank: np.ndarray, white: np.ndarray, beams: np.ndarray, rebuilt: np.ndarray) -> float:
+    """From the residual itself: a difference of two float32 energies would be mostly rounding at a high SNR."""
+    total = 0.0
+    for start in range(0, len(white), len(rebuilt)):
+        run = beams[start : start + len(rebuilt)]
+        apply(unbank, run, rebuilt)
+        squares = singles(0.0)
+        for pulse in range(len(run)):
+            for first in range(0, len(unbank) * PANEL, WIDE):
+                rest = load(white, (start + pulse) * white.shape[1] + first)
+                rest -= load(rebuilt, pulse * rebuilt.shape[1] + first)
+                squares = add_inner(squares, rest, rest)
+        for lane in range(WIDE):
+            total += squares[lane]
+    return total
+
+
+@part
+def _copy_out(beams: np.ndarray, floats: int, out: np.ndarray, row: int) -> None:
+    """Packs the first `floats` of each pulse. A store runs over into the place of the next, which is written later."""
+    for pulse in range(len(beams)):
+        place = row * out.shape[1] + pulse * floats
+        if place + floats + WIDE <= out.size:
+            for first in range(0, floats, WIDE):
+                store(out, place + first, load(beams, pulse * beams.shape[1] + first))
+        else:
+            for column in range(floats):
+                out[row, pulse * floats + column] = beams[pulse, column]
+
+
+@kernel
+def search(
+    samples: np.ndarray, first_row: int, weights: Weights, gates: np.ndarray, buffers: Buffers, found: Findings
+) -> tuple[int, int]:
+    """Fills `found` for the rows from `first_row` on, and returns how many are occupied and how many suspect.
+
+    `samples` is float32 (dwells, pulses, cells, 2 channels). A row is occupied if its strongest beam holds more than
+    the share `gates[0]` of its energy, or more than the energy `gates[1]`. A row that lost a pulse always is.
+    """
+    _, pulses, cells, floats = samples.shape
+    raw, white, squares = buffers.raw[1:], buffers.white[1:], buffers.squares
+    occupied = suspects = 0
+    for index in range(len(found.energy)):
+        row = first_row + index
+        _fetch(samples, row // cells, row % cells, buffers.lane_numbers, raw)
+        energy, good, scale = add_squares(raw, floats, squares, np.bool_(False)), pulses, 1.0
+        if not _SAFE_ENERGY[0] < energy < _SAFE_ENERGY[1] and not _is_blank(raw):
+            good, scale = _repair(raw)
+            energy = add_squares(raw, floats, squares, np.bool_(False))
+        found.good_pulses[index], found.energy[index], found.peak[index] = good, 0.0, 0.0
+        if energy == 0:
+            continue
+        suspect = good >= 4 and has_quiet_channel(squares, weights.scales, found.levels[suspects])
+        if len(weights.opposites):
+            fold(weights.opposites, raw, white)
+        elif len(weights.whitener):
+            apply(weights.whitener, raw, white)
+            energy = add_squares(white, 2 * weights.dimensions, squares, np.bool_(False))
+        point, power = _strongest(weights.grid, weights.points, white, buffers)
+        if power > 0:
+            found.energy[index], found.peak[index] = energy / scale**2, power / energy
+        if power > 0 and (power > gates[0] * energy or power > gates[1] * scale**2 or good < pulses):
+            suspect |= find_clipping(raw, found.clipping[suspects])
+            _follow_waveform(weights.grid, point, power, 2 * weights.dimensions, buffers)
+            beams, rebuilt, unbank = buffers.beams, buffers.rebuilt, weights.unbank
+            apply(weights.bank, buffers.white, beams)
+            found.outside[occupied, 0] = _energy_outside(unbank, white, beams[1:], rebuilt) if len(unbank) else 0.0
+            found.outside[occupied, 1] = _energy_outside(unbank, buffers.white[:1], beams[:1], rebuilt)
+            _copy_out(beams, 2 * weights.beams, found.beams, occupied)
+            found.occupied[occupied] = row
+            occupied += 1
+        if suspect:
+            found.suspects[suspects] = row
+            suspects += 1
+    return occupied, suspects

@@ -1,0 +1,1 @@
+"""Chooses the number of targets, and gives each its error bars."""

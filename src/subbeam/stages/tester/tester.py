@@ -1,0 +1,172 @@
+"""The tester stage: fits in, reports out."""
+
+from collections import Counter
+from functools import lru_cache
+
+import numpy as np
+
+from subbeam.arrays.ambiguity import grating_offsets
+from subbeam.arrays.array import Array
+from subbeam.arrays.directions import angle_columns
+from subbeam.arrays.sector import Sector, sector_for
+from subbeam.core.blocks import Dwells, FitBlock, Fits, for_kernel
+from subbeam.core.errors import InputError
+from subbeam.core.flags import Flag
+from subbeam.core.settings import Settings
+from subbeam.detection.glrt import empty_fits
+from subbeam.detection.model_order import Decisions, select_orders
+from subbeam.detection.plan import (
+    check_survey,
+    depth_for,
+    empty_threshold,
+    limits_for,
+    live_channels,
+    order_test,
+    power_gain,
+)
+from subbeam.reports.table import ReportTable
+from subbeam.stages.tester.channels import dead_channels
+from subbeam.stages.tester.targets import MEASURED, PLANAR_KEYS, WORK_ROWS, Found, View, describe
+from subbeam.stages.warm_up import sample_beams
+from subbeam.tracks.keeper import TrackKeeper
+
+
+@lru_cache(maxsize=256)
+def _view(sector: Sector) -> View:
+    array, padding = sector.array, (0, 2 - sector.axes)
+    look_u, look_v = np.pad(sector.look, padding).tolist()
+    aliases = np.pad(grating_offsets(array), [(1, 0), padding])
+    return View(aliases, (look_u, look_v), min(sector.beamwidth, 1.0), power_gain(array), sector.axes)
+
+
+@lru_cache(maxsize=16)
+def _no_fits(depth: int, axes: int) -> Fits:
+    return empty_fits(0, depth, axes)
+
+
+def _whose(dwells: Dwells) -> dict[str, np.ndarray]:
+    """The columns that say which data each row is."""
+    by_dwell = {key: getattr(dwells, key).astype(np.int64) for key in ("first_pulse", "pulses", "time_ns", "flags")}
+    by_cell = {"cell": dwells.cells, **dwells.cell_labels}
+    return {key: column.repeat(len(dwells.cells)) for key, column in by_dwell.items()} | {
+        key: column[None].repeat(len(dwells.pulses), axis=0).ravel() for key, column in by_cell.items()
+    }
+
+
+class Tester:
+    """Counts the targets, attaches error bars and flags, and follows the targets from dwell to dwell."""
+
+    __test__ = False  # for pytest, which collects every class named like this
+
+    def __init__(self, array: Array, settings: Settings) -> None:
+        self.counters: Counter[str] = Counter()
+        self._array, self._settings = array, settings
+        self._depth, self._channels = depth_for(array, settings), live_channels(array)
+        self._keeper = TrackKeeper(array, settings) if settings.tracks else None
+
+    def warm_up(self) -> None:
+        """Compiles or loads the kernels, and works out the thresholds."""
+        sector = sector_for(self._array, self._settings)
+        beams, ones = sample_beams(sector, self._settings), np.ones(1)
+        fits = Fits(*(column + 1 for column in empty_fits(1, self._depth, sector.axes)))
+        limits_for(sector, self._settings, float(self._settings.dwell))
+        block = FitBlock(
+            dwells=beams.dwells, survey=beams.survey, fits=fits, pulses=ones, energy=ones, known_noise=ones
+        )
+        Tester(self._array, self._settings).process(block)
+
+    def process(self, block: FitBlock) -> list[ReportTable]:
+        sector = sector_for(self._array, self._settings, block.dwells.look)
+        fits, pulses = self._checked(block, sector.axes), for_kernel(block.pulses, float)
+        fitted, decisions = fits.fitted, Decisions.make(len(pulses), self._depth)
+        test = order_test(sector, self._settings, pulses, for_kernel(block.known_noise, float), block.survey.leakage)
+        select_orders(fits.orders, fitted, test, sector.axes, decisions)
+        at_most = decisions.counts == self._depth
+
+        unknowns = self._depth * sector.axes
+        found = Found(
+            np.empty(int(decisions.counts.sum()), MEASURED),
+            np.zeros((len(fitted), unknowns, unknowns)),
+            np.empty(len(fitted), np.int64),
+            np.empty((WORK_ROWS, self._depth)),
+        )
+        targets, rows_with_targets = describe(fits, pulses, decisions, _view(sector), found)
+        flags = found.flags | at_most * int(Flag.MAX_TARGETS) | decisions.poor * int(Flag.POOR_FIT)
+        keys = [key for key in MEASURED.names or () if sector.axes == 2 or key not in PLANAR_KEYS]
+        measured = {key: found.targets[key][:targets].copy() for key in keys}
+        table = ReportTable(
+            stream=block.dwells.stream,
+            total_cells=block.dwells.total_cells,
+            end=block.dwells.end,
+            columns=self._columns(block, sector, decisions, flags),
+            target_columns=measured | angle_columns(self._array, measured),
+        )
+        self.counters["rows_tested"] += len(table)
+        self.counters["targets"] += targets
+        return [self._keeper.update(table, found.covariance[:rows_with_targets]) if self._keeper else table]
+
+    def _checked(self, block: FitBlock, axes: int) -> Fits:
+        check_survey(block.dwells, block.survey, self._array)
+        rows, fits, like = len(block.survey.occupied), block.fits, _no_fits(self._depth, axes)
+        if (
+            any(column.shape != (rows, *model.shape[1:]) for column, model in zip(fits, like, strict=True))
+            or not block.pulses.shape == block.energy.shape == block.known_noise.shape == (rows,)
+            or (rows and not 0 <= fits.fitted.min() <= fits.fitted.max() <= self._depth)
+        ):
+            raise InputError("The fits do not suit this array and max_targets. Give every stage the same settings.")
+        return Fits(*(for_kernel(column, model.dtype.type) for column, model in zip(fits, like, strict=True)))
+
+    def _empty_rows(self, block: FitBlock, sector: Sector) -> dict[str, np.ndarray]:
+        """What every row would report if the beamformer had found it empty."""
+        survey, rows, known = block.survey, len(block.survey.energy), self._settings.noise_power
+        pulses, steps = np.maximum(survey.good_pulses, 1), np.full((2, rows, self._depth + 1), np.nan)
+        if known is None:
+            steps[0, :, 0] = survey.peak * (self._channels - 1) / np.maximum(1 - survey.peak, 1e-15)
+        else:
+            steps[0, :, 0] = survey.peak * survey.energy / (pulses * known)
+        # Only a row with nothing in it is left empty after losing a pulse, so one threshold serves.
+        steps[1, :, 0] = min(empty_threshold(sector, self._settings, int(block.dwells.pulses.max())), 1e15)
+        return {
+            "count": np.zeros(rows, np.int64),
+            "noise_power": survey.energy / (pulses * self._channels) if known is None else np.full(rows, known),
+            "misfit_db": np.zeros(rows),
+            "statistics": steps[0],
+            "thresholds": steps[1],
+        }
+
+    def _columns(
+        self, block: FitBlock, sector: Sector, decisions: Decisions, flags: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        survey, occupied, columns = block.survey, block.survey.occupied, _whose(block.dwells)
+        judged = {
+            "count": decisions.counts,
+            "noise_power": decisions.noise * block.energy,
+            "misfit_db": 10 * np.log10(decisions.left),
+            "statistics": decisions.statistics,
+            "thresholds": decisions.thresholds,
+        }
+        if len(occupied) == len(survey.energy):
+            columns |= judged
+        else:
+            columns |= self._empty_rows(block, sector)
+            for key, column in judged.items():
+                columns[key][occupied] = column
+        columns["bad_pulses"] = columns["pulses"] - survey.good_pulses
+        columns["flags"] |= (columns["bad_pulses"] > 0) * int(Flag.BAD_SAMPLES)
+        columns["flags"][occupied] |= flags
+        if len(survey.suspects):
+            self._name_channels(block, decisions, columns)
+        return columns
+
+    def _name_channels(self, block: FitBlock, decisions: Decisions, columns: dict[str, np.ndarray]) -> None:
+        survey, suspects = block.survey, block.survey.suspects
+        noise, unexplained = 1 / (np.maximum(survey.good_pulses, 1) * self._channels), np.zeros(len(survey.energy))
+        noise[survey.occupied] = decisions.noise * block.energy / survey.energy[survey.occupied]
+        unexplained[survey.occupied] = decisions.unexplained
+        dead = dead_channels(survey, noise[suspects], unexplained[suspects])
+        for key, flag, named in (("dead", Flag.DEAD_CHANNEL, dead), ("clipping", Flag.CLIPPING, survey.clipping)):
+            if named.any():
+                column = columns[f"{key}_channels"] = np.zeros((len(survey.energy), self._array.channels), bool)
+                column[suspects] = named
+                columns["flags"][suspects] |= named.any(axis=1) * int(flag)
+                self.counters[f"rows_with_{key}_channels"] += int(named.any(axis=1).sum())

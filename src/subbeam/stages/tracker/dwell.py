@@ -1,0 +1,139 @@
+"""A dwell's beams as the fits use them: through their covariance C, scaled to unit energy.
+
+The running mean C <- C + (y y* - C) / n over a dwell is its plain sum, which is what is formed here. For a real bank, I
+and Q count as separate pulses. With few pulses and many beams, C = Y Y* is kept as its factor Y.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subbeam.simd.algebra import TINY, add_product, energy, mirror, product, scale
+from subbeam.simd.jit import part
+from subbeam.simd.matrices import Matrix, allocate, block, is_complex, transposed, zero_of
+from subbeam.simd.vectors import (
+    LANES,
+    Lanes,
+    Mask,
+    add_inner,
+    complex_lanes,
+    conj,
+    element,
+    gather,
+    lanes,
+    larger,
+    real,
+    sqrt,
+    with_lane,
+)
+from subbeam.stages.tracker.model import CHUNK
+
+_PULSES_AT_ONCE = 8
+
+
+class Dwell(NamedTuple):
+    pulses: Matrix  # (columns of Y, beams); only a few at a time if C is formed
+    covariance: Matrix  # (beams, beams), or empty
+    waveform: Matrix  # (1 or 2, beams): the part that follows the strongest beam's waveform
+    spare: Matrix
+
+
+@part
+def lanes_before(count: int) -> Mask:
+    """The first `count` lanes: those that hold a row, at the end of a block."""
+    chosen = lanes(0.0) > 0.0
+    for lane in range(min(LANES, count)):
+        chosen = with_lane(chosen, lane, True)
+    return chosen
+
+
+@part
+def allocate_dwell(scratch: np.ndarray, pulses: int, beams: int, depth: int, like: np.ndarray) -> Dwell:
+    parts = 1 if is_complex(allocate(scratch, 0, 0, like)) else 2
+    factored = parts * pulses < 0.75 * beams
+    size, columns = (0, parts * pulses) if factored else (beams, parts * _PULSES_AT_ONCE)
+    return Dwell(
+        allocate(scratch, columns, beams, like),
+        allocate(scratch, size, size, like),
+        allocate(scratch, parts, beams, like),
+        allocate(scratch, max(CHUNK, depth), max(columns, beams), like),
+    )
+
+
+@part
+def load_pulses(beams: np.ndarray, first_row: int, first_pulse: int, pulses: int, out: Matrix) -> Matrix:
+    """Copies some pulses of `beams`, which is float32 (rows, 1 + pulses, 2 beams), into the top of `out`."""
+    for pulse in range(pulses):
+        for beam in range(out.shape[1]):
+            place = (first_pulse + pulse) * beams.shape[2] + 2 * beam
+            in_phase, quadrature = gather(beams, first_row, place), gather(beams, first_row, place + 1)
+            if is_complex(out):
+                out[pulse, beam] = complex_lanes(in_phase, quadrature)
+            else:
+                out[2 * pulse, beam], out[2 * pulse + 1, beam] = in_phase, quadrature
+    return block(out, 0, 0, pulses if is_complex(out) else 2 * pulses, out.shape[1])
+
+
+@part
+def load_dwell(beams: np.ndarray, outside: np.ndarray, first_row: int, dwell: Dwell) -> Lanes:
+    """Fills `dwell`, and returns the share of its energy that follows the waveform."""
+    pulses, covariance, total = beams.shape[1] - 1, dwell.covariance, gather(outside, first_row, 0)
+    at_once = _PULSES_AT_ONCE if covariance.shape[0] else pulses
+    for start in range(0, pulses, at_once):
+        loaded = load_pulses(beams, first_row, 1 + start, min(at_once, pulses - start), dwell.pulses)
+        if covariance.shape[0]:
+            add_product(transposed(covariance), loaded, loaded, start > 0, np.bool_(True))
+        else:
+            total += energy(loaded)
+    for beam in range(covariance.shape[0]):
+        total += real(covariance[beam, beam])
+    share = 1.0 / larger(total, TINY)
+    if covariance.shape[0]:
+        mirror(transposed(covariance))
+        scale(covariance, share)
+    else:
+        scale(dwell.pulses, sqrt(share))
+    scale(load_pulses(beams, first_row, np.int64(0), np.int64(1), dwell.waveform), sqrt(share))
+    return energy(dwell.waveform) + gather(outside, first_row, 1) * share
+
+
+@part
+def times_covariance(dwell: Dwell, vectors: Matrix, out: Matrix) -> Matrix:
+    """C times `vectors` (beams, columns), in the corner of `out`."""
+    if dwell.covariance.shape[0]:
+        return product(out, dwell.covariance, vectors)
+    amplitudes = product(dwell.spare, vectors, transposed(dwell.pulses))
+    return transposed(product(transposed(out), transposed(amplitudes), dwell.pulses))
+
+
+@part
+def _quadratic_forms(covariance: Matrix, beams: np.ndarray, first: int, powers: Matrix) -> None:
+    """g* C g for the four columns g of `beams` from `first` on, from the lower triangle of C."""
+    p0 = p1 = p2 = p3 = lanes(0.0)
+    for column in range(covariance.shape[0]):
+        entry = covariance[column, column] * 0.5
+        s0 = s1 = s2 = s3 = zero_of(covariance)
+        for row in range(column, covariance.shape[0]):
+            at = row * CHUNK + first
+            s0, s1 = add_inner(s0, element(beams, at), entry), add_inner(s1, element(beams, at + 1), entry)
+            s2, s3 = add_inner(s2, element(beams, at + 2), entry), add_inner(s3, element(beams, at + 3), entry)
+            entry = covariance[min(row + 1, covariance.shape[0] - 1), column]
+        at = column * CHUNK + first
+        p0, p1 = add_inner(p0, element(beams, at), conj(s0)), add_inner(p1, element(beams, at + 1), conj(s1))
+        p2, p3 = add_inner(p2, element(beams, at + 2), conj(s2)), add_inner(p3, element(beams, at + 3), conj(s3))
+    for point, power in enumerate((p0, p1, p2, p3)):
+        powers[first + point, 0] = power * 2.0
+
+
+@part
+def grid_powers(dwell: Dwell, grid: np.ndarray, powers: Matrix) -> None:
+    """The energy in each of the grid's sum beams, into the column `powers`."""
+    for chunk in range(len(grid)):
+        out = block(powers, chunk * CHUNK, 0, CHUNK, 1)
+        if dwell.covariance.shape[0]:
+            for first in range(0, CHUNK, 4):
+                _quadratic_forms(dwell.covariance, grid[chunk], first, out)
+        else:
+            sums = product(dwell.spare, grid[chunk], transposed(dwell.pulses))
+            for point in range(CHUNK):
+                out[point, 0] = energy(block(sums, point, 0, 1, sums.shape[1]))

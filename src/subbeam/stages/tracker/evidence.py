@@ -1,0 +1,71 @@
+"""What the fits are made to: a dwell's beams as they came, or added in phase."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subbeam.core.blocks import BeamBlock, for_kernel
+
+_PADDING = 4
+_REFINEMENTS = 3
+
+
+class Evidence(NamedTuple):
+    """For the occupied rows."""
+
+    beams: np.ndarray  # as in `BeamBlock`
+    outside: np.ndarray
+    pulses: np.ndarray  # as in `FitBlock`
+    energy: np.ndarray
+    known_noise: np.ndarray
+
+    @property
+    def floats(self) -> np.ndarray:
+        """The beams as the kernels take them."""
+        return for_kernel(self.beams, np.complex64).view(np.float32)
+
+
+def energies(beams: np.ndarray) -> np.ndarray:
+    """(rows,) float64, from complex (rows, ...)."""
+    floats = np.ascontiguousarray(beams).view(beams.real.dtype).reshape(len(beams), -1 if len(beams) else 0)
+    return np.einsum("ij,ij->i", floats, floats, dtype=float)
+
+
+def one_dwell(block: BeamBlock, noise_power: float | None) -> Evidence:
+    survey = block.survey
+    pulses, energy = survey.good_pulses[survey.occupied].astype(float), survey.energy[survey.occupied]
+    return Evidence(block.beams, for_kernel(block.outside, float), pulses, energy, (noise_power or 0.0) / energy)
+
+
+def _doppler_rad(waveforms: np.ndarray) -> np.ndarray:
+    """(rows,) the turn from pulse to pulse that best explains each of (rows, pulses)."""
+    pulses = waveforms.shape[1]
+    bin_rad, times = 2 * np.pi / (_PADDING * pulses), np.arange(pulses) - (pulses - 1) / 2
+    turn_rad = bin_rad * np.abs(np.fft.fft(waveforms, _PADDING * pulses)).argmax(axis=1)
+    for _ in range(_REFINEMENTS):
+        turned = waveforms * np.exp(-1j * turn_rad[:, None] * times)
+        level, slope, bend = ((turned * times**power).sum(axis=1) for power in range(3))
+        curvature = np.maximum((level.conj() * bend).real - np.abs(slope) ** 2, 1e-300)
+        turn_rad += np.clip((level.conj() * slope).imag, -bin_rad * curvature, bin_rad * curvature) / curvature
+    return turn_rad
+
+
+def in_phase(dwell: Evidence, dimensions: int) -> Evidence:
+    """Each row's pulses added into one snapshot at the Doppler frequency of its strongest beam.
+
+    What does not turn at that frequency gives the noise.
+    """
+    pulses = dwell.beams[:, 1:].astype(complex)
+    waveforms = np.einsum("rkb,rb->rk", pulses, dwell.beams[:, 0].conj())
+    tone = np.exp(1j * _doppler_rad(waveforms)[:, None] * np.arange(pulses.shape[1])) * pulses.any(axis=2)
+    tone /= np.linalg.norm(tone, axis=1, keepdims=True) + 1e-300
+    snapshot = np.einsum("rk,rkb->rb", tone.conj(), pulses)
+    # Outside the bank, the part that follows the waveform stands in for the part that follows the tone.
+    outside = dwell.outside[:, [1, 1]]
+    kept = np.maximum(energies(snapshot) + outside[:, 0], 1e-300)
+    rest = energies(pulses - tone[:, :, None] * snapshot[:, None]) + np.maximum(dwell.outside[:, 0] - outside[:, 0], 0)
+    measured = np.maximum(rest / kept, 1e-14) / (dimensions * np.maximum(dwell.pulses - 1, 1)) * (dwell.pulses > 1)
+    share = kept / (kept + rest)
+    known_noise = np.where(dwell.known_noise > 0, dwell.known_noise / share, measured)
+    beams = np.repeat(snapshot.astype(np.complex64)[:, None], 2, axis=1)
+    return Evidence(beams, np.ascontiguousarray(outside), dwell.pulses, dwell.energy * share, known_noise)

@@ -1,0 +1,129 @@
+"""Where the fit of one more target, or of one fewer, starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subbeam.arrays.sector import BEAMWIDTH_NATURAL
+from subbeam.simd.algebra import TINY, product
+from subbeam.simd.jit import part
+from subbeam.simd.matrices import Matrix, block, zero_of
+from subbeam.simd.vectors import Lanes, Mask, add_inner, lanes, larger, real, smaller, sqrt, where
+from subbeam.stages.tracker.descent import Path
+from subbeam.stages.tracker.fit import Fit
+from subbeam.stages.tracker.model import CHUNK, Model, Region, squared_distance
+
+NEIGHBOURHOOD = BEAMWIDTH_NATURAL**2
+# A grid beam with less than this outside the known targets' span holds only rounding errors there.
+_LEAST_NEW = 1e-6
+_USUAL_SPLIT, _WIDEST_SPLIT = 0.4, 0.7
+_SEEN_ON_GRID = 0.85
+
+
+class GainBounds(NamedTuple):
+    least_gain: Lanes  # below this, one more target can neither count nor lead to a further fit
+    least_far_gain: Lanes  # the same for one that is far from the others
+    far_weight: Lanes  # the ratio of the two thresholds
+
+
+@part
+def nearest(region: Region, directions: Matrix, targets: int, u: Lanes, v: Lanes) -> Lanes:
+    """The squared natural distance from (u, v) to the nearest of the first `targets` directions."""
+    least = lanes(np.inf)
+    for target in range(targets):
+        least = smaller(squared_distance(region, directions[target, 0] - u, directions[target, 1] - v), least)
+    return least
+
+
+@part
+def _probes(fit: Fit, known: int, probes: Matrix) -> Matrix:
+    """[A, 2 C A inverse - A S]: a grid beam's products with these give its energy once the targets are removed."""
+    beams = probes.shape[0]
+    for beam in range(beams):
+        for target in range(known):
+            total = zero_of(probes)
+            for other in range(known):
+                total = add_inner(total, fit.inverse[target, other], fit.echoes[beam, other] * 2.0)
+                total = add_inner(total, fit.amplitudes[target, other], -fit.vectors[beam, other])
+            probes[beam, target], probes[beam, known + target] = fit.vectors[beam, target], total
+    return block(probes, 0, 0, beams, 2 * known)
+
+
+@part
+def scan(
+    model: Model, fit: Fit, known: int, ridge: Lanes, bounds: GainBounds, powers: Matrix, spare: Matrix, base: Matrix
+) -> Lanes:
+    """Appends to `base` the grid point that removes the most of what `known` targets leave, and returns that energy.
+
+    A far point faces a higher threshold and has less to gain from the fit, so it must have a chance to be chosen.
+    """
+    beams, points = model.grid.shape[1], model.points
+    probes, sums = _probes(fit, known, block(spare, CHUNK, 0, beams, spare.shape[1])), spare
+    best, best_gain, best_u, best_v = lanes(-1.0), lanes(0.0), lanes(points[0, 0]), lanes(points[0, 1])
+    for point in range(len(points)):
+        if point % CHUNK == 0:
+            sums = product(spare, model.grid[point // CHUNK], probes)
+        overlaps, removed, shared = block(sums, point % CHUNK, 0, 1, 2 * known), lanes(0.0), lanes(0.0)
+        for target in range(known):
+            total = zero_of(sums)
+            for other in range(known):
+                total = add_inner(total, fit.inverse[target, other], overlaps[0, other])
+            shared = add_inner(shared, overlaps[0, target], total)
+            removed = add_inner(removed, overlaps[0, target], overlaps[0, known + target])
+        gain = (powers[point, 0] - removed) / larger(1.0 + ridge - shared, _LEAST_NEW)
+        u, v = lanes(points[point, 0]), lanes(points[point, 1])
+        far_weight = where(gain > bounds.least_far_gain * _SEEN_ON_GRID, bounds.far_weight, 0.1)
+        score = where(nearest(model.region, base, known, u, v) < NEIGHBOURHOOD, gain, gain * far_weight)
+        better = score > best
+        best, best_gain = where(better, score, best), where(better, gain, best_gain)
+        best_u, best_v = where(better, u, best_u), where(better, v, best_v)
+    base[known, 0], base[known, 1] = best_u, best_v
+    return best_gain
+
+
+@part
+def split(region: Region, fit: Fit, known: int, signal: Lanes, path: Path) -> Mask:
+    """Sets the first step so that the new target and its nearest neighbour straddle where that one stood.
+
+    The energy `signal` that the new target finds then comes from the pair's spread. Returns the lanes that have a
+    signal and a neighbour. In the others the step is zero.
+    """
+    base, step = path.base, path.step
+    apart = nearest(region, base, known, base[known, 0], base[known, 1])
+    usable = (apart < NEIGHBOURHOOD) & (apart > TINY) & (signal > 0.0)
+    step[known, 0], step[known, 1] = 0.0, 0.0
+    for target in range(known):
+        du, dv = base[known, 0] - base[target, 0], base[known, 1] - base[target, 1]
+        chosen = usable & ~(squared_distance(region, du, dv) > apart * (1 + 1e-12))
+        spread = signal / real(fit.amplitudes[target, target] * fit.gram[target, target])
+        share = sqrt(smaller(larger(spread, 0.0), _WIDEST_SPLIT**2) / apart)
+        for axis, offset in enumerate((du, dv)):
+            step[target, axis] = where(chosen, -offset * share, 0.0)
+            step[known, axis] = where(chosen, offset * (share - 1.0), step[known, axis])
+    return usable
+
+
+@part
+def drop_weakest(fit: Fit, targets: int, directions: Matrix, path: Path) -> None:
+    """Starts `path` from all of `directions` but the one whose loss costs least."""
+    least, weakest = lanes(np.inf), lanes(0.0)
+    for target in range(targets):
+        loss = real(fit.amplitudes[target, target]) / real(fit.inverse[target, target])
+        weakest, least = where(loss < least, lanes(target), weakest), smaller(loss, least)
+    for target in range(targets - 1):
+        for axis in range(2):
+            path.base[target, axis] = where(weakest > target, directions[target, axis], directions[target + 1, axis])
+            path.step[target, axis] = 0.0
+
+
+@part
+def straddle_across(region: Region, single: Matrix, pair: Matrix, path: Path) -> None:
+    """Starts `path` from two targets either side of `single`, at right angles to where `pair` lies from it.
+
+    In the plane, a pair in equal phase looks much like a cancelling pair off to the side of it.
+    """
+    du, dv = single[0, 1] * 2.0 - pair[0, 1] - pair[1, 1], pair[0, 0] + pair[1, 0] - single[0, 0] * 2.0
+    share = _USUAL_SPLIT / sqrt(larger(squared_distance(region, du, dv), TINY))
+    for target, side in enumerate((-1.0, 1.0)):
+        path.base[target, 0], path.base[target, 1] = single[0, 0] + du * share * side, single[0, 1] + dv * share * side
+        path.step[target, 0], path.step[target, 1] = 0.0, 0.0

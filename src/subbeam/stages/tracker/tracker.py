@@ -1,0 +1,84 @@
+"""The tracker stage: beams in, the fits of 1, 2, ... targets out."""
+
+from collections import Counter
+from functools import lru_cache
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.arrays.sector import Sector, sector_for
+from subbeam.core.blocks import BeamBlock, FitBlock, Response
+from subbeam.core.errors import InputError
+from subbeam.core.settings import Settings
+from subbeam.detection.plan import check_survey, depth_for, live_channels, order_test
+from subbeam.stages.tracker.evidence import in_phase, one_dwell
+from subbeam.stages.tracker.grid import grid_offsets
+from subbeam.stages.tracker.memory import Memory
+from subbeam.stages.tracker.model import Model, model_for
+from subbeam.stages.tracker.newton import fit_newton
+from subbeam.stages.tracker.published import refit_as_published
+from subbeam.stages.warm_up import sample_beams
+
+
+class _ByContent:
+    """A response as a cache key. One that has crossed a socket is a new object each time."""
+
+    def __init__(self, response: Response) -> None:
+        self.response = response
+        arrays = response.nodes, response.starts, response.indices, response.weights
+        self._content = response.is_real, *(array.tobytes() for array in arrays)
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByContent) and self._content == other._content
+
+
+@lru_cache(maxsize=64)
+def _model(sector: Sector, key: _ByContent) -> Model:
+    return model_for(sector, key.response)
+
+
+class Tracker:
+    def __init__(self, array: Array, settings: Settings) -> None:
+        self.counters: Counter[str] = Counter()
+        self._array, self._settings = array, settings
+        self._depth = depth_for(array, settings)
+        self._memory = Memory(settings.memory) if settings.memory else None
+        if settings.method == "grid":  # refuses a grid that is too large, before any data
+            grid_offsets(1 if array.is_line else 2, settings.grid_step_bw, self._depth)
+
+    def warm_up(self) -> None:
+        """Compiles or loads the kernels."""
+        sector = sector_for(self._array, self._settings)
+        Tracker(self._array, self._settings).process(sample_beams(sector, self._settings))
+
+    def process(self, block: BeamBlock) -> list[FitBlock]:
+        sector = sector_for(self._array, self._settings, block.dwells.look)
+        model = _model(sector, _ByContent(block.response))
+        self._check(block, model)
+        settings, evidence = self._settings, one_dwell(block, self._settings.noise_power)
+        if self._memory is not None:
+            evidence = self._memory.update(block, evidence, model.grid)
+        elif settings.coherent and len(evidence.pulses):
+            evidence = in_phase(evidence, live_channels(self._array))
+        test = order_test(sector, settings, evidence.pulses, evidence.known_noise, block.survey.leakage)
+        results = fit_newton(model, evidence, test, self._depth, settings.threads)
+        if settings.method != "newton" and len(evidence.pulses):
+            evidence = refit_as_published(sector, settings, model, block, evidence, test, results)
+        self.counters["rows_fitted"] += len(evidence.pulses)
+        about = {key: getattr(evidence, key) for key in ("pulses", "energy", "known_noise")}
+        return [FitBlock(dwells=block.dwells, survey=block.survey, fits=results, **about)]
+
+    def _check(self, block: BeamBlock, model: Model) -> None:
+        check_survey(block.dwells, block.survey, self._array)
+        rows, beams = len(block.survey.occupied), block.beams
+        fitting = beams.ndim == 3 and beams.shape[::2] == (rows, model.grid.shape[1]) and beams.dtype == np.complex64
+        if rows:
+            good_pulses = block.survey.good_pulses[block.survey.occupied]
+            fitting = fitting and 1 <= good_pulses.min() <= good_pulses.max() < beams.shape[1]
+        if block.colouring is not None:
+            fitting = fitting and block.colouring.shape == beams.shape[2:] * 2 and not block.response.is_real
+        if not fitting or block.outside.shape != (rows, 2):
+            raise InputError("The beams do not fit their own description. Run the same version in every stage.")

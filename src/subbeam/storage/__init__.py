@@ -1,0 +1,1 @@
+"""Files as such: text, tables and containers of named arrays, whatever they hold."""

@@ -1,0 +1,137 @@
+"""Files that hold named arrays: .npy, .npz, MAT and HDF5."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from subbeam.core.errors import InputError, unknown_name
+from subbeam.core.limits import MOST_BLOCK_BYTES, check_limit
+from subbeam.storage.files import reading
+from subbeam.storage.hdf5 import hdf5_variables
+from subbeam.storage.matlab import mat_variables
+from subbeam.storage.numpy_files import npy_variables, npz_variables
+from subbeam.storage.samples import part_names, split_parts
+from subbeam.storage.stored import Variable
+
+LISTERS: dict[str, Callable[[Path], list[Variable]]] = {
+    "npy": npy_variables,
+    "npz": npz_variables,
+    "mat": mat_variables,
+    "hdf5": hdf5_variables,
+}
+_EXTENSIONS = {".npy": "npy", ".npz": "npz", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5"}
+_SIGNATURES = {
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"\x89HDF\r\n": "hdf5",
+    b"MATLAB 7.3": "hdf5",
+    b"MATLAB 5.0": "mat",
+}
+_HDF5_AFTER_MAT_HEADER = slice(512, 516)
+_MOST_LISTED = 20
+
+
+def container_format(path: Path) -> str | None:
+    """By the first bytes, and failing that by the extension."""
+    with reading(path) as file:
+        start = file.read(1024)
+    if start.startswith(b"MATLAB") and start[_HDF5_AFTER_MAT_HEADER] == b"\x89HDF":
+        return "hdf5"
+    signed = (name for signature, name in _SIGNATURES.items() if start.startswith(signature))
+    return next(signed, _EXTENSIONS.get(path.suffix.lower()))
+
+
+def short_name(variable: Variable) -> str:
+    """Without its groups or structs, in lower case."""
+    return re.split(r"[/.@]", variable.name)[-1].lower()
+
+
+def _joined(real: Variable, imaginary: Variable) -> Variable:
+    def read(axis: int, start: int, stop: int) -> np.ndarray:
+        return np.stack([real.read(axis, start, stop), imaginary.read(axis, start, stop)], axis=-1).view(dtype)[..., 0]
+
+    dtype = np.dtype([("i", real.dtype.newbyteorder("=")), ("q", real.dtype.newbyteorder("="))])
+    return Variable(f"{real.name}+{imaginary.name}", real.shape, dtype, read)
+
+
+def joined_parts(variables: Sequence[Variable]) -> list[Variable]:
+    """Complex variables made of two real ones with names such as `I` and `Q`, or `rx_real` and `rx_imag`."""
+    real_ones = {each.name.lower(): each for each in variables if each.dtype.kind in "iuf" and each.shape}
+    pairs = [
+        (real, real_ones.get(name.removesuffix(first) + second))
+        for name, real in real_ones.items()
+        for first, second in (("i", "q"), ("re", "im"), ("real", "imag"))
+        if re.search(rf"(^|[/._]){first}$", name)
+    ]
+    return [
+        _joined(real, other)
+        for real, other in pairs
+        if other and (other.shape, other.dtype) == (real.shape, real.dtype)
+    ]
+
+
+def listing(variables: Sequence[Variable]) -> str:
+    more = f" and {len(variables) - _MOST_LISTED} more" if len(variables) > _MOST_LISTED else ""
+    return (", ".join(map(str, variables[:_MOST_LISTED])) or "no numeric array") + more
+
+
+def by_name(variables: Sequence[Variable], name: str, path: Path) -> Variable:
+    matches = [variable for variable in variables if variable.name == name.lstrip("/")] or [
+        variable for variable in variables if name.lstrip("/").lower() in (variable.name.lower(), short_name(variable))
+    ]
+    if len(matches) != 1:
+        raise unknown_name(f"variable in {path}:", name, [variable.name for variable in variables[:100]])
+    return matches[0]
+
+
+def small_values(variable: Variable, path: Path) -> np.ndarray:
+    """All of a variable that is not the samples, such as positions or gains."""
+    size_bytes = variable.size * variable.dtype.itemsize
+    check_limit(
+        f"The size in bytes of {variable.name!r} in {path}", size_bytes, MOST_BLOCK_BYTES, "Is it the right one?"
+    )
+    values = variable.whole()
+    if part_names(values.dtype):
+        real, imaginary = split_parts(values)
+        return real + 1j * imaginary
+    return values
+
+
+def only_variable(path: Path, name: str | None, fits: Callable[[Variable], bool], what: str) -> Variable:
+    """The named variable of a container, or else the only one that fits."""
+    variables = LISTERS[container_format(path) or "npy"](path)
+    if name is not None:
+        return by_name(variables, name, path)
+    candidates = [variable for variable in variables if fits(variable)]
+    if not candidates:
+        raise InputError(f"{path} holds no {what}. It has {listing(variables)}.")
+    if len(candidates) > 1:
+        raise InputError(
+            f"{path} holds several candidates for {what}: {listing(candidates)}. "
+            f"Pick one by writing its name after the file's, as in {path.name}:{candidates[0].name}"
+        )
+    return candidates[0]
+
+
+def find(variables: Sequence[Variable], name: str, path: Path) -> np.ndarray | None:
+    variable = next((variable for variable in variables if short_name(variable) == name), None)
+    return None if variable is None else small_values(variable, path)
+
+
+def scalar(variables: Sequence[Variable], name: str, path: Path, low: float = -np.inf) -> Any:
+    """The one finite number above `low` that is stored under `name`, or None."""
+    values = find(variables, name, path)
+    if values is None:
+        return None
+    if values.size != 1 or values.dtype.kind not in "iuf" or not low < values.item() < np.inf:
+        raise InputError(
+            f"{name} in {path} must be one number{'' if low < 0 else f' above {low:g}'}. Mend or remove it."
+        )
+    return values.item()
+
+
+def is_scalar(variables: Sequence[Variable], name: str) -> bool:
+    return any(short_name(variable) == name and variable.size == 1 for variable in variables)

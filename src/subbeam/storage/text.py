@@ -1,0 +1,103 @@
+"""The one place that decodes text files, however an editor or a spreadsheet saved them."""
+
+import codecs
+import re
+import tomllib
+from typing import Any
+
+from subbeam.core.errors import InputError
+from subbeam.core.limits import MOST_HEADER_BYTES
+from subbeam.storage.files import PathLike, reading
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN_SIGNS = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+_STRAIGHT_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u2013", '"""\'\'-')
+_STRING_COMMENT_OR_TRUTH = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)|\b(true|false)\b""", re.IGNORECASE)
+
+
+def encoding_of(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:256]
+    if start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def decode(content: bytes, where: object) -> str:
+    """Text with plain line ends, spaces and minus signs."""
+    encoding = encoding_of(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII in every code page, so only a name or a comment can come out wrong.
+        text = content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    text = text.rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{where} is not a text file. Save it as plain text, in UTF-8.")
+    text = re.sub(r"\r*\n|\r", "\n", text).translate(_PLAIN_SIGNS)
+    return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text  # pasted from Markdown
+
+
+def read_text(path: PathLike) -> str:
+    with reading(path) as file:
+        if file.seek(0, 2) > MOST_HEADER_BYTES:
+            raise InputError(f"{path} is over {MOST_HEADER_BYTES >> 20} MiB, the limit for text. Is it the right file?")
+        file.seek(0)
+        return decode(file.read(), path)
+
+
+def plain_key(key: str) -> str:
+    """`Max-Targets` becomes `max_targets`."""
+    return re.sub(r"[\s-]+", "_", key.strip().lower())
+
+
+def _with_plain_keys(value: Any, where: object) -> Any:
+    if isinstance(value, list):
+        return [_with_plain_keys(item, where) for item in value]
+    if not isinstance(value, dict):
+        return value
+    table = {}
+    for key, item in value.items():
+        if plain_key(key) in table:
+            raise InputError(f"{where} gives {plain_key(key)!r} twice. Keep one.")
+        table[plain_key(key)] = _with_plain_keys(item, where)
+    return table
+
+
+def _toml_error(text: str, error: Exception, where: object) -> InputError:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
+    if re.search(r"=\s*-?\d+,\d", line):
+        cure = "Write decimals with a point, and lists in [brackets]."
+    elif "\\" in line:
+        cure = "Put a path with backslashes in 'single quotes'."
+    else:
+        cure = 'Write key = value, with text in "quotes", lists in [brackets] and comments after #.'
+    return InputError(f"{where} is not valid TOML: {error}{f', in {line!r}' if line else ''}. {cure}")
+
+
+def parse_toml(text: str, where: object) -> dict[str, Any]:
+    """The table, with every key in lower case and with underscores."""
+    try:
+        try:
+            table = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            straight = text.translate(_STRAIGHT_QUOTES)
+            table = tomllib.loads(_STRING_COMMENT_OR_TRUTH.sub(lambda found: found[1] or found[2].lower(), straight))
+        return _with_plain_keys(table, where)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise _toml_error(text, error, where) from None
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """A TOML file's table, with every key in lower case and with underscores."""
+    return parse_toml(read_text(path), path)

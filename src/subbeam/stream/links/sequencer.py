@@ -1,0 +1,191 @@
+"""Puts a feed's blocks in order where they enter the pipeline, and counts each kind of fault in the stream."""
+
+import time
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+from subbeam.core.blocks import PulseBlock, StreamBlock, piece, with_fields
+from subbeam.stream.faults import Faults
+from subbeam.stream.wire.messages import LARGEST_NUMBER, Progress
+
+# Old pulse numbers that keep coming in order for this long are no duplicates: the source started again.
+_RESTART_S, _RESTART_BLOCKS, _RESTART_BYTES = 1.0, 3, 32 << 20
+_REMEMBERED = 64
+
+
+@dataclass(slots=True)
+class _Stream:
+    name: str  # as the feed calls it
+    alias: str  # as the reports call it
+    origin_pulse: int
+    next_pulse: int
+    ended: bool = False
+
+
+Numbered = tuple[StreamBlock, Progress]
+
+
+class Sequencer:
+    """Passes on each pulse once, in rising order, with the origin of its stream's dwells and its `Progress`.
+
+    With `dwells`, it ends the stream after that many.
+    """
+
+    def __init__(self, dwell: int, faults: Faults, dwells: int | None = None, saved: Any = None) -> None:
+        self._dwell, self._faults = dwell, faults
+        self._dwells_left = dwells
+        self._stream: _Stream | None = None
+        self._earlier: dict[str, _Stream] = {}
+        self._gaps: deque[range] = deque(maxlen=_REMEMBERED)
+        self._behind: list[PulseBlock] = []
+        self._doubted: list[PulseBlock] = []  # those of them that are not yet counted as skipped
+        self._behind_since_s, self._behind_bytes = 0.0, 0
+        self._latest: StreamBlock | None = None
+        self.progress = Progress()
+        self.expects_new_streams = False
+        if saved:
+            self._stream, self.progress = _Stream(*saved["stream"]), Progress(*saved["progress"])
+            self._dwells_left = saved["dwells_left"] if dwells else None
+
+    def to_save(self) -> dict[str, Any] | None:
+        if (stream := self._stream) is None:
+            return None
+        return {
+            "stream": (stream.name, stream.alias, stream.origin_pulse, stream.next_pulse, stream.ended),
+            "progress": self.progress,
+            "dwells_left": self._dwells_left,
+        }
+
+    @property
+    def next_pulse(self) -> tuple[str, int] | None:
+        """The current stream's name, and the pulse that should come next."""
+        return None if self._stream is None else (self._stream.name, self._stream.next_pulse)
+
+    @property
+    def finished(self) -> bool:
+        return self._dwells_left == 0 and self.progress.ended
+
+    def push(self, block: PulseBlock) -> list[Numbered]:
+        if self.finished or not (len(block.samples) or block.end):
+            return []
+        stream, stop = self._stream, block.first_pulse + len(block.samples)
+        if stream is None or block.stream != stream.name:
+            if stream is not None and not len(block.samples):
+                return self.close(ended=True)
+            stream = self._earlier.get(block.stream)
+            if stream is None or stream.ended:
+                return self._admit(block, self._start(block))
+        elif stream.ended:
+            if block.end and stop <= stream.next_pulse and (block.first_pulse > stream.origin_pulse or stop == 0):
+                self._faults.counters["pulses_duplicate"] += len(block.samples)
+                return []
+            return self._admit(block, self._start(block))
+        if len(block.samples) and stop <= stream.next_pulse:
+            return self._doubt(block, stream)
+        if stream is not self._stream:
+            self._switch(stream)
+        return self._admit(block, stream)
+
+    def close(self, ended: bool) -> list[Numbered]:
+        """Makes the stages finish their last dwell. A later process may still go on with the stream."""
+        self.count_doubted()
+        self.progress = self.progress._replace(ended=ended or self.progress.ended)
+        if self._latest is None or self._latest.end:
+            return []
+        pulses = len(self._latest.samples)
+        self._latest = with_fields(piece(self._latest, pulses, pulses), end=True)
+        return [(self._latest, self.progress)]
+
+    def _start(self, block: PulseBlock) -> _Stream:
+        origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
+        return self._switch(_Stream(block.stream, block.stream, origin_pulse, block.first_pulse))
+
+    def _switch(self, stream: _Stream) -> _Stream:
+        self.count_doubted()
+        if self._stream is not None:
+            self._earlier[self._stream.name] = self._stream
+            if len(self._earlier) > _REMEMBERED:
+                del self._earlier[next(iter(self._earlier))]
+            if not (self._stream.ended or self.expects_new_streams):
+                self._faults.count("stream_restarts", f"The source started again, as stream {stream.alias!r}.")
+        if not self.progress.epoch_ns or self.progress.position > LARGEST_NUMBER // 2:
+            self.progress = Progress(epoch_ns=time.time_ns())
+        self.progress = self.progress._replace(offset=self.progress.position - stream.next_pulse)
+        self._stream = stream
+        self._gaps.clear()
+        return stream
+
+    def _count_old(self, block: PulseBlock, pulses: int) -> None:
+        old = range(block.first_pulse, block.first_pulse + pulses)
+        late = sum(max(0, min(gap.stop, old.stop) - max(gap.start, old.start)) for gap in self._gaps)
+        if late:
+            self._faults.count("pulses_late", f"Pulse {old.start} came after later ones, too late to use.", late)
+        if pulses > late:
+            self._faults.count("pulses_duplicate", f"Pulse {old.start} came again, and is skipped.", pulses - late)
+
+    def count_doubted(self, when_overdue: bool = False) -> None:
+        """Counts the blocks of old pulses that have not turned out to be a restart."""
+        while self._doubted and not (when_overdue and time.monotonic() < self._behind_since_s + 2 * _RESTART_S):
+            block = self._doubted.pop(0)
+            self._count_old(block, len(block.samples))
+
+    def _doubt(self, block: PulseBlock, stream: _Stream) -> list[Numbered]:
+        """Skips a block of old pulses, unless it shows that the source restarted under its old name."""
+        last = self._behind[-1] if self._behind else None
+        if last is None or last.stream != block.stream or block.first_pulse < last.first_pulse + len(last.samples):
+            self.count_doubted()
+            self._behind, self._behind_since_s, self._behind_bytes = [], time.monotonic(), 0
+        self._behind.append(block)
+        self._doubted.append(block)
+        self._behind_bytes += block.samples.nbytes + 1024
+        lasting = time.monotonic() - self._behind_since_s > _RESTART_S or self._behind_bytes > _RESTART_BYTES
+        if block.end and stream is self._stream and block.first_pulse + len(block.samples) == stream.next_pulse:
+            return self._admit(piece(block, len(block.samples), len(block.samples)), stream)
+        if not (block.end and stream is self._stream) and not (lasting and len(self._behind) >= _RESTART_BLOCKS):
+            return []
+        behind, first_pulse, self._doubted = self._behind, self._behind[0].first_pulse, []
+        alias = f"{stream.name[:1000]}~{self._faults.counters['stream_restarts'] + 2}"
+        restarted = self._switch(_Stream(stream.name, alias, min(first_pulse, stream.origin_pulse), first_pulse))
+        return [numbered for held in behind if not self.finished for numbered in self._admit(held, restarted)]
+
+    def _admit(self, block: PulseBlock, stream: _Stream) -> list[Numbered]:
+        self._behind = []
+        self.count_doubted()
+        missing = block.first_pulse - stream.next_pulse
+        if missing < 0 and len(block.samples):
+            self._count_old(block, -missing)
+            block = piece(block, -missing, len(block.samples))
+        elif missing < 0:
+            block = with_fields(block, first_pulse=stream.next_pulse, time_ns=None, stamps=None)
+        elif missing:
+            self._gaps.append(range(stream.next_pulse, block.first_pulse))
+            self._faults.counters["gaps"] += 1
+            self._faults.count("pulses_missing", f"{missing:,} pulses are missing before {block.first_pulse}.", missing)
+        self._note_shape(block)
+        if self._dwells_left is not None and len(block.samples):
+            block = self._within_limit(block, stream, self._dwells_left)
+        stream.next_pulse, stream.ended = block.first_pulse + len(block.samples), block.end
+        epoch_ns, offset, _, missed, *_ = self.progress
+        self.progress = Progress(
+            epoch_ns, offset, offset + stream.next_pulse, missed + max(0, missing), 0, time.time_ns(), block.end
+        )
+        self._latest = with_fields(block, stream=stream.alias, origin_pulse=stream.origin_pulse)
+        return [(self._latest, self.progress)]
+
+    def _note_shape(self, block: PulseBlock) -> None:
+        latest, cells = self._latest, block.samples.shape[1]
+        if latest and len(block.samples) and not latest.end and cells != latest.samples.shape[1]:
+            self._faults.count("shape_changes", f"The feed changed from {latest.samples.shape[1]} to {cells} cells.")
+
+    def _within_limit(self, block: PulseBlock, stream: _Stream, dwells_left: int) -> PulseBlock:
+        """`dwells_left` counts the dwells not yet begun."""
+        start = block.first_pulse - stream.origin_pulse
+        first_slot = start // self._dwell
+        begun = stream.next_pulse - stream.origin_pulse > first_slot * self._dwell
+        room = (first_slot + begun + dwells_left) * self._dwell - start
+        if room <= len(block.samples):
+            self._dwells_left = 0
+            return with_fields(piece(block, 0, max(room, 0)), end=True)
+        self._dwells_left = dwells_left - ((start + len(block.samples) - 1) // self._dwell - first_slot + 1 - begun)
+        return block

@@ -1,0 +1,233 @@
+"""ZeroMQ sockets that check their endpoints, know their subscribers, and come back after any disconnection."""
+
+import errno
+import os
+import re
+import socket as system_socket
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from subbeam.core.errors import InputError
+from subbeam.stream.access import Access, Gatekeeper, is_local, secure_client
+from subbeam.stream.faults import Faults
+from subbeam.stream.wire.messages import BadMessage, Frames
+
+MEGABYTE = 1 << 20
+MOST_MESSAGE_BYTES = 256 * MEGABYTE
+QUEUED_FEED_MESSAGES = 256
+# ZeroMQ hangs up on a frame over its limit, which also costs the messages behind it. So its limit is set this many
+# times higher than ours, and we skip what lies between.
+_HANG_UP_FACTOR = 4
+_MOST_SUBSCRIPTION_BYTES = 4096
+_RETRY_GRACE_S = 0.3
+_UNANSWERED_MS = 20_000
+# As plain numbers, since arithmetic on pyzmq's enumerations is slow.
+_READABLE, _LAST, _MORE = int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_TCP = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
+
+
+def checked_endpoint(text: str) -> str:
+    """An endpoint as ZeroMQ takes it. `5599` and `host:5599` are understood."""
+    endpoint = str(text).strip()
+    if "://" not in endpoint:
+        endpoint = f"tcp://127.0.0.1:{endpoint}" if endpoint.isdigit() else f"tcp://{endpoint}"
+    scheme, _, address = endpoint.partition("://")
+    endpoint = f"{scheme.lower()}://{address}"
+    found = _TCP.fullmatch(endpoint)
+    if found and (found[2] == "*" or int(found[2]) < 1 << 16):
+        return f"tcp://127.0.0.1:{found[2]}" if found[1].lower() == "localhost" else endpoint
+    if scheme.lower() == "ipc" and address:
+        return endpoint
+    raise InputError(f"{text!r} is not an endpoint. Write it as tcp://127.0.0.1:5599 or ipc:///path/to/socket.")
+
+
+def _open_socket(kind: int, endpoint: str) -> zmq.Socket:
+    socket = zmq.Context().socket(kind)
+    socket.linger = 0
+    socket.ipv6 = "[" in endpoint
+    # ZeroMQ's own heartbeats would take a reader that is holding its source back for dead.
+    socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 3, 1, 5
+    return socket
+
+
+def _is_readable(socket: zmq.Socket) -> bool:
+    """Cheaper than a poll, and than a receive that fails."""
+    return bool(socket.get(zmq.EVENTS) & _READABLE)  # type: ignore[operator]
+
+
+def _ipc_in_use(endpoint: str) -> bool:
+    """ZeroMQ would delete whatever is at the path: a live socket, or someone's file."""
+    path = endpoint.removeprefix("ipc://")
+    if path == endpoint or not hasattr(system_socket, "AF_UNIX") or not os.path.exists(path):
+        return False
+    with system_socket.socket(system_socket.AF_UNIX) as probe:
+        return os.path.isfile(path) or probe.connect_ex(path) == 0
+
+
+class PortInUse(InputError):
+    pass
+
+
+class Publisher:
+    """A bound socket. While a subscriber is behind, a lossless one refuses messages and any other skips it."""
+
+    def __init__(self, endpoint: str, access: Access, *, lossless: bool, queued_messages: int) -> None:
+        endpoint = checked_endpoint(endpoint)
+        found = _TCP.fullmatch(endpoint)
+        if found and not is_local(found[1]) and access.allow is None and not access.open:
+            raise InputError(
+                f"{endpoint} can be reached from other hosts. Admit only known clients with --secret-key and --allow "
+                "(`subbeam keys` makes the keys), or add --open to admit anyone."
+            )
+        if access.secret_key is not None and access.allow is None and access.server_key is None:
+            raise InputError("--secret-key alone protects nothing. Add --allow, a folder of clients' public keys.")
+        self.socket = _open_socket(zmq.XPUB, endpoint)
+        self.socket.sndhwm = queued_messages
+        self.socket.maxmsgsize = _MOST_SUBSCRIPTION_BYTES
+        self.socket.tcp_maxrt = _UNANSWERED_MS if lossless else 0
+        self.socket.setsockopt(zmq.XPUB_NODROP, lossless)
+        self.socket.setsockopt(zmq.XPUB_VERBOSE, True)
+        self._subscriptions: set[bytes] = set()
+        self._gatekeeper: Gatekeeper | None = None
+        try:
+            self._gatekeeper = None if access.allow is None else Gatekeeper(self.socket, access)
+            self._bind(endpoint)
+        except InputError:
+            self.close()
+            raise
+        self.endpoint = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def _bind(self, endpoint: str) -> None:
+        try:
+            if _ipc_in_use(endpoint):
+                raise zmq.ZMQError(errno.EADDRINUSE)
+            self.socket.bind(endpoint)
+        except zmq.ZMQError as error:
+            if error.errno in (errno.EADDRINUSE, zmq.EADDRINUSE):
+                raise PortInUse(f"{endpoint} is in use. Stop the program that has it, or choose another.") from None
+            raise InputError(f"Cannot bind {endpoint}: {error.strerror}. Give an address of this host.") from None
+
+    @property
+    def clients_refused(self) -> int:
+        return 0 if self._gatekeeper is None else self._gatekeeper.refused
+
+    def read_subscriptions(self) -> list[bytes]:
+        """Takes note of who came and went, and returns the topics that were just subscribed to."""
+        joined = []
+        while _is_readable(self.socket):
+            message = self.socket.recv()
+            if message[:1] == b"\x01":
+                self._subscriptions.add(message[1:])
+                joined.append(message[1:])
+            elif message[:1] == b"\x00":
+                self._subscriptions.discard(message[1:])
+        return joined
+
+    def has_subscriber(self, topic: bytes) -> bool:
+        return any(map(topic.startswith, self._subscriptions))
+
+    def send(self, frames: Frames) -> bool:
+        """Whether the message was taken. Large frames are not copied."""
+        try:
+            for number, frame in enumerate(frames, 1):
+                self.socket.send(frame, _LAST if number == len(frames) else _MORE, len(frame) < zmq.COPY_THRESHOLD)
+        except zmq.Again:
+            return False
+        return True
+
+    def close(self, linger_s: float = 0.0) -> None:
+        if self._gatekeeper is not None:
+            self._gatekeeper.close()
+        self.socket.close(int(linger_s * 1000))
+        self.socket.context.term()
+
+
+class InputSocket:
+    """A connecting socket. It stays unconnected until `connect`, so that no feed starts before its reader can."""
+
+    def __init__(
+        self,
+        endpoint: str,
+        topics: Iterable[bytes] | None,
+        access: Access,
+        faults: Faults,
+        *,
+        queued_messages: int,
+        most_bytes: int = MOST_MESSAGE_BYTES,
+    ) -> None:
+        """With `topics` None, it pulls instead of subscribing."""
+        self.endpoint = checked_endpoint(endpoint)
+        if self.endpoint.startswith("tcp://") and "*" in self.endpoint:
+            raise InputError(f"Cannot connect to {self.endpoint}. Name the publisher's host, such as 127.0.0.1.")
+        self._topics, self._faults, self._most_bytes = list(topics or ()), faults, most_bytes
+        # Unlike SUB, XSUB still delivers what was on its way when we unsubscribed.
+        self.socket = _open_socket(zmq.PULL if topics is None else zmq.XSUB, self.endpoint)
+        self.socket.rcvhwm = queued_messages
+        self.socket.maxmsgsize = _HANG_UP_FACTOR * most_bytes
+        self.socket.reconnect_ivl = 25
+        self.socket.reconnect_ivl_max = 200
+        self.socket.connect_timeout = 3000
+        try:
+            secure_client(self.socket, access)
+        except InputError:
+            self.close()
+            raise
+        self._monitor = self.socket.get_monitor_socket(
+            events=zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
+        )
+        self.started = False
+        self._admitted = False
+        self._hung_up: tuple[float, bool] | None = None  # when, and whether the handshake had succeeded
+
+    def connect(self) -> None:
+        try:
+            self.socket.connect(self.endpoint)
+        except zmq.ZMQError as error:
+            raise InputError(f"Cannot connect to {self.endpoint}: {error.strerror}. Check the endpoint.") from None
+        if not self.started:
+            for topic in self._topics:
+                self.socket.send(b"\x01" + topic)
+        self.started = True
+
+    def unsubscribe(self) -> None:
+        """Asks for no more. What is on its way still arrives, unless the socket pulls."""
+        if self.socket.type == zmq.PULL and self.started:
+            self.socket.disconnect(self.endpoint)
+        while self._topics:
+            self.socket.send(b"\x00" + self._topics.pop())
+
+    def receive(self) -> list[Any] | None:
+        """The next message's frames, if one is waiting. They are not copied."""
+        while _is_readable(self.socket):
+            frames = [self.socket.recv(copy=False)]
+            while frames[-1].more:
+                frames.append(self.socket.recv(copy=False))
+            if sum(map(len, frames)) <= self._most_bytes:
+                return [frame.buffer for frame in frames]
+            self._faults.skip(BadMessage(f"it is over {self._most_bytes / MEGABYTE:g} MB", "messages_oversized"))
+        return None
+
+    def stay_connected(self) -> None:
+        """ZeroMQ never retries after a frame over its limit or a refused key, so this does. Call it now and then."""
+        while self._monitor.poll(0):
+            event = recv_monitor_message(self._monitor)["event"]
+            self._hung_up = (time.monotonic(), self._admitted) if event == zmq.EVENT_DISCONNECTED else None
+            self._admitted = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        if self._hung_up is None or time.monotonic() < self._hung_up[0] + _RETRY_GRACE_S or self.socket.poll(0):
+            return
+        if self._hung_up[1]:
+            self._faults.count("messages_oversized", f"{self.endpoint} sent a frame far too large. Connecting again.")
+        else:
+            self._faults.count("connections_refused", f"{self.endpoint} refused us. Check the keys on both sides.")
+        self._hung_up = None
+        with suppress(zmq.ZMQError):
+            self.socket.disconnect(self.endpoint)
+        self.connect()
+
+    def close(self) -> None:
+        self.socket.context.destroy(linger=0)

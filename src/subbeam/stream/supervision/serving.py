@@ -1,0 +1,42 @@
+"""Puts one stage's inlet, work and outlet together."""
+
+from collections.abc import Callable
+
+from subbeam.core.errors import log
+from subbeam.simd.cache import cache_is_warm
+from subbeam.stream.faults import Faults
+from subbeam.stream.job import Job
+from subbeam.stream.links.collector import Collector
+from subbeam.stream.links.intake import FeedIntake
+from subbeam.stream.links.relay import LinkInlet, LinkOutlet
+from subbeam.stream.links.runner import Inlet, Outlet, Runner, Step
+from subbeam.stream.supervision.steps import STEPS, ShardStep, make_stage
+
+COMPILING = "Compiling the kernels. This takes under a minute, and is needed only once."
+
+
+def usual_inlet(job: Job, faults: Faults) -> Inlet:
+    return FeedIntake(job, faults) if job.stage in ("source", "beamformer") else LinkInlet(job, faults)
+
+
+def _outlet(job: Job, faults: Faults) -> Outlet:
+    is_last = job.stage == "collector" or (job.stage == "tester" and job.setup.shards == 1 and not job.supervised)
+    return Collector(job, faults) if is_last else LinkOutlet(job, faults)
+
+
+def _step(job: Job) -> Step:
+    if job.stage not in STEPS:
+        return ShardStep(job) if job.stage == "source" else Step()
+    stage = make_stage(job)
+    if not cache_is_warm():
+        log.info(COMPILING)
+    stage.warm_up()
+    return STEPS[job.stage](job, stage)
+
+
+def assemble(job: Job, make_inlet: Callable[[Job, Faults], Inlet] = usual_inlet) -> Runner:
+    """A stage that is bound and has its kernels loaded. Endpoints and keys are checked before the slow part."""
+    faults = Faults()
+    inlet = make_inlet(job, faults)
+    outlet = _outlet(job, faults)
+    return Runner(job, inlet, _step(job), outlet, faults)

@@ -1,0 +1,148 @@
+"""Fits each stage to the runner. A stage's module is imported only by the process that runs it."""
+
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from subbeam.core.blocks import with_fields
+from subbeam.reports.table import ReportTable
+from subbeam.stream.checkpoint import Checkpoint
+from subbeam.stream.job import Job
+from subbeam.stream.links.ledger import TestedDwells
+from subbeam.stream.links.runner import Item, Step
+from subbeam.stream.wire.messages import Progress
+
+_HOMES = {
+    "beamformer": "subbeam.stages.beamformer.beamformer",
+    "tracker": "subbeam.stages.tracker.tracker",
+    "tester": "subbeam.stages.tester.tester",
+}
+
+
+def make_stage(job: Job) -> Any:
+    return getattr(import_module(_HOMES[job.stage]), job.stage.capitalize())(job.setup.array, job.setup.settings)
+
+
+class ShardStep(Step):
+    """Keeps the cells that a shard needs: its own, and those from which whitening is learned."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+        self._setup = job.setup
+
+    def __call__(self, item: Item) -> list[Item]:
+        block, setup = item.block, self._setup
+        if block is None or setup.shards == 1:
+            return [item]
+        cells = np.arange(block.samples.shape[1]) if block.cells is None else block.cells
+        needed = setup.own_cells(cells, item.shard) | np.isin(cells, setup.settings.interference_cells or ())
+        # A shard with no cell of its own still has to keep count of the pulses.
+        kept = np.flatnonzero(needed) if needed.any() else np.arange(len(cells))[:1]
+        part = with_fields(
+            block,
+            samples=block.samples.take(kept, axis=1),
+            cells=cells[kept],
+            total_cells=block.total_cells or max(1, len(cells)),
+            cell_labels={key: labels[kept] for key, labels in block.cell_labels.items()},
+        )
+        return [item._replace(block=part)]
+
+
+class StageStep(Step):
+    """The tracker's step, and the base of the others."""
+
+    def __init__(self, job: Job, stage: Any) -> None:
+        self._job, self._stage, self.counters = job, stage, stage.counters
+
+    def __call__(self, item: Item) -> list[Item]:
+        if item.block is None:
+            return [item]
+        return [Item(block, item.progress, item.shard) for block in self._stage.process(item.block)]
+
+
+class BeamformerStep(StageStep):
+    """Progress goes only as far as the dwells that have been cut, for the pulses after them are still held."""
+
+    def __init__(self, job: Job, stage: Any) -> None:
+        super().__init__(job, stage)
+        self._latest: tuple[Any, Progress] | None = None  # of the last block with pulses, while its stream is open
+
+    def __call__(self, item: Item) -> list[Item]:
+        block, progress = item.block, item.progress
+        results = []
+        if self._latest is not None:
+            latest, earlier = self._latest
+            # Another stream began, or the block that ended this one was lost: finish the dwell that is held.
+            if progress.ended if block is None else (block.stream, progress[:2]) != (latest.stream, earlier[:2]):
+                ending = with_fields(latest, end=True)
+                results += self._process(Item(ending, earlier._replace(ended=False), item.shard))
+        if block is None or (not len(block.samples) and self._latest is None):
+            return [*results, item._replace(block=None)]
+        if not len(block.samples) and self._latest is not None:
+            block = with_fields(self._latest[0], end=block.end)
+        return results + self._process(Item(block, progress, item.shard))
+
+    def _process(self, item: Item) -> list[Item]:
+        block, progress = item.block, item.progress
+        samples = block.samples
+        if not samples.flags.aligned or not samples.flags.writeable:
+            block = with_fields(block, samples=samples.copy())
+        stop = block.first_pulse + len(samples)
+        empty = np.empty((0, *samples.shape[1:]), samples.dtype)
+        self._latest = None if block.end else (with_fields(block, samples=empty, first_pulse=stop), progress)
+        results = []
+        for beams in self._stage.process(block):
+            dwells, reached = beams.dwells, progress
+            if not dwells.end:
+                position = progress.offset + int(dwells.first_pulse[-1] + dwells.pulses[-1])
+                reached = progress._replace(position=position, ended=False)
+            results.append(Item(beams, reached, item.shard))
+        return results
+
+
+class TesterStep(StageStep):
+    def __init__(self, job: Job, stage: Any) -> None:
+        super().__init__(job, stage)
+        self._checkpoint = Checkpoint(job.state and f"{job.state}.tracks")
+        self._inherited = self._checkpoint.saved
+
+    def _with_unused_tracks(self, table: ReportTable) -> ReportTable:
+        """A tester that takes a stream over numbers its tracks above those of the one that died."""
+        tracks = table.target_columns.get("track")
+        if self._job.state is None or tracks is None or (highest := int(tracks.max(initial=-1))) < 0:
+            return table
+        if self._inherited.get("stream") == table.stream:
+            step = 1000 * 10 ** len(str(table.total_cells))  # leaves the digits that name the cell as they are
+            offset = (self._inherited["highest"] // step + 1) * step
+            highest, tracks = highest + offset, np.where(tracks < 0, tracks, tracks + offset)
+            table = replace(table, target_columns={**table.target_columns, "track": tracks})
+        saved = self._checkpoint.saved
+        if saved.get("stream") != table.stream or highest > saved["highest"]:
+            self._checkpoint.saved = {"stream": table.stream, "highest": highest}
+            self._checkpoint.save(self._checkpoint.saved)
+        return table
+
+    def __call__(self, item: Item) -> list[Item]:
+        tables = [] if item.block is None else self._stage.process(item.block)
+        if not tables:
+            return [item._replace(block=None)]
+        table = tables[0] if len(tables) == 1 else ReportTable.concatenate(tables)
+        dwells, setup = item.block.dwells, self._job.setup
+        decisions = len(table)
+        if table.total_cells > 1 or setup.shards > 1:
+            own = setup.own_cells(table.columns["cell"], item.shard)
+            decisions = int(own.sum())
+            table = table.take(np.flatnonzero(own & ((table.columns["count"] > 0) | (table.total_cells == 1))))
+        tested = TestedDwells(
+            table=self._with_unused_tracks(table),
+            first_pulse=int(dwells.first_pulse[0]) if len(dwells.first_pulse) else 0,
+            pulses=int(dwells.pulses.sum()),
+            dwells=len(dwells.pulses),
+            empty_cells=decisions - len(table),
+        )
+        return [Item(tested, item.progress, item.shard)]
+
+
+STEPS = {"beamformer": BeamformerStep, "tracker": StageStep, "tester": TesterStep}

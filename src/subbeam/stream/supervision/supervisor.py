@@ -1,0 +1,180 @@
+"""Starts the stages of one host as processes, restarts those that die, and leaves none behind."""
+
+import json
+import logging
+import math
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import zmq
+
+from subbeam.core.errors import BAD_INPUT_STATUS, InputError, log
+from subbeam.stream.access import Access
+from subbeam.stream.job import STAGES, Job
+from subbeam.stream.lifetime import DRAIN
+
+# The waits before each restart. A stage that dies once more, within the window, is given up on.
+BACK_OFF_S = (0.0, 0.25, 0.5, 1.0, 2.0)
+CRASH_WINDOW_S = 60.0
+FROZEN_S = 20.0
+_LONGEST_SOCKET_PATH = 100
+_EXIT_S = 2.0
+
+
+class GaveUp(Exception):
+    """A stage keeps dying."""
+
+
+def private_endpoint(folder: Path, name: str) -> str:
+    """A socket in a folder that only its owner can enter; or, where there are none, a free port of this host."""
+    if os.name == "posix" and zmq.has("ipc") and len(os.fsencode(folder / name)) <= _LONGEST_SOCKET_PATH:
+        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+            probe.bind(str(folder / name))
+            return f"ipc://{folder / name}"
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+def wire_up(whole: Job, folder: Path) -> tuple[list[Job], Job]:
+    """The jobs of the stages and of their collector, which together read `whole`'s input and serve its output."""
+
+    def job(stage: str, shard: int, inputs: tuple[str, ...], access: Access) -> Job:
+        name = f"{stage}-{shard}"
+        output, state = private_endpoint(folder, name), str(folder / f"{name}.state")
+        return replace(whole, stage=stage, shard=shard, inputs=inputs, output=output, state=state, access=access)
+
+    as_client = Access(secret_key=whole.access.secret_key, server_key=whole.access.server_key)
+    source = job("source", 0, whole.inputs, as_client if as_client.server_key else Access())
+    jobs, results = [source], []
+    for shard in range(whole.setup.shards):
+        before = source
+        for stage in STAGES[1:]:
+            jobs.append(before := job(stage, shard, (before.output,), Access()))
+        results.append(before.output)
+    return jobs, replace(whole, inputs=tuple(results), access=replace(whole.access, server_key=None))
+
+
+def _cause(status: int) -> str:
+    if status >= 0:
+        return f"exited with status {status}"
+    with suppress(ValueError):
+        return f"was killed by {signal.Signals(-status).name}"
+    return f"was killed by signal {-status}"
+
+
+class Child:
+    """One process, and its successors. Its log lines become ours, and what else it prints explains a death."""
+
+    def __init__(self, name: str, command: Sequence[str], *, shows_all: bool = False) -> None:
+        self.name, self._command, self._shows_all = name, command, shows_all
+        self.restarts = 0
+        self._deaths_s: deque[float] = deque()
+        self._restart_s = math.inf
+        self._start()
+
+    def _start(self) -> None:
+        # In a group of its own, so that Ctrl-C reaches us alone and we can stop the stages in order.
+        self._process = subprocess.Popen(
+            self._command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            env={**os.environ, "PYTHONIOENCODING": "utf-8"},
+        )
+        self._last_words: deque[str] = deque(maxlen=30)
+        self._silent_s, self._looked_s = 0.0, time.monotonic()
+        self._listener = threading.Thread(target=self._listen, args=(self._process, self._last_words), daemon=True)
+        self._listener.start()
+        log.debug("Started the %s as process %d.", self.name, self._process.pid)
+
+    def _listen(self, process: "subprocess.Popen[bytes]", last_words: deque[str]) -> None:
+        assert process.stdout is not None
+        with process.stdout:
+            for line in process.stdout:
+                self._silent_s = 0.0
+                if not (text := line.decode(errors="replace").rstrip()):
+                    continue
+                try:
+                    entry = json.loads(text)
+                    level, text = logging.getLevelNamesMapping()[entry["level"].upper()], entry["message"]
+                except (ValueError, LookupError, TypeError):
+                    last_words.append(text)
+                    level = logging.INFO
+                if level > logging.INFO or self._shows_all or log.isEnabledFor(logging.DEBUG):
+                    log.handle(log.makeRecord(log.name, level, "", 0, text, (), None, extra={"stage": self.name}))
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    def keep_alive(self) -> None:
+        """Raises InputError if the process refused its input, and GaveUp if it keeps dying."""
+        now_s = time.monotonic()
+        if self._restart_s == math.inf and not self.is_alive:
+            self._restart_s = now_s + self._mourn(now_s)
+        if now_s >= self._restart_s:
+            self._restart_s, self.restarts = math.inf, self.restarts + 1
+            self._start()
+
+    def kill_if_frozen(self) -> None:
+        """For a process that calls `show_life`. Time in which we were frozen ourselves is left out."""
+        now_s = time.monotonic()
+        self._silent_s, self._looked_s = self._silent_s + min(now_s - self._looked_s, 1.0), now_s
+        if self._silent_s > FROZEN_S and self.is_alive:
+            log.warning("The %s has shown no sign of life for %g s.", self.name, FROZEN_S)
+            self._silent_s = 0.0
+            self._process.kill()
+
+    def _mourn(self, now_s: float) -> float:
+        """Says why the process died, and returns how long to wait before the next."""
+        self._listener.join(_EXIT_S)
+        self.hang_up()
+        status, last_line = self._process.returncode, next(reversed(self._last_words), "")
+        if status == BAD_INPUT_STATUS and last_line.startswith("Error: "):
+            raise InputError(last_line.removeprefix("Error: "))
+        death = f"The {self.name} {_cause(status)}" + (f" ({last_line})" if last_line and status > 0 else "")
+        while self._deaths_s and self._deaths_s[0] < now_s - CRASH_WINDOW_S:
+            self._deaths_s.popleft()
+        self._deaths_s.append(now_s)
+        if len(self._deaths_s) > len(BACK_OFF_S):
+            raise GaveUp(
+                f"{death}. It has died {len(self._deaths_s)} times within {CRASH_WINDOW_S:g} s, so subbeam gives up. "
+                "--verbose shows all that it printed."
+            )
+        log.warning("%s. Starting it again.", death)
+        return BACK_OFF_S[len(self._deaths_s) - 1]
+
+    def drain(self) -> None:
+        if self._process.stdin is not None:
+            with suppress(OSError, ValueError):
+                os.write(self._process.stdin.fileno(), DRAIN)
+
+    def hang_up(self) -> None:
+        """A child ends when its standard input closes."""
+        if self._process.stdin is not None:
+            with suppress(OSError):
+                self._process.stdin.close()
+
+    def end(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        self.hang_up()
+        self._listener.join(_EXIT_S)
+
+
+def python_command(module: str, *arguments: object) -> list[str]:
+    # -P: a file in the user's folder must not stand in for a module of the same name.
+    return [sys.executable, "-P", "-m", module, *map(str, arguments)]

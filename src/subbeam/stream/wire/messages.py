@@ -1,0 +1,239 @@
+"""The public messages: topics `pulse`, `report` and `status`. docs/wire.md describes them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from subbeam.core.blocks import PulseBlock, StreamBlock, with_fields
+from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ
+
+WIRE_VERSION = 1
+PULSE, REPORT, STATUS = b"pulse", b"report", b"status"
+MOST_HEADER_BYTES = 32 << 20
+MOST_STREAM_CHARACTERS = 1024
+CELL_LABELS = ("range_m", "velocity_mps")
+SAMPLE = np.dtype("<c8")
+
+Frames = Sequence[Any]  # of objects with the buffer protocol
+
+
+class BadMessage(ValueError):
+    """A message to count and skip. `counter` names the cause."""
+
+    def __init__(self, reason: str, counter: str = "messages_malformed") -> None:
+        super().__init__(reason)
+        self.counter = counter
+
+
+class Progress(NamedTuple):
+    """How far a link has come, on a count of pulses that runs on across gaps and streams.
+
+    Whatever lies before `position` and has not arrived never will, so the last stage can count every loss exactly.
+    """
+
+    epoch_ns: int = 0  # Unix time at which the count started; 0 before any pulse
+    offset: int = 0  # the count minus the current stream's pulse number
+    position: int = 0
+    missing: int = 0  # pulses so far that the feed skipped
+    shed: int = 0
+    arrived_ns: int = 0  # Unix time at which the data entered the pipeline
+    ended: bool = False
+
+
+def checked_progress(values: Any) -> Progress:
+    if not isinstance(values, list | tuple) or list(map(type, values)) != [int] * 6 + [bool]:
+        raise BadMessage("its progress is not six whole numbers and a switch")
+    return Progress(*values)
+
+
+def unpack(frame: Any, **options: Any) -> Any:
+    try:
+        return msgpack.unpackb(frame, **options)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise BadMessage(f"it is not msgpack with text keys ({type(error).__name__})") from None
+
+
+def check_version(values: Any) -> dict[str, Any]:
+    """`values`, if it is a map of the version that we read."""
+    if not isinstance(values, dict):
+        raise BadMessage("a msgpack map is missing")
+    version = _whole(values.get("version"), "version", 1, 1 << 64)
+    if version > WIRE_VERSION:
+        raise BadMessage(
+            f"it has version {version}, and this subbeam reads version {WIRE_VERSION}; upgrade subbeam",
+            "messages_future_version",
+        )
+    return values
+
+
+def unpack_header(frame: Any) -> dict[str, Any]:
+    if len(frame) > MOST_HEADER_BYTES:
+        raise BadMessage(f"its header is over {MOST_HEADER_BYTES >> 20} MB", "messages_oversized")
+    return check_version(unpack(frame))
+
+
+def _whole(value: Any, key: str, low: int, high: int) -> int:
+    if type(value) is not int or not low <= value <= high:
+        raise BadMessage(f"{key} must be a whole number from {low} to {high}")
+    return value
+
+
+def _optional_whole(header: dict[str, Any], key: str, low: int, high: int) -> int | None:
+    return None if header.get(key) is None else _whole(header[key], key, low, high)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+def _look(value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    if isinstance(value, list) and len(value) == 2:
+        u, v = value[0], 0.0 if value[1] is None else value[1]
+        if _is_number(u) and _is_number(v) and math.hypot(u, v) <= 1 + 1e-6:
+            return float(u), float(v)
+    raise BadMessage("look must be [u, v], direction cosines with u^2 + v^2 <= 1")
+
+
+def _pulse_rate_hz(value: Any) -> float | None:
+    if value is not None and not (_is_number(value) and value >= SLOWEST_PULSE_RATE_HZ):
+        raise BadMessage(f"pulse_rate_hz must be a number from {SLOWEST_PULSE_RATE_HZ} up")
+    return value and float(value)
+
+
+def _by_cell(header: dict[str, Any], key: str, dtype: str, cells: int) -> np.ndarray:
+    value = header[key]
+    if not isinstance(value, bytes) or len(value) != 8 * cells:
+        raise BadMessage(f"{key} must be binary, with one little-endian 8-byte number for each cell")
+    return np.frombuffer(value, dtype).copy()
+
+
+def _samples(shape: Any, frame: Any, end: bool) -> np.ndarray:
+    if not isinstance(shape, list) or len(shape) != 3:
+        raise BadMessage("shape must be [pulses, cells, channels]")
+    pulses = _whole(shape[0], "the number of pulses", 0, 1 << 32)
+    fewest = 0 if end and not pulses else 1
+    cells, channels = (_whole(size, "the number of cells or channels", fewest, MOST_CELLS) for size in shape[1:])
+    expected, received = pulses * cells * channels * SAMPLE.itemsize, memoryview(frame).nbytes
+    if received != expected:
+        raise BadMessage(f"shape {shape} needs {expected} bytes of complex64 samples, but {received} came")
+    return np.frombuffer(frame, SAMPLE).reshape(pulses, cells, channels)
+
+
+def _shard(header: dict[str, Any], cells: int) -> tuple[np.ndarray | None, int | None]:
+    if header.get("shard_cells") is None:
+        return None, None
+    numbers = _by_cell(header, "shard_cells", "<i8", cells)
+    total = _whole(header.get("total_cells"), "total_cells", 1, MOST_CELLS)
+    if ((numbers < 0) | (numbers >= total)).any() or (np.diff(numbers) <= 0).any():
+        raise BadMessage("shard_cells must rise, and lie below total_cells")
+    return numbers, total
+
+
+def _stamps(value: Any, first_pulse: int) -> np.ndarray | None:
+    if value is None:
+        return None
+    if isinstance(value, bytes) and value and len(value) % 16 == 0:
+        stamps = np.frombuffer(value, "<i8").reshape(-1, 2)
+        pulses = stamps[:, 0]
+        in_range = stamps.min() >= -LARGEST_NUMBER and stamps.max() <= LARGEST_NUMBER
+        if in_range and 0 <= pulses[0] <= first_pulse and (pulses[1:] > pulses[:-1]).all():
+            return stamps
+    raise BadMessage("time_stamps must hold rising pulse numbers, each with its time")
+
+
+def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
+    """The block in a `pulse` message, which shares the last frame's memory, and the whole header."""
+    if len(frames) != 3:
+        raise BadMessage(f"it has {len(frames)} frames, not topic, header and samples")
+    header = unpack_header(frames[1])
+    stream, end = header.get("stream"), header.get("end")
+    if not isinstance(stream, str) or len(stream) > MOST_STREAM_CHARACTERS:
+        raise BadMessage(f"stream must be text of at most {MOST_STREAM_CHARACTERS} characters")
+    if end not in (None, False, True):
+        raise BadMessage("end must be true or false")
+    samples = _samples(header.get("shape"), frames[2], bool(end))
+    first_pulse = _whole(header.get("first_pulse"), "first_pulse", 0, LARGEST_NUMBER - len(samples))
+    cells, total_cells = _shard(header, samples.shape[1])
+    labels = {key: _by_cell(header, key, "<f8", samples.shape[1]) for key in CELL_LABELS if header.get(key) is not None}
+    if any(np.isinf(values).any() for values in labels.values()):
+        raise BadMessage("a range or velocity is infinite")
+    block = StreamBlock(
+        samples=samples,
+        stream=stream,
+        first_pulse=first_pulse,
+        origin_pulse=_optional_whole(header, "origin_pulse", 0, first_pulse),
+        time_ns=_optional_whole(header, "time_ns", -LARGEST_NUMBER, LARGEST_NUMBER),
+        pulse_rate_hz=_pulse_rate_hz(header.get("pulse_rate_hz")),
+        look=_look(header.get("look")),
+        end=bool(end),
+        cells=cells,
+        total_cells=total_cells,
+        cell_labels=labels,
+        after_shedding=header.get("after_shedding") is True,
+        stamps=_stamps(header.get("time_stamps"), first_pulse),
+    )
+    return block, header
+
+
+def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[Any]:
+    """The frames of a `pulse` message. The samples are not copied."""
+    block = with_fields(block)
+    optional = {
+        "time_ns": None if block.time_ns is None else int(block.time_ns),
+        "look": block.look and [float(cosine) for cosine in block.look],
+        "end": bool(block.end) or None,
+        "pulse_rate_hz": block.pulse_rate_hz and float(block.pulse_rate_hz),
+        "origin_pulse": None if block.origin_pulse is None else int(block.origin_pulse),
+        "shard_cells": None if block.cells is None else block.cells.astype("<i8").tobytes(),
+        "total_cells": block.total_cells,
+        "after_shedding": block.after_shedding or None,
+        "time_stamps": None if block.stamps is None else block.stamps.astype("<i8").tobytes(),
+    }
+    header = {
+        "version": WIRE_VERSION,
+        "stream": block.stream,
+        "first_pulse": int(block.first_pulse),
+        "shape": block.samples.shape,
+        **{key: value for key, value in optional.items() if value is not None},
+        **{key: np.asarray(values, "<f8").tobytes() for key, values in block.cell_labels.items()},
+        **extra,
+    }
+    samples = np.ascontiguousarray(block.samples, SAMPLE)
+    # A file name may hold bytes that are not text.
+    return [topic, msgpack.packb(header, unicode_errors="replace"), samples.reshape(-1).view(np.uint8).data]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, int):  # a counter that a wild pulse number drove past 64 bits
+        return float(value)
+    raise TypeError(f"{type(value).__name__} cannot be sent")
+
+
+def encode_status(status: dict[str, Any], topic: bytes = STATUS) -> list[Any]:
+    return [topic, msgpack.packb({"version": WIRE_VERSION, **status}, default=_plain, unicode_errors="replace")]
+
+
+def decode_status(frames: Frames) -> dict[str, Any]:
+    if len(frames) != 2:
+        raise BadMessage(f"it has {len(frames)} frames, not topic and status")
+    status = unpack_header(frames[1])
+    stages = status.get("stages", [])
+    if not isinstance(stages, list) or not all(isinstance(stage, dict) for stage in stages):
+        raise BadMessage("stages must be a list of maps")
+    return status
+
+
+def decode_reports(frames: Frames) -> list[dict[str, Any]]:
+    if len(frames) != 2:
+        raise BadMessage(f"it has {len(frames)} frames, not topic and reports")
+    reports = unpack(frames[1])
+    if not isinstance(reports, list):
+        raise BadMessage("it holds no list of reports")
+    return [check_version(report) for report in reports]

@@ -1,0 +1,1 @@
+"""Association and Kalman filtering from dwell to dwell."""

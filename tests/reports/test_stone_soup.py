@@ -1,0 +1,46 @@
+import re
+import runpy
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+from stonesoup.types.state import State
+
+from subbeam import InputError, Report, Target
+from subbeam.reports.stone_soup import StoneSoupReader
+
+U, V = 0.5, 0.4
+
+
+def report(time_ns=10**9):
+    angles = {"azimuth_deg": np.degrees(np.arcsin(U / np.sqrt(1 - V**2))), "elevation_deg": np.degrees(np.arcsin(V))}
+    target = Target(u=U, v=V, sigma_u=1e-3, sigma_v=2e-3, correlation_uv=0.5, snr_db=9, **angles)
+    data = {"stream": "", "cell": 0, "first_pulse": 0, "pulses": 1, "time_ns": time_ns}
+    return Report(**data, count=1, targets=[target], noise_power=1, misfit_db=-9, flags=[])
+
+
+def test_angles_and_covariance_agree_with_stone_soups_own_model():
+    ((time, (detection,)),) = StoneSoupReader([report()])
+    model = detection.measurement_model
+
+    def measured(u, v):
+        return model.function(State([u, 0, np.sqrt(1 - u**2 - v**2), 0, v, 0])).astype(float).ravel()
+
+    assert time == datetime(1970, 1, 1, 0, 0, 1)
+    np.testing.assert_allclose(detection.state_vector.astype(float).ravel(), measured(U, V))
+    slopes = np.column_stack([measured(U + 1e-7, V) - measured(U, V), measured(U, V + 1e-7) - measured(U, V)]) / 1e-7
+    np.testing.assert_allclose(model.covar(), slopes @ [[1e-6, 1e-6], [1e-6, 4e-6]] @ slopes.T, rtol=1e-4)
+
+
+def test_reports_without_times_need_a_rate():
+    with pytest.raises(InputError, match="pulse_rate_hz"):
+        list(StoneSoupReader([report(None)]))
+
+
+def test_the_example_follows_both_targets(capsys):
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "stone_soup_tracker.py"), run_name="__main__")
+    dwells, east_m, speeds_mps = np.array(re.findall(r"-?\d+", capsys.readouterr().out), float).reshape(-1, 3).T
+    assert east_m == pytest.approx([495, 715], abs=15)
+    assert speeds_mps == pytest.approx([50, 50], abs=5)
+    assert dwells.min() >= 95
