@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from subbeam.arrays.array_file import load_array, save_array
     from subbeam.arrays.ordinary_beams import ordinary_beams
     from subbeam.batch.pieces import resolve_file
-    from subbeam.batch.resolver import resolve
+    from subbeam.batch.resolver import Resolver, resolve
     from subbeam.core.errors import InputError
     from subbeam.reports.report import Report, Target
     from subbeam.reports.schema import report_schema
@@ -23,6 +23,7 @@ __all__ = [
     "Array",
     "InputError",
     "Report",
+    "Resolver",
     "Target",
     "load_array",
     "ordinary_beams",
@@ -39,6 +40,7 @@ _HOMES = {
     "Array": "subbeam.arrays.array",
     "InputError": "subbeam.core.errors",
     "Report": "subbeam.reports.report",
+    "Resolver": "subbeam.batch.resolver",
     "StoneSoupReader": "subbeam.reports.stone_soup",  # not in __all__, since it needs an extra
     "Target": "subbeam.reports.report",
     "load_array": "subbeam.arrays.array_file",

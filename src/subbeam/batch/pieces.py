@@ -49,6 +49,7 @@ def resolve_here(recording: Recording, settings: Settings, advance: Advance) -> 
     for block in recording.blocks(recording.block_pulses(settings.dwell)):
         yield from chain.process(block)
         advance(len(block.samples))
+    recording.notes.extend(chain.findings.notes)
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def fit_piece(piece: Piece) -> tuple[list[FitBlock], list[str]]:
         if index == 0 and piece.start:
             block = with_fields(block, origin_pulse=None)
         fits += chain.fit(block)
-    return fits, list(recording.notes)
+    return fits, recording.notes + chain.findings.notes
 
 
 def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values: Any) -> Sequence[Report]:

@@ -4,7 +4,7 @@ Every field is text, a number, None, a tuple of numbers, a numpy array, a dict o
 classes, so one codec can carry them all.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,13 +111,40 @@ class DwellBatch:
 
     dwells: Dwells
     samples: np.ndarray  # (dwells, snapshots, cells, channels) complex64, C order
+    noise_power: np.ndarray | None = None  # (dwells, cells) in one sample, where a step measured it on other cells
+    detected: bool = False  # whether every cell that is not empty has already passed a test at `false_alarm`
+    pulses_per_snapshot: float = 1.0  # how many were added in phase, so that an SNR can be given for one pulse
+
+    def part(self, start: int, stop: int) -> "DwellBatch":
+        """Dwells `start` to `stop`."""
+        if start == 0 and stop >= len(self.samples):
+            return self
+        dwells, some = self.dwells, slice(start, stop)
+        columns = {key: getattr(dwells, key)[some] for key in ("first_pulse", "pulses", "time_ns", "flags")}
+        return replace(
+            self,
+            dwells=replace(dwells, end=dwells.end and stop >= len(self.samples), **columns),
+            samples=self.samples[some],
+            noise_power=None if self.noise_power is None else self.noise_power[some],
+        )
+
+    def of_cells(self, places: np.ndarray) -> "DwellBatch":
+        """The cells at the indices `places`."""
+        labels = {key: values[places] for key, values in self.dwells.cell_labels.items()}
+        return replace(
+            self,
+            dwells=replace(self.dwells, cells=self.dwells.cells[places], cell_labels=labels),
+            samples=self.samples.take(places, axis=2),
+            noise_power=None if self.noise_power is None else self.noise_power[:, places],
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Survey:
     """What the beamformer learned of every row. A row is one cell in one dwell, by dwell and then by cell."""
 
-    good_pulses: np.ndarray  # (rows,) int64
+    snapshots: int  # in each row, the bad ones included
+    good_pulses: np.ndarray  # (rows,) int64, the snapshots that are not bad
     energy: np.ndarray  # (rows,) float64, over all pulses and channels after whitening, in the samples' units
     peak: np.ndarray  # (rows,) float64, the share of it in the strongest beam of the grid
     occupied: np.ndarray  # (occupied,) int64, the rows that may hold a target
@@ -125,6 +152,9 @@ class Survey:
     levels: np.ndarray  # (suspects, channels) float32, each channel's power over what is expected of it
     clipping: np.ndarray  # (suspects, channels) bool
     leakage: tuple[float, float] = (1.0, 1.0)  # factors on the thresholds, anywhere and in the whitening's nulls
+    noise_power: np.ndarray | None = None  # (rows,) float64; this and the next two as in `DwellBatch`
+    detected: bool = False
+    pulses_per_snapshot: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

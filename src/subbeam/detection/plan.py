@@ -44,10 +44,10 @@ def depth_for(array: Array, settings: Settings) -> int:
     return settings.max_targets or min(_USUAL_DEPTH, most)
 
 
-def limits_for(sector: Sector, settings: Settings, pulses: float) -> np.ndarray:
+def limits_for(sector: Sector, settings: Settings, pulses: float, known: bool = False) -> np.ndarray:
     """(2, depth, 3): the thresholds for a dwell of `pulses`, and for the one waveform that mismatch follows."""
     depth, alpha, false_alarm = depth_for(sector.array, settings), settings.alpha, settings.false_alarm
-    known = settings.noise_power is not None
+    known = known or settings.noise_power is not None
     if settings.coherent and pulses > 1:
         noise_samples = np.inf if known else (pulses - 1) * live_channels(sector.array)
         for_dwell = thresholds(sector, depth, 1, alpha, false_alarm / (_DOPPLER_TRIES * pulses), True, noise_samples)
@@ -63,22 +63,24 @@ def empty_threshold(sector: Sector, settings: Settings, pulses: int) -> float:
 
 
 def order_test(
-    sector: Sector, settings: Settings, pulses: np.ndarray, known_noise: np.ndarray, leakage: tuple[float, float]
+    sector: Sector, settings: Settings, pulses: np.ndarray, known_noise: np.ndarray, survey: Survey
 ) -> OrderTest:
     """The test for the occupied rows, given those two columns of their `FitBlock`."""
-    array = sector.array
+    array, known = sector.array, survey.noise_power is not None
     first = float(pulses[0] if len(pulses) else settings.dwell)
     if len(pulses) < 2 or (pulses == first).all():
-        limits, kinds = limits_for(sector, settings, first)[None], np.zeros(len(pulses), np.int64)
+        limits, kinds = limits_for(sector, settings, first, known)[None], np.zeros(len(pulses), np.int64)
     else:
         lengths, kinds = np.unique(pulses, return_inverse=True)
-        limits = np.stack([limits_for(sector, settings, length) for length in lengths.tolist()])
+        limits = np.stack([limits_for(sector, settings, length, known) for length in lengths.tolist()])
+    if survey.detected:
+        limits[:, 0, 0] = np.minimum(limits[:, 0, 0], 1.0)
     if settings.coherent:
         pulses = np.ones(len(pulses))
     accuracy = np.inf
     if array.accuracy_db is not None and live_channels(array) <= _MOST_CHANNELS_FOR_STATED_ACCURACY:
         accuracy = 10 ** (float(array.accuracy_db) / 10)
-    anywhere, in_nulls = map(float, leakage)
+    anywhere, in_nulls = map(float, survey.leakage)
     nulled = _NULLED_SHARE * live_channels(array) * power_gain(array)
     return OrderTest(limits, kinds, pulses, known_noise, live_channels(array), accuracy, (anywhere, in_nulls), nulled)
 
@@ -88,6 +90,7 @@ def check_survey(dwells: Dwells, survey: Survey, array: Array) -> None:
     rows, suspects = len(dwells.first_pulse) * len(dwells.cells), len(survey.suspects)
     if not (
         survey.good_pulses.shape == survey.energy.shape == survey.peak.shape == (rows,)
+        and (survey.noise_power is None or survey.noise_power.shape == (rows,))
         and survey.levels.shape == survey.clipping.shape == (suspects, array.channels)
         and all(
             chosen.ndim == 1 and (not len(chosen) or 0 <= chosen.min() <= chosen.max() < rows)

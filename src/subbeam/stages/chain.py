@@ -16,6 +16,7 @@ class Chain:
 
     def __init__(self, array: Array, settings: Settings) -> None:
         self.beamformer = Beamformer(array, settings)
+        self.findings = self.beamformer.front_end.findings
         self.tracker = Tracker(array, settings)
         self.tester = Tester(array, settings)
 

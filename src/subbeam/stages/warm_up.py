@@ -33,6 +33,7 @@ def sample_beams(sector: Sector, settings: Settings) -> BeamBlock:
         flags=np.zeros(1, np.uint32),
     )
     survey = Survey(
+        snapshots=pulses,
         good_pulses=dwells.pulses,
         energy=np.full(1, pulses * channels * 100.0 * (settings.noise_power or 1)),
         peak=np.ones(1),

@@ -40,7 +40,7 @@ def test_the_kernel_finds_the_maximum_likelihood_fit(array, targets, pulses):
 def test_the_part_that_follows_the_waveform_is_the_mismatch():
     rng = np.random.default_rng(1)
     samples = snapshots(rng, LINE, directions(rng, LINE, 8, [0]), 40, errors_db=-20, noise=0)
-    orders = plain.stages(samples, LINE)[1].orders
+    orders = plain.stages(samples, LINE)[1].fits.orders
     assert orders[:, 1, ALONG] == pytest.approx(orders[:, 1, RESIDUAL], rel=1e-3)
 
 

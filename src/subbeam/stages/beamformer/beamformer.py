@@ -1,7 +1,6 @@
 """The beamformer stage: pulses in, the beams of the rows that may hold a target out."""
 
 import threading
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -11,12 +10,12 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.bank import Bank, fixed_bank, shaped_bank
 from subbeam.arrays.sector import Sector, sector_for
 from subbeam.arrays.snapshots import check_channels, checked_snapshots
-from subbeam.core.blocks import BeamBlock, DwellBatch, Dwells, PulseBlock, Response, Survey, for_kernel
+from subbeam.core.blocks import BeamBlock, DwellBatch, PulseBlock, Response, Survey, for_kernel
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.detection.glrt import MASKED_SHARE
 from subbeam.detection.plan import depth_for, empty_threshold, live_channels
-from subbeam.frontend.dwells import DwellCutter
+from subbeam.frontend.chain import FrontEnd, OwnCells
 from subbeam.simd.threads import share_rows
 from subbeam.stages.beamformer.search import Buffers, Findings, Weights, search
 from subbeam.stages.beamformer.weights import panels
@@ -62,14 +61,6 @@ def _fixed_setup(sector: Sector, narrow: bool) -> _Setup:
     return _setup(sector, fixed_bank(sector, narrow))
 
 
-def _one_dwell(batch: DwellBatch, index: int) -> DwellBatch:
-    dwells, one = batch.dwells, slice(index, index + 1)
-    columns = {key: getattr(dwells, key)[one] for key in ("first_pulse", "pulses", "time_ns", "flags")}
-    return DwellBatch(
-        replace(dwells, end=dwells.end and index == len(batch.samples) - 1, **columns), batch.samples[one]
-    )
-
-
 def _closed_up(column: np.ndarray, starts: tuple[int, ...], lengths: tuple[int, ...]) -> np.ndarray:
     """The rows that each thread filled at the start of its share, moved together."""
     filled = 0
@@ -96,13 +87,13 @@ _BUFFERS = _LatestBuffers()
 
 
 class Beamformer:
-    """Cuts dwells, whitens, searches the sector's grid and forms the bank."""
+    """Runs the front end, whitens, searches the sector's grid and forms the bank."""
 
-    def __init__(self, array: Array, settings: Settings) -> None:
-        self.counters: Counter[str] = Counter()
+    def __init__(self, array: Array, settings: Settings, own: OwnCells | None = None) -> None:
+        self.front_end = FrontEnd(array, settings, own)
+        self.counters = self.front_end.findings.counters
         self._array, self._settings = array, settings
         self._depth = depth_for(array, settings)
-        self._cutter = DwellCutter(settings.dwell, self.counters)
         self._narrow = not settings.needs_every_channel
         self._given_setup = lru_cache(maxsize=64)(self._whitened_setup)
         self._stream: str | None = None
@@ -124,7 +115,7 @@ class Beamformer:
             check_channels(block.samples.shape[2], self._array, "The pulses")
             self._training_cells(np.arange(block.samples.shape[1]) if block.cells is None else block.cells)
         sector_for(self._array, self._settings, block.look)
-        return [beams for batch in self._cutter.push(block) for beams in self._beams(batch)]
+        return [beams for batch in self.front_end.push(block) for beams in self._beams(batch)]
 
     def _fresh_interference(self) -> Interference | None:
         if self._given is None and self._settings.interference_cells is None:
@@ -163,7 +154,7 @@ class Beamformer:
         blocks, training = [], self._training_cells(batch.dwells.cells)
         for index, samples in enumerate(batch.samples):
             self._interference.learn(samples[:, training].reshape(-1, self._array.channels))
-            blocks.append(self._form(_one_dwell(batch, index), sector, self._whitened_setup(sector)))
+            blocks.append(self._form(batch.part(index, index + 1), sector, self._whitened_setup(sector)))
         return blocks
 
     def _gates(self, sector: Sector, pulses: int) -> np.ndarray:
@@ -180,7 +171,8 @@ class Beamformer:
     def _form(self, batch: DwellBatch, sector: Sector, setup: _Setup) -> BeamBlock:
         dwells, pulses, cells, channels = batch.samples.shape
         samples = for_kernel(batch.samples, np.complex64).view(np.float32)
-        gates, weights = self._gates(sector, max(pulses, 1)), setup.weights
+        told = batch.detected or batch.noise_power is not None
+        gates, weights = np.zeros(2) if told else self._gates(sector, max(pulses, 1)), setup.weights
 
         count, row_floats = dwells * cells, (1 + pulses) * 2 * weights.beams
         found = Findings(
@@ -211,20 +203,27 @@ class Beamformer:
             whole.pop("beams").view(np.complex64).reshape(-1, 1 + pulses, weights.beams),
             whole.pop("outside"),
         )
-        self._count(batch.dwells, whole["good_pulses"], len(beams))
+        self._count(pulses, whole["good_pulses"], len(beams))
         leakage, colouring = self._interference.leakage() if self._interference else (1.0, 1.0), None
         if self._settings.test == "coloured" and setup.whitener is not None:
             colouring = np.linalg.inv(np.delete(setup.whitener, self._array.dead_channels, axis=1))
         return BeamBlock(
             dwells=batch.dwells,
-            survey=Survey(**whole, leakage=leakage),
+            survey=Survey(
+                **whole,
+                snapshots=pulses,
+                leakage=leakage,
+                noise_power=None if batch.noise_power is None else batch.noise_power.ravel(),
+                detected=batch.detected,
+                pulses_per_snapshot=batch.pulses_per_snapshot,
+            ),
             response=setup.response,
             beams=beams,
             outside=outside,
             colouring=colouring,
         )
 
-    def _count(self, dwells: Dwells, good_pulses: np.ndarray, occupied: int) -> None:
+    def _count(self, snapshots: int, good_pulses: np.ndarray, occupied: int) -> None:
         self.counters["rows_searched"] += len(good_pulses)
         self.counters["rows_occupied"] += occupied
-        self.counters["bad_snapshots"] += int(dwells.pulses.sum()) * len(dwells.cells) - int(good_pulses.sum())
+        self.counters["bad_snapshots"] += snapshots * len(good_pulses) - int(good_pulses.sum())

@@ -79,7 +79,7 @@ class Tester:
         sector = sector_for(self._array, self._settings, block.dwells.look)
         fits, pulses = self._checked(block, sector.axes), for_kernel(block.pulses, float)
         fitted, decisions = fits.fitted, Decisions.make(len(pulses), self._depth)
-        test = order_test(sector, self._settings, pulses, for_kernel(block.known_noise, float), block.survey.leakage)
+        test = order_test(sector, self._settings, pulses, for_kernel(block.known_noise, float), block.survey)
         select_orders(fits.orders, fitted, test, sector.axes, decisions)
         at_most = decisions.counts == self._depth
 
@@ -90,16 +90,20 @@ class Tester:
             np.empty(len(fitted), np.int64),
             np.empty((WORK_ROWS, self._depth)),
         )
-        targets, rows_with_targets = describe(fits, pulses, decisions, _view(sector), found)
+        targets, rows_with_targets = describe(
+            fits, pulses * block.survey.pulses_per_snapshot, decisions, _view(sector), found
+        )
         flags = found.flags | at_most * int(Flag.MAX_TARGETS) | decisions.poor * int(Flag.POOR_FIT)
         keys = [key for key in MEASURED.names or () if sector.axes == 2 or key not in PLANAR_KEYS]
         measured = {key: found.targets[key][:targets].copy() for key in keys}
+        columns = self._columns(block, sector, decisions, flags)
+        range_m = columns["range_m"].repeat(columns["count"]) if "range_m" in columns else None
         table = ReportTable(
             stream=block.dwells.stream,
             total_cells=block.dwells.total_cells,
             end=block.dwells.end,
-            columns=self._columns(block, sector, decisions, flags),
-            target_columns=measured | angle_columns(self._array, measured),
+            columns=columns,
+            target_columns=measured | angle_columns(self._array, measured, range_m),
         )
         self.counters["rows_tested"] += len(table)
         self.counters["targets"] += targets
@@ -125,7 +129,7 @@ class Tester:
         else:
             steps[0, :, 0] = survey.peak * survey.energy / (pulses * known)
         # Only a row with nothing in it is left empty after losing a pulse, so one threshold serves.
-        steps[1, :, 0] = min(empty_threshold(sector, self._settings, int(block.dwells.pulses.max())), 1e15)
+        steps[1, :, 0] = min(empty_threshold(sector, self._settings, survey.snapshots), 1e15)
         return {
             "count": np.zeros(rows, np.int64),
             "noise_power": survey.energy / (pulses * self._channels) if known is None else np.full(rows, known),
@@ -151,7 +155,7 @@ class Tester:
             columns |= self._empty_rows(block, sector)
             for key, column in judged.items():
                 columns[key][occupied] = column
-        columns["bad_pulses"] = columns["pulses"] - survey.good_pulses
+        columns["bad_pulses"] = survey.snapshots - survey.good_pulses
         columns["flags"] |= (columns["bad_pulses"] > 0) * int(Flag.BAD_SAMPLES)
         columns["flags"][occupied] |= flags
         if len(survey.suspects):

@@ -34,7 +34,8 @@ def energies(beams: np.ndarray) -> np.ndarray:
 def one_dwell(block: BeamBlock, noise_power: float | None) -> Evidence:
     survey = block.survey
     pulses, energy = survey.good_pulses[survey.occupied].astype(float), survey.energy[survey.occupied]
-    return Evidence(block.beams, for_kernel(block.outside, float), pulses, energy, (noise_power or 0.0) / energy)
+    known = noise_power or (0.0 if survey.noise_power is None else survey.noise_power[survey.occupied])
+    return Evidence(block.beams, for_kernel(block.outside, float), pulses, energy, known / energy)
 
 
 def _doppler_rad(waveforms: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ class Tracker:
             evidence = self._memory.update(block, evidence, model.grid)
         elif settings.coherent and len(evidence.pulses):
             evidence = in_phase(evidence, live_channels(self._array))
-        test = order_test(sector, settings, evidence.pulses, evidence.known_noise, block.survey.leakage)
+        test = order_test(sector, settings, evidence.pulses, evidence.known_noise, block.survey)
         results = fit_newton(model, evidence, test, self._depth, settings.threads)
         if settings.method != "newton" and len(evidence.pulses):
             evidence = refit_as_published(sector, settings, model, block, evidence, test, results)

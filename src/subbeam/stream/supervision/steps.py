@@ -1,12 +1,14 @@
 """Fits each stage to the runner. A stage's module is imported only by the process that runs it."""
 
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from subbeam.core.blocks import with_fields
+from subbeam.frontend.chain import needed_cells
 from subbeam.reports.table import ReportTable
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.job import Job
@@ -22,11 +24,14 @@ _HOMES = {
 
 
 def make_stage(job: Job) -> Any:
-    return getattr(import_module(_HOMES[job.stage]), job.stage.capitalize())(job.setup.array, job.setup.settings)
+    stage, setup = getattr(import_module(_HOMES[job.stage]), job.stage.capitalize()), job.setup
+    if job.stage == "beamformer" and setup.shards > 1:
+        return stage(setup.array, setup.settings, partial(setup.own_cells, shard=job.shard))
+    return stage(setup.array, setup.settings)
 
 
 class ShardStep(Step):
-    """Keeps the cells that a shard needs: its own, and those from which whitening is learned."""
+    """Keeps the cells that a shard needs: its own, and those from which the front end learns."""
 
     def __init__(self, job: Job) -> None:
         super().__init__()
@@ -37,14 +42,15 @@ class ShardStep(Step):
         if block is None or setup.shards == 1:
             return [item]
         cells = np.arange(block.samples.shape[1]) if block.cells is None else block.cells
-        needed = setup.own_cells(cells, item.shard) | np.isin(cells, setup.settings.interference_cells or ())
+        total_cells = block.total_cells or max(1, len(cells))
+        needed = needed_cells(setup.settings, cells, total_cells, partial(setup.own_cells, shard=item.shard))
         # A shard with no cell of its own still has to keep count of the pulses.
         kept = np.flatnonzero(needed) if needed.any() else np.arange(len(cells))[:1]
         part = with_fields(
             block,
             samples=block.samples.take(kept, axis=1),
             cells=cells[kept],
-            total_cells=block.total_cells or max(1, len(cells)),
+            total_cells=total_cells,
             cell_labels={key: labels[kept] for key, labels in block.cell_labels.items()},
         )
         return [item._replace(block=part)]
