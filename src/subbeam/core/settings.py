@@ -75,6 +75,14 @@ class Settings:
     tracks: bool = key(True, SWITCH, "Follow targets from dwell to dwell.")
     coast_dwells: int = key(10, whole(0, 1_000_000), "Dwells that a track survives without its target.")
     threads: int = key(1, whole(1, 256), "Threads that share the cells of a block.")
+    remove_static: bool = key(
+        False, SWITCH, "Take out what stands still or drifts slowly: clutter, leakage, DC offset."
+    )
+    doppler: bool = key(False, SWITCH, "Find echoes in range and Doppler first, and give one report for each.")
+    replica: Any = key(
+        None, SNAPSHOTS, "The transmitted pulse's samples. The cells are then fast time, and compressed."
+    )  # noqa: RUF009
+    self_calibrate: bool = key(False, SWITCH, "Learn the channels' gains and phases from the targets that pass by.")
 
     def __post_init__(self) -> None:
         check_fields(self)
