@@ -79,9 +79,9 @@ class Settings:
         False, SWITCH, "Take out what stands still or drifts slowly: clutter, leakage, DC offset."
     )
     doppler: bool = key(False, SWITCH, "Find echoes in range and Doppler first, and give one report for each.")
-    replica: Any = key(
+    replica: Any = key(  # noqa: RUF009
         None, SNAPSHOTS, "The transmitted pulse's samples. The cells are then fast time, and compressed."
-    )  # noqa: RUF009
+    )
     self_calibrate: bool = key(False, SWITCH, "Learn the channels' gains and phases from the targets that pass by.")
 
     def __post_init__(self) -> None:
