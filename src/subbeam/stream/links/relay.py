@@ -9,7 +9,7 @@ from typing import Any
 
 import zmq
 
-from subbeam import blocks
+from subbeam.core import blocks
 from subbeam.reports.table import ReportTable
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import STAGES, Job
