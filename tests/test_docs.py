@@ -24,7 +24,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_every_setting_and_public_name_is_documented():
-    text = (CHECKOUT / "docs" / "settings.md").read_text(encoding="utf-8")
+    text = (CHECKOUT / "docs" / "reference.md").read_text(encoding="utf-8")
     names = [declared.name for declared in fields(Settings)] + subbeam.__all__
     assert [name for name in names if f"`{name}`" not in text] == []
     assert all(getattr(subbeam, name) for name in subbeam.__all__)

@@ -111,7 +111,7 @@ def resolve(snapshots: ArrayLike, array: Array | str, **settings: Any) -> Report
         snapshots: Complex samples, (pulses, channels) or (pulses, cells, channels).
         array: The array that took them, or the name of one.
         **settings: `pulse_rate_hz` and `range_m` as for `Resolver`, and any of `dwell`, `alpha`, `false_alarm`,
-            `method`, `max_targets`, `noise_power`, `look` and the other settings in docs/settings.md.
+            `method`, `max_targets`, `noise_power`, `look` and the other settings in docs/reference.md.
 
     Returns:
         A sequence of `Report`, one for each dwell and cell, by dwell and then by cell. Pulses left over at the end

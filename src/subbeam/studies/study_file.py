@@ -1,4 +1,4 @@
-"""Reads a study file, and checks every point of it before any is run. docs/studies.md explains each key."""
+"""Reads a study file, and checks every point of it before any is run. docs/predicting.md lists the keys."""
 
 # ruff: noqa: RUF009
 
