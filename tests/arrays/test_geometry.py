@@ -34,7 +34,7 @@ def test_an_elra_channel_is_the_mean_of_its_eight_elements():
 @pytest.mark.parametrize(
     ("positions", "words"),
     [([0], "2 to 4096"), ([0, np.nan], "NaN"), ([1, 1, 1], "same point"), ([[0, 0], [1, 1], [2, 2]], "not along x"),
-     (np.zeros((3, 3)), "shape"), (["a", "b"], "numbers")],
+     (np.zeros((3, 4)), "shape"), (np.zeros((3, 3)), "same point"), (["a", "b"], "numbers")],
 )  # fmt: skip
 def test_bad_positions_are_refused(positions, words):
     with pytest.raises(InputError, match=words):

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays import named
+from subbeam.arrays.mounting import MOUNTS, Mounting, into_plane
+from subbeam.core.checks import DEGREES, between, checked_value, one_of
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_CHANNELS
 
@@ -35,9 +37,28 @@ def _points(name: str, values: Any) -> np.ndarray:
     points = _numbers(name, values, float)
     if points.ndim == 1 or points.shape[1:] == (1,):
         return _numbers(name, np.column_stack([points, np.zeros(len(points))]), float)
-    if points.ndim != 2 or points.shape[1] != 2:
-        raise InputError(f"The array's {name} must have shape (N,) or (N, 2), in wavelengths, not {points.shape}.")
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise InputError(
+            f"The array's {name} must have shape (N,), (N, 2) or (N, 3), in wavelengths, not {points.shape}."
+        )
     return points
+
+
+def _placed(positions: Any, elements: Any, stated: Mounting) -> tuple[np.ndarray, np.ndarray | None, Mounting]:
+    """The positions and the elements in the array's own plane, and how that plane lies."""
+    points = _points("positions", positions)
+    element_points = None if elements is None else _points("elements", elements)
+    if not 2 <= len(points) <= MOST_CHANNELS:
+        raise InputError(f"An array needs from 2 to {MOST_CHANNELS} channels, not {len(points)}.")
+    given = [points] if element_points is None else [points, element_points]
+    if any(each.shape[1] == 3 for each in given):
+        joined = np.concatenate([np.pad(each, [(0, 0), (0, 3 - each.shape[1])]) for each in given])
+        flat, stated = into_plane(joined, stated)
+        flat = _numbers("positions", flat, float)
+        return flat[: len(points)], None if element_points is None else flat[len(points) :], stated
+    if stated.mount == "level" and stated.tilt_deg:
+        raise InputError("tilt_deg leans an upright array. For a sloping one, give positions in three columns.")
+    return points, element_points, stated
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -48,7 +69,8 @@ class Array:
     That ideal response is multiplied by `coupling` and then by `gains`. Channels count from 0.
 
     Args:
-        positions: (channels,) or (channels, 2) in wavelengths. For subarrays, their phase centres.
+        positions: (channels,) or (channels, 2) in wavelengths. For subarrays, their phase centres. Three columns are
+            east, north and up; they must lie in one plane, which gives the mounting, and are kept as x and y in it.
         name: Shown to people.
         phase_sign: -1, or +1 for recordings made with the opposite convention.
         frequency_hz: The frequency at which `positions` are in wavelengths, if known.
@@ -59,6 +81,10 @@ class Array:
         noise_powers: (channels,) relative noise power of each channel.
         dead_channels: Channels to leave out.
         accuracy_db: Error power that calibration left, relative to the signal.
+        mount: `upright`, the default, has x to the right and y up. `level` has x to the right and y forward.
+        heading_deg: The compass direction of forward. Without it, a level array gives bearings from forward, and an
+            upright one gives none.
+        tilt_deg: How far an upright array leans back.
     """
 
     positions: np.ndarray
@@ -73,6 +99,9 @@ class Array:
     noise_powers: np.ndarray | None
     dead_channels: tuple[int, ...]
     accuracy_db: float | None
+    mount: str
+    heading_deg: float | None
+    tilt_deg: float
 
     def __init__(
         self,
@@ -88,14 +117,21 @@ class Array:
         noise_powers: ArrayLike | None = None,
         dead_channels: ArrayLike = (),
         accuracy_db: float | None = None,
+        mount: str | None = None,
+        heading_deg: float | None = None,
+        tilt_deg: float = 0.0,
     ) -> None:
-        points = _points("positions", positions)
+        stated = Mounting(
+            None if mount is None else checked_value("mount", one_of(*MOUNTS), mount),
+            None if heading_deg is None else checked_value("heading_deg", DEGREES, heading_deg),
+            checked_value("tilt_deg", between(-90, 90), tilt_deg or 0.0),
+        )
+        points, element_points, mounting = _placed(positions, elements, stated)
         channels = len(points)
 
         def optional(label: str, values: Any, dtype: type, *shape: int) -> Any:
             return None if values is None else _numbers(label, values, dtype, shape)[()]
 
-        element_points = None if elements is None else _points("elements", elements)
         if (element_points is None) != (element_channels is None):
             raise InputError("Subarrays need both elements and element_channels.")
         vars(self).update(
@@ -112,13 +148,14 @@ class Array:
             noise_powers=optional("noise_powers", noise_powers, float, channels),
             dead_channels=tuple(np.unique(_numbers("dead_channels", dead_channels, int)).tolist()),
             accuracy_db=optional("accuracy_db", accuracy_db, float),
+            mount=mounting.mount or "upright",
+            heading_deg=mounting.heading_deg,
+            tilt_deg=mounting.tilt_deg,
         )
         self._check_channels()
         self._check_geometry()
 
     def _check_channels(self) -> None:
-        if not 2 <= self.channels <= MOST_CHANNELS:
-            raise InputError(f"An array needs from 2 to {MOST_CHANNELS} channels, not {self.channels}.")
         if self.phase_sign not in (-1, 1):
             raise InputError(f"phase_sign must be -1 or 1, not {self.phase_sign!r}.")
         if self.frequency_hz is not None and self.frequency_hz <= 0:
@@ -159,6 +196,15 @@ class Array:
     def is_line(self) -> bool:
         """Whether the channels lie along x, so that the array sees u only."""
         return bool(np.ptp(self.positions[:, 1]) < _FLAT_WAVELENGTHS)
+
+    @property
+    def mounting(self) -> Mounting:
+        return Mounting(self.mount, self.heading_deg, self.tilt_deg)
+
+    @property
+    def has_bearings(self) -> bool:
+        """Whether its targets have a `bearing_deg`."""
+        return self.mount == "level" or self.heading_deg is not None
 
     @cached_property
     def beamwidth(self) -> float:

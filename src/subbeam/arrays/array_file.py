@@ -15,6 +15,7 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.boards import BOARDS, board_array, board_name
 from subbeam.arrays.channel_values import gains_from_corrections, read_factors
 from subbeam.arrays.embedded import embedded_array
+from subbeam.arrays.mounting import Mounting
 from subbeam.arrays.positions import Points, as_plane, read_points, stated_unit
 from subbeam.core.errors import InputError, unknown_name
 from subbeam.core.limits import check_version
@@ -27,7 +28,7 @@ from subbeam.storage.text import parse_toml, read_text
 ARRAY_FILE_VERSION = 1
 _GEOMETRY_KEYS = ("base", "positions", "units", "frequency_hz", "channel_order", "elements", "element_channels")
 _GAIN_KEYS = ("gains", "corrections", "gains_db", "phases_deg")
-_PLAIN_KEYS = ("noise_powers", "accuracy_db")
+_PLAIN_KEYS = ("noise_powers", "accuracy_db", *Mounting._fields)
 KEYS = ("version", "name", *_GEOMETRY_KEYS, "phase_sign", *_GAIN_KEYS, "coupling", "dead_channels", *_PLAIN_KEYS)
 _SYNONYMS = {"unit": "units", "frequency": "frequency_hz", "sign": "phase_sign", "order": "channel_order"}
 
@@ -124,8 +125,9 @@ def _geometry(table: dict[str, Any], folder: Path, signal_hz: float | None, unit
     frequency_hz = _checked(table, "frequency_hz", hertz, 'above 0, such as 77e9 or "77 GHz"')
     if ("base" in table) == ("positions" in table):
         raise InputError('Give either positions = [...], or a named array as base = "elan-21l".')
+    mounting = {key: table[key] for key in Mounting._fields if key in table}
     if "base" in table:
-        return replace(_named_array(str(table["base"])), frequency_hz=frequency_hz)
+        return replace(_named_array(str(table["base"])), frequency_hz=frequency_hz, **mounting)
     points = {key: _points(table, key, folder, units) for key in ("positions", "elements") if key in table}
     if points["positions"].unit != "wavelengths":
         frequency_hz = frequency_hz or signal_hz
@@ -133,6 +135,7 @@ def _geometry(table: dict[str, Any], folder: Path, signal_hz: float | None, unit
         **{key: value.in_wavelengths(frequency_hz, "It") for key, value in points.items()},  # type: ignore[arg-type]
         element_channels=_checked(table, "element_channels", _whole_numbers, "a list of channel numbers"),
         frequency_hz=frequency_hz,
+        **mounting,
     )
 
 
@@ -213,6 +216,7 @@ def array_to_table(array: Array) -> dict[str, Any]:
     for key in ("frequency_hz", "phase_sign", "accuracy_db", "dead_channels", "noise_powers", "positions", "gains"):
         table[key] = getattr(array, key)
     table |= {"coupling": array.coupling, "element_channels": array.element_channels, "elements": array.elements}
+    table |= array.mounting.stated()
 
     def plain(value: Any) -> Any:
         values = np.asarray(value)

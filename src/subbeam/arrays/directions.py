@@ -1,14 +1,100 @@
-"""Directions, and all that turns direction cosines into angles."""
+"""Directions, and all that turns direction cosines into angles or metres.
 
+`u` and `v` lie in the array's own plane. Azimuth turns about the vertical, from forward to the right, and elevation
+rises from the horizon. A bearing is an azimuth from north. A line array takes its targets to be on the horizon.
+"""
+
+import math
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.mounting import Mounting
+from subbeam.core.errors import InputError
+
+# The standard deviation of a bearing of which nothing is known.
+_UNKNOWN_BEARING_DEG = 360 / math.sqrt(12)
+_TINY = 1e-12
+
+
+@lru_cache(maxsize=16)
+def _frame(array: Array, heading_deg: float | None = None) -> np.ndarray:
+    """`Mounting.frame`, in right, forward and up unless a heading is given."""
+    return (
+        Mounting(None, heading_deg) if array.is_line else Mounting(array.mount, heading_deg, array.tilt_deg)
+    ).frame()
+
+
+def _unit_vectors(u: ArrayLike, v: ArrayLike, frame: np.ndarray) -> list[np.ndarray]:
+    u, v = np.asarray(u, float), np.asarray(v, float)
+    w = np.sqrt(np.maximum(1 - u * u - v * v, 0.0))
+    return [u * of_u + v * of_v + w * of_w for of_u, of_v, of_w in frame.T.tolist()]
+
+
+def angles_deg(array: Array, u: ArrayLike, v: ArrayLike = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Azimuth, from -180 to 180, and elevation, on the side that the array faces."""
+    right, forward, up = _unit_vectors(u, v, _frame(array))
+    return np.degrees(np.arctan2(right, forward)), np.degrees(np.arctan2(up, np.hypot(right, forward)))
+
+
+def _on_compass(array: Array, azimuth_deg: np.ndarray) -> np.ndarray:
+    # Twice, because a tiny negative angle comes to 360.0 the first time.
+    return (azimuth_deg + (array.heading_deg or 0.0)) % 360 % 360
+
+
+def bearings_deg(array: Array, u: ArrayLike, v: ArrayLike = 0.0) -> np.ndarray:
+    """From 0 up to 360. They mean something if `array.has_bearings`. NaN stays NaN."""
+    return _on_compass(array, angles_deg(array, u, v)[0])
+
+
+def cosines(array: Array, azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """`u` and `v`. A direction behind the array has those of its mirror image."""
+    azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
+    right, forward, up = np.sin(azimuth) * np.cos(elevation), np.cos(azimuth) * np.cos(elevation), np.sin(elevation)
+    u, v = (right * of_right + forward * of_forward + up * of_up for of_right, of_forward, of_up in _frame(array)[:2])
+    return u, v
+
+
+def azimuth_of_bearing(array: Array, bearing_deg: ArrayLike) -> np.ndarray:
+    if not array.has_bearings:
+        raise InputError(
+            f'A bearing needs to know how {array.name!r} stands. Give mount = "level" or heading_deg in an array '
+            "file, or give an azimuth."
+        )
+    return (np.asarray(bearing_deg, float) - (array.heading_deg or 0.0) + 180) % 360 - 180
+
+
+def _sigma_bearing_deg(array: Array, targets: Mapping[str, np.ndarray]) -> np.ndarray:
+    u, sigma_u = targets["u"], targets["sigma_u"]
+    v, sigma_v, correlation = (targets.get(key, 0.0) for key in ("v", "sigma_v", "correlation_uv"))
+
+    def spread(by_u: np.ndarray, by_v: np.ndarray | float) -> np.ndarray:
+        of_u, of_v = by_u * sigma_u, by_v * sigma_v
+        return np.sqrt(np.maximum(of_u * of_u + 2 * correlation * of_u * of_v + of_v * of_v, 0.0))
+
+    frame = _frame(array)
+    right, forward, _ = _unit_vectors(u, v, frame)
+    # In the array's own plane the slope is endless, but an error e in the cosine still moves the angle by sqrt(2 e).
+    w = np.sqrt(np.maximum(1 - u * u - v * v, spread(u, v) / 2 + _TINY))
+    by_u, by_v, by_w = (forward * of_right - right * of_forward for of_right, of_forward, _ in frame.tolist())
+    level = right * right + forward * forward
+    sigma_rad = (spread(by_u - by_w * u / w, by_v - by_w * v / w) + _TINY) / (level + _TINY**2)
+    return np.minimum(np.degrees(sigma_rad), _UNKNOWN_BEARING_DEG)
 
 
 def angle_columns(array: Array, targets: Mapping[str, np.ndarray], range_m: np.ndarray | None) -> dict[str, np.ndarray]:
-    """The keys of a target that follow from its `u` and, on a planar array, its `v`. Each is (targets,)."""
-    u, v = targets["u"], 0.0 if array.is_line else targets["v"]
-    angles = {"azimuth_deg": np.degrees(np.arctan2(u, np.sqrt(np.maximum(1 - u * u - v * v, 0.0))))}
-    return angles if array.is_line else angles | {"elevation_deg": np.degrees(np.arcsin(v))}
+    """The keys of a target that follow from its direction cosines, their errors and its range. Each is (targets,)."""
+    u, v = targets["u"], targets.get("v", 0.0)
+    azimuth_deg, elevation_deg = angles_deg(array, u, v)
+    columns = {"azimuth_deg": azimuth_deg} | ({} if array.is_line else {"elevation_deg": elevation_deg})
+    if array.has_bearings:
+        columns["bearing_deg"] = _on_compass(array, azimuth_deg)
+        columns["sigma_bearing_deg"] = _sigma_bearing_deg(array, targets)
+    if range_m is not None:
+        keys = ("x_m", "y_m") if array.is_line else ("x_m", "y_m", "z_m")
+        parts = _unit_vectors(u, v, _frame(array, array.heading_deg))
+        columns |= {key: range_m * part for key, part in zip(keys, parts, strict=False)}
+    return columns

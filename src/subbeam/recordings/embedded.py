@@ -8,11 +8,11 @@ import numpy as np
 from subbeam.storage.containers import find, short_name, small_values
 from subbeam.storage.stored import Variable
 
-LABEL_KEYS = ("range_m", "velocity_mps")
+LABEL_KEYS = ("range_m", "velocity_mps", "doppler_hz")
 
 
 def cell_labels(variables: Sequence[Variable], path: Path, cells: int) -> dict[str, np.ndarray]:
-    """`range_m` and `velocity_mps`, where they have one finite number for each cell."""
+    """`LABEL_KEYS`, where they have one finite number for each cell."""
     found = {key: find(variables, key, path) for key in LABEL_KEYS}
     return {
         key: values.astype(float).ravel()

@@ -15,8 +15,8 @@ def _known(cls: type, values: Mapping[str, Any]) -> dict[str, Any]:
 class Target:
     """A direction with its error bars. On a line array, whatever concerns v or elevation is None."""
 
-    u: float  # sin(azimuth) cos(elevation)
-    v: float | None = None  # sin(elevation)
+    u: float  # along the array's x: sin(azimuth) cos(elevation)
+    v: float | None = None  # along its y: sin(elevation) if it stands upright
     azimuth_deg: float
     elevation_deg: float | None = None
     sigma_u: float  # one standard deviation
@@ -32,6 +32,14 @@ class Target:
     track_rate_v: float | None = None
     track_sigma_rate_u: float | None = None
     track_sigma_rate_v: float | None = None
+    bearing_deg: float | None = None  # clockwise from north; None for an upright array with no heading
+    sigma_bearing_deg: float | None = None
+    x_m: float | None = None  # east, or with no heading to the right; None, like y and z, without a range
+    y_m: float | None = None  # north, or forward
+    z_m: float | None = None  # up
+    track_range_m: float | None = None
+    track_velocity_mps: float | None = None
+    track_bearing_deg: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +65,7 @@ class Report:
     dead_channels: list[int] = field(default_factory=list)
     clipping_channels: list[int] = field(default_factory=list)
     flags: list[str]
+    doppler_hz: float | None = None  # of the echo
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Report":

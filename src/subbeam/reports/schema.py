@@ -7,11 +7,14 @@ from typing import Any, get_args, get_origin
 from subbeam.reports.report import REPORT_VERSION, Report, Target
 
 _JSON_TYPES = {int: "integer", float: "number", str: "string", bool: "boolean", NoneType: "null"}
-_COSINE, _ANGLE, _NOT_NEGATIVE = {"minimum": -1, "maximum": 1}, {"minimum": -90, "maximum": 90}, {"minimum": 0}
+_COSINE, _BEARING, _NOT_NEGATIVE = {"minimum": -1, "maximum": 1}, {"minimum": 0, "maximum": 360}, {"minimum": 0}
 _BOUNDS = {
     "version": {"const": REPORT_VERSION},
     **dict.fromkeys(("u", "v", "correlation_uv"), _COSINE),
-    **dict.fromkeys(("azimuth_deg", "elevation_deg"), _ANGLE),
+    "azimuth_deg": {"minimum": -180, "maximum": 180},
+    "elevation_deg": {"minimum": -90, "maximum": 90},
+    **dict.fromkeys(("bearing_deg", "track_bearing_deg"), _BEARING),
+    "sigma_bearing_deg": _NOT_NEGATIVE,
     **dict.fromkeys(("cell", "first_pulse", "pulses", "count", "noise_power", "sigma_u", "sigma_v"), _NOT_NEGATIVE),
 }
 # Present in every report since version 1, though they may be null.

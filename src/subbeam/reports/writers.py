@@ -20,10 +20,13 @@ _REPORT_COLUMNS = (
     ("cell", "cell", 5, "d"),
     ("range m", "range_m", 8, ".3f"),
     ("m/s", "velocity_mps", 7, ".2f"),
+    ("Doppler Hz", "doppler_hz", 10, ".2f"),
     ("count", "count", 5, "d"),
     ("misfit dB", "misfit_db", 9, ".1f"),
 )
 _TARGET_COLUMNS = (
+    ("bearing", "bearing_deg", 8, ".2f"),
+    ("+-", "sigma_bearing_deg", 6, ".2f"),
     ("azimuth", "azimuth_deg", 8, ".2f"),
     ("elevation", "elevation_deg", 9, ".2f"),
     ("u", "u", 8, ".4f"),
@@ -32,7 +35,16 @@ _TARGET_COLUMNS = (
     ("+-", "sigma_v", 7, ".4f"),
     ("SNR dB", "snr_db", 6, ".1f"),
 )
-_OPTIONAL = {"range_m", "velocity_mps", "elevation_deg", "v", "sigma_v"}
+_OPTIONAL = {
+    "range_m",
+    "velocity_mps",
+    "doppler_hz",
+    "bearing_deg",
+    "sigma_bearing_deg",
+    "elevation_deg",
+    "v",
+    "sigma_v",
+}
 _NO_TARGET: list[Record] = [{}]
 
 

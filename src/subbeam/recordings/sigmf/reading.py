@@ -96,7 +96,7 @@ def _points(datasets: list[Dataset], run: _Run, collection: Fields) -> np.ndarra
 
 def _own_array(header: Fields, path: Path) -> Array:
     table = Fields.of(header.get("subbeam:array"), "subbeam:array", header.where).values
-    if any(isinstance(value, str) for key, value in table.items() if key not in ("name", "units")):
+    if any(isinstance(value, str) for key, value in table.items() if key not in ("name", "units", "mount")):
         raise header.wrong("subbeam:array", "numbers, with no file named")
     try:
         return array_from_table(table, path.parent, path.stem)

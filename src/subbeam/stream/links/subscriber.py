@@ -21,13 +21,13 @@ _WHOLE, _NUMBER, _NULL = (int,), (float, int), (type(None),)
 _REPORT_TYPES = {
     **dict.fromkeys(("cell", "first_pulse", "pulses", "count"), _WHOLE),
     **dict.fromkeys(("noise_power", "misfit_db"), _NUMBER),
-    **dict.fromkeys(("range_m", "velocity_mps"), _NUMBER + _NULL),
+    **dict.fromkeys(("range_m", "velocity_mps", "doppler_hz"), _NUMBER + _NULL),
     **dict.fromkeys(("targets", "flags"), (list,)),
     "stream": (str,),
 }
 _TARGET_TYPES = {
     **dict.fromkeys(("u", "azimuth_deg", "sigma_u", "snr_db"), _NUMBER),
-    **dict.fromkeys(("v", "elevation_deg", "sigma_v"), _NUMBER + _NULL),
+    **dict.fromkeys(("v", "elevation_deg", "sigma_v", "bearing_deg", "sigma_bearing_deg"), _NUMBER + _NULL),
     "track": _WHOLE + _NULL,
 }
 

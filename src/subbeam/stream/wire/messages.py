@@ -14,7 +14,7 @@ WIRE_VERSION = 1
 PULSE, REPORT, STATUS = b"pulse", b"report", b"status"
 MOST_HEADER_BYTES = 32 << 20
 MOST_STREAM_CHARACTERS = 1024
-CELL_LABELS = ("range_m", "velocity_mps")
+CELL_LABELS = ("range_m", "velocity_mps", "doppler_hz")
 SAMPLE = np.dtype("<c8")
 
 Frames = Sequence[Any]  # of objects with the buffer protocol
