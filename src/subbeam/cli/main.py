@@ -9,8 +9,16 @@ import click
 
 import subbeam
 from subbeam.cli import commands
+from subbeam.cli.help_text import GroupedCommand
 from subbeam.cli.stage_command import STAGE_COMMANDS, stage_command
 from subbeam.core.errors import BAD_INPUT_STATUS, InputError, unknown_name
+
+_HEADINGS = {
+    "Finding targets": ("run", "resolve", "view", "calibrate"),
+    "Planning and simulating": ("array", "predict", "simulate", "study"),
+    "Beside a running pipeline": ("watch", "status", "record", "keys"),
+    "Stages, to start one by one": tuple(STAGE_COMMANDS),
+}
 
 
 class _Commands(click.Group):
@@ -21,8 +29,8 @@ class _Commands(click.Group):
         if cmd_name not in self.list_commands(ctx):
             return None
         if cmd_name in STAGE_COMMANDS:
-            return stage_command(cmd_name)
-        return import_module(f"{commands.__name__}.{cmd_name}").command
+            return GroupedCommand(stage_command(cmd_name))
+        return GroupedCommand(import_module(f"{commands.__name__}.{cmd_name}").command)
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
@@ -33,10 +41,14 @@ class _Commands(click.Group):
         return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """Wraps each command's first sentence, which click would cut short."""
-        found = {name: self.get_command(ctx, name) for name in self.list_commands(ctx)}
-        with formatter.section("Commands"):
-            formatter.write_dl([(name, each.get_short_help_str(sys.maxsize)) for name, each in found.items() if each])
+        """Lists them under headings, and wraps each one's first sentence, which click would cut short."""
+        placed = [name for names in _HEADINGS.values() for name in names]
+        others = [name for name in self.list_commands(ctx) if name not in placed]
+        for heading, names in {**_HEADINGS, "Other commands": others}.items():
+            found = [(name, each) for name in names if (each := self.get_command(ctx, name))]
+            if found:
+                with formatter.section(heading):
+                    formatter.write_dl([(name, each.get_short_help_str(sys.maxsize)) for name, each in found])
 
     def invoke(self, ctx: click.Context) -> object:
         try:
@@ -49,7 +61,10 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
 @click.version_option(subbeam.__version__, prog_name="subbeam")
 def cli() -> None:
-    """Count and locate radar targets that are closer together than a beamwidth. Start with `subbeam run`."""
+    """Count and locate radar targets that are closer together than a beamwidth.
+
+    Start with `subbeam run`. `subbeam COMMAND -h` lists a command's main flags, and `--help` all of them.
+    """
 
 
 def main() -> None:

@@ -21,7 +21,8 @@ def settings_options(command: Command) -> Command:
             default = "on" if declared.default else "off"
             option = click.option(f"--{flag}/--no-{flag}", default=None, help=f"{meaning} Default: {default}.")
         else:
-            default = "" if declared.default is None else f" Default: {declared.default}."
+            shown = f"{declared.default:.3g}" if isinstance(declared.default, float) else declared.default
+            default = "" if shown is None else f" Default: {shown}."
             option = click.option(f"--{flag}", metavar=rule.metavar, help=meaning + default)
         command = option(command)
     return command
