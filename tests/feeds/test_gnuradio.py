@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from made_up_files import pair
 
-from subbeam import InputError
 from subbeam.core.read_options import ReadOptions
-from subbeam.feeds.gnuradio import GnuRadioDecoder, WrongSetting
+from subbeam.feeds.feed import WrongFeed
+from subbeam.feeds.gnuradio import GnuRadioDecoder
+from subbeam.stream.wire.messages import BadMessage
 
 CAPTURED = json.loads(Path(__file__).with_name("gnuradio_messages.json").read_text())
 TEN = np.arange(40, dtype=np.complex64).tobytes()
@@ -51,7 +52,7 @@ def test_tags_show_a_drop_and_a_restart():
     ],
 )
 def test_a_wrong_setting_is_named(messages, options, message):
-    with pytest.raises(WrongSetting, match=message):
+    with pytest.raises(WrongFeed, match=message):
         decoded(messages, **options)
 
 
@@ -74,7 +75,7 @@ def test_altered_messages_give_a_block_or_an_error():
                 1,
                 4,
             )
-        except InputError:
+        except (BadMessage, WrongFeed):
             refused += 1
     assert 0 < refused < 3000
 

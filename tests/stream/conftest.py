@@ -7,6 +7,7 @@ from running import Listener, Radar, wait_for
 
 from subbeam import Array
 from subbeam.core.settings import Settings
+from subbeam.feeds.origins import inlet_for
 from subbeam.stream.defaults import Limits
 from subbeam.stream.job import Job, Setup
 from subbeam.stream.supervision.serving import assemble
@@ -26,10 +27,11 @@ class Bench:
             output="tcp://127.0.0.1:*",
             limits=limits or Limits(max_delay_s=1000),
             supervised=True,
+            source={"source": self.radar.endpoint, "reading": {}},
         )
         jobs, collector = wire_up(whole, folder)
         jobs = [replace(job, **(altered or {}).get(job.stage, {})) for job in (*jobs, collector)]
-        self.runners = [assemble(job) for job in jobs]
+        self.runners = [assemble(job, inlet_for) for job in jobs]
         self.paused, self._closing, self._errors = set(), threading.Event(), []
         self.listener = stack.enter_context(Listener(self.runners[-1].outlet.endpoint))
         for job, runner in zip(jobs, self.runners, strict=True):

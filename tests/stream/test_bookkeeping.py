@@ -9,10 +9,10 @@ from running import wait_for
 
 from subbeam import InputError
 from subbeam.core.blocks import PulseBlock
+from subbeam.feeds.sequencer import Sequencer
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.links.backlog import Backlog
-from subbeam.stream.links.sequencer import Sequencer
 from subbeam.stream.supervision import supervisor
 from subbeam.stream.supervision.supervisor import Child, GaveUp
 

@@ -13,17 +13,13 @@ def _serve(job_path: Path) -> None:
     stop = StopRequest()
     end_with_parent(stop.end_stream, str(job_path.parent))
     show_life()
+    from subbeam.feeds.origins import inlet_for
     from subbeam.stream.supervision.job_file import load_job
     from subbeam.stream.supervision.serving import assemble
 
     job = load_job(job_path)
     start_logging(job.name, "json")
-    if job.stage == "source":
-        from subbeam.feeds.origins import source_inlet
-
-        runner = assemble(job, source_inlet)
-    else:
-        runner = assemble(job)
+    runner = assemble(job, inlet_for)
     signal.signal(signal.SIGTERM, stop.set)
     runner.run(stop)
 

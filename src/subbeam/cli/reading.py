@@ -33,7 +33,7 @@ def _options(*groups: str) -> Callable[[Command], Command]:
 array_options = _options("array")
 reading_options = _options("array", "file", "ti")
 feed_options = _options("feed")
-record_options = _options("array", "feed", "dtype", "channels", "cells", "iq_order", "pulse_rate_hz")
+record_options = _options("array", "feed", "ti", "dtype", "channels", "cells", "iq_order", "pulse_rate_hz")
 
 
 def take_read_options(values: MutableMapping[str, Any]) -> ReadOptions:

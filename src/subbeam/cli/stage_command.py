@@ -43,10 +43,11 @@ def _inputs(stage: str, given: tuple[str, ...], shard: int, shards: int) -> tupl
 
 
 def _serve(stage: str, values: dict[str, Any]) -> None:
+    from subbeam.feeds.origins import inlet_for
     from subbeam.stream.job import stage_name
     from subbeam.stream.lifetime import StopRequest
     from subbeam.stream.supervision.metrics import MetricsServer
-    from subbeam.stream.supervision.serving import assemble, usual_inlet
+    from subbeam.stream.supervision.serving import assemble
 
     shard, shards = values.pop("shard", 0), values["shards"]
     if shard >= shards:
@@ -60,7 +61,7 @@ def _serve(stage: str, values: dict[str, Any]) -> None:
     job = replace(job, shard=shard, state=values["state"])
     if stage != "source":
         job = replace(job, inputs=_inputs(stage, values["connect"], shard, shards))
-    runner = assemble(job, origin.inlet if stage == "source" else usual_inlet)
+    runner = assemble(job, origin.inlet if stage == "source" else inlet_for)
     if values["metrics"] is not None:
         log.info("Metrics are at %s", MetricsServer(values["metrics"], job.access.open, lambda: runner.status).url)
     log.info("Reading %s, and publishing on %s.", ", ".join(job.inputs) or origin.title, runner.outlet.endpoint)

@@ -137,11 +137,12 @@ def take_job(stage: str, output: str, values: MutableMapping[str, Any]) -> tuple
         speed=values.pop("speed", None),
         loop=values.pop("loop", False),
         seed=values.pop("seed", None),
+        dwell=values["dwell"] and Settings(dwell=values["dwell"]).dwell,
         reading=options.given(),
         run_name=os.urandom(3).hex(),
     )
     reads = "dwells" in values
-    origin = open_origin(request, Settings(dwell=values["dwell"]).dwell, reads=reads)
+    origin = open_origin(request, reads=reads)
     values.update({name: value for name, value in origin.settings.items() if values[name] is None})
     settings = with_interference(take_settings(values), origin.array, options)
     for message in origin.notes:

@@ -27,6 +27,7 @@ class PulseBlock:
     origin_pulse: int | None = None  # where the stream's first dwell starts; None: at the first pulse seen
     time_ns: int | None = None  # Unix time of the first pulse
     pulse_rate_hz: float | None = None
+    frequency_hz: float | None = None  # of a radio that may be retuned; the array is steered at it. None: its own
     look: tuple[float, float] | None = None  # where the radar steered its subarrays
     end: bool = False
     cells: np.ndarray | None = None  # (cells,) int64, the cells' numbers in a shard; None: 0, 1, ...

@@ -2,7 +2,6 @@
 
 import math
 import struct
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,13 @@ from subbeam.core.blocks import StreamBlock
 from subbeam.core.errors import InputError
 from subbeam.core.limits import LARGEST_NUMBER, check_pulse
 from subbeam.core.read_options import ReadOptions
+from subbeam.feeds.feed import WrongFeed
+from subbeam.feeds.pulse import PulseFeed
 from subbeam.storage.samples import stated_type, to_complex
+from subbeam.stream.access import Access
+from subbeam.stream.defaults import Limits
+from subbeam.stream.faults import Faults
+from subbeam.stream.wire.messages import BadMessage, Frames
 
 _HEADER = struct.Struct("<HBQQ")
 _MAGIC = b"\xf0\x5f\x01"
@@ -25,10 +30,6 @@ _UNIFORM_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 Tag = tuple[int, Any, Any]  # item index, key and value
 
 
-class WrongSetting(InputError):
-    """The flowgraph sends something other than the options say, so later messages will fail too."""
-
-
 class _TagReader:
     """Tags carry no length, so every value must be walked to find the samples behind them."""
 
@@ -39,7 +40,7 @@ class _TagReader:
     def _take(self, size: int) -> memoryview:
         self.offset += size
         if self.offset > len(self._data):
-            raise InputError("a GNU Radio message ends inside its tags")
+            raise BadMessage("a GNU Radio message ends inside its tags")
         return self._data[self.offset - size : self.offset]
 
     def _number(self, form: str) -> Any:
@@ -48,7 +49,7 @@ class _TagReader:
     def _value(self, depth: int = 0) -> Any:
         self._values += 1
         if self._values > _MOST_VALUES or depth > _MOST_DEPTH:
-            raise InputError("the tags of a GNU Radio message are too many or too deeply nested")
+            raise BadMessage("the tags of a GNU Radio message are too many or too deeply nested")
         # A list or a dict is a chain of pairs, which is followed without going deeper.
         while (kind := self._number("B")) in _PAIRS:
             self._value(depth + 1)
@@ -63,7 +64,7 @@ class _TagReader:
         if kind == _UNIFORM_VECTOR and (subtype := self._number("B") & 0x7F) < len(_UNIFORM_ITEM_BYTES):
             self._take(self._number(">I") * _UNIFORM_ITEM_BYTES[subtype] + self._number("B"))
             return None
-        raise InputError(f"a tag of a GNU Radio message has the unknown type {kind}")
+        raise BadMessage(f"a tag of a GNU Radio message has the unknown type {kind}")
 
     def tag(self) -> Tag:
         index, key, value, _ = self._number("<Q"), self._value(), self._value(), self._value()
@@ -78,12 +79,9 @@ def _time_ns(value: Any) -> int | None:
 
 
 class GnuRadioDecoder:
-    """Turns the messages of one sink into blocks. `topics` is what to subscribe to, or None for a PUSH sink."""
+    """Turns the messages of one sink into blocks."""
 
     def __init__(self, options: ReadOptions, channels: int) -> None:
-        if options.key and options.gnuradio == "push":
-            raise InputError("A GNU Radio PUSH sink has no key. Leave out --key, or give --gnuradio pub.")
-        self.topics = None if options.gnuradio == "push" else ((options.key or "").encode(errors="replace"),)
         self._options, self._dtype = options, stated_type(options.dtype or "complex64")
         self._shape = (options.cells or 1, channels)
         check_pulse(*self._shape, "the feed")
@@ -94,10 +92,10 @@ class GnuRadioDecoder:
         self._held = b""  # the start of a pulse that the last message did not finish
         self._stamps: list[tuple[int, int]] = []  # pulse and time
 
-    def decode(self, frames: Sequence[Any]) -> StreamBlock:
-        """The whole pulses that a message completes, which may be none. Raises InputError for one to skip."""
+    def decode(self, frames: Frames) -> StreamBlock:
+        """The whole pulses that a message completes, which may be none."""
         if not 1 <= len(frames) <= 2:
-            raise WrongSetting(f"the feed sends {len(frames)} frames a message, unlike GNU Radio; leave out --gnuradio")
+            raise WrongFeed(f"The feed sends {len(frames)} frames a message, unlike GNU Radio; leave out --gnuradio.")
         first_item, tags, data = self._split(memoryview(frames[-1]).cast("B"))
         self._follow(first_item, len(data) // self._item_bytes)
         start = first_item * self._item_bytes - len(self._held)
@@ -127,23 +125,23 @@ class GnuRadioDecoder:
         first_item, tags = self._next_item, []
         if self._options.tags:
             if not has_header:
-                raise WrongSetting("the GNU Radio sink sends no tags; leave out --tags, or set its Pass Tags to Yes")
+                raise WrongFeed("The GNU Radio sink sends no tags; leave out --tags, or set its Pass Tags to Yes.")
             _, _, first_item, count = _HEADER.unpack_from(data)
             reader = _TagReader(data)
             tags = [reader.tag() for _ in range(count)]
             data = data[reader.offset :]
             if first_item * self._item_bytes > LARGEST_NUMBER:
-                raise InputError("a GNU Radio message has an impossible item number")
+                raise BadMessage("a GNU Radio message has an impossible item number")
         elif has_header and (len(data) % self._item_bytes or _HEADER.unpack_from(data)[3] < len(data)):
-            raise WrongSetting("the GNU Radio sink has Pass Tags on; give --tags")
+            raise WrongFeed("The GNU Radio sink has Pass Tags on; give --tags.")
         if len(data) % self._item_bytes:
-            raise self._wrong_length(f"a GNU Radio message of {len(data):,} bytes does not hold whole vectors")
+            raise self._wrong_length(f"A GNU Radio message of {len(data):,} bytes does not hold whole vectors")
         return first_item, tags, data
 
-    def _wrong_length(self, cause: str) -> WrongSetting:
-        return WrongSetting(
+    def _wrong_length(self, cause: str) -> WrongFeed:
+        return WrongFeed(
             f"{cause} of {self._item_bytes // self._dtype.itemsize} samples; check the channels of --array, --dtype "
-            "and the sink's Vec Length (--vector-length)"
+            "and the sink's Vec Length (--vector-length)."
         )
 
     def _follow(self, first_item: int, items: int) -> None:
@@ -154,7 +152,7 @@ class GnuRadioDecoder:
             self._starts, self._stamps = self._starts + 1, []
         self._first_item, self._next_item = first_item, first_item + items
         if overlaps:
-            raise self._wrong_length("the item numbers of the GNU Radio messages do not fit vectors")
+            raise self._wrong_length("The item numbers of the GNU Radio messages do not fit vectors")
 
     def _stamps_for(self, first_pulse: int, tags: list[Tag]) -> list[tuple[int, int]]:
         """The times that bear on a block. Without a pulse rate they cannot be carried forward, so there are none."""
@@ -172,3 +170,20 @@ class GnuRadioDecoder:
         if not stamps or not self._pulse_rate_hz:
             return None
         return min(stamps[0][1] + round((pulse - stamps[0][0]) * 1e9 / self._pulse_rate_hz), LARGEST_NUMBER)
+
+
+class GnuRadioFeed(PulseFeed):
+    def __init__(self, address: str, options: ReadOptions, dwell: int | None = None) -> None:
+        super().__init__(address, options, dwell)
+        if options.key and options.gnuradio == "push":
+            raise InputError("A GNU Radio PUSH sink has no key. Leave out --key, or give --gnuradio pub.")
+        self.topics = None if options.gnuradio == "push" else ((options.key or "").encode(errors="replace"),)
+
+    def open(self, access: Access, limits: Limits, faults: Faults) -> None:
+        if not (channels := self.array.channels if self.array else self.options.channels):
+            raise InputError("GNU Radio does not say how many channels it sends. Give --array.")
+        self._decoder = GnuRadioDecoder(self.options, channels)
+        super().open(access, limits, faults)
+
+    def decode(self, frames: Frames) -> StreamBlock:
+        return self._decoder.decode(frames)

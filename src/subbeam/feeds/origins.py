@@ -16,15 +16,16 @@ from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError, log
 from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import ReadOptions
-from subbeam.feeds.gnuradio import GnuRadioDecoder, WrongSetting
+from subbeam.core.settings import Settings
+from subbeam.feeds.direct import SourceOrFeed
+from subbeam.feeds.intake import FeedIntake, ReplayIntake, Resume
+from subbeam.feeds.schemes import feed_for, names_feed
 from subbeam.scenes.true_directions import Truth, truth_of_columns, truth_of_paths
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
 from subbeam.stream.links.backlog import BLOCK_BYTES
-from subbeam.stream.links.intake import FeedIntake, ReplayIntake, Resume
+from subbeam.stream.links.relay import LinkInlet, PulseInlet
 from subbeam.stream.links.runner import Inlet
-from subbeam.stream.links.sockets import checked_endpoint
-from subbeam.stream.wire.messages import BadMessage, Frames
 
 if TYPE_CHECKING:
     from subbeam.recordings.reader import Recording
@@ -44,6 +45,7 @@ class Request:
     speed: float | None = None  # a multiple of the pulse rate; infinite for flat out
     loop: bool = False
     seed: int | None = None
+    dwell: int | None = None  # as the user gave it
     reading: dict[str, Any]
     run_name: str = ""  # tells one run of a scene from the next
 
@@ -91,30 +93,23 @@ class _Elsewhere(Origin):
         self.array, self.title, self.settings = self._array(scene.array), "", scene.settings
 
 
-class _Feed(Origin):
-    def __init__(self, request: Request) -> None:
+class _Live(Origin):
+    def __init__(self, request: Request, array: Array | None) -> None:
         super().__init__(request)
         if request.speed is not None or request.loop:
             raise InputError("A live feed sets its own pace. Leave out --speed and --loop.")
-        self.title = self.endpoint = checked_endpoint(request.source or "")
-        self.array = self._array(DEFAULT_ARRAY)
-        if not (self.options.array or self.options.calibration):
-            self.notes.append(f"A feed does not say where its antennas are. Taking {DEFAULT_ARRAY}; see --array.")
-        self._gnuradio = GnuRadioDecoder(self.options, self.array.channels) if self.options.names_gnuradio else None
+        self._feed = feed = feed_for(request.source or "", self.options, request.dwell)
+        if array is None:
+            feed.probe()
+            if feed.array is None:
+                feed.notes.append(f"A feed does not say where its antennas are. Taking {DEFAULT_ARRAY}; see --array.")
+        self.array = feed.array = array or feed.array or self._array(DEFAULT_ARRAY)
+        self.title = self.endpoint = feed.address
+        self.settings, self.dwell, self.notes, feed.notes[:] = feed.settings, feed.dwell, feed.notes[:], []
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
-        if (decoder := self._gnuradio) is None:
-            return FeedIntake(job, faults)
-
-        def decode(frames: Frames) -> PulseBlock:
-            try:
-                return decoder.decode(frames)
-            except WrongSetting as error:
-                raise InputError(f"{str(error)[0].upper()}{str(error)[1:]}.") from None
-            except InputError as error:
-                raise BadMessage(str(error)) from None
-
-        return FeedIntake(job, faults, decode, decoder.topics)
+        self._feed.open(job.access, job.limits, faults)
+        return FeedIntake(job, faults, self._feed)
 
 
 class _Replay(Origin):
@@ -214,10 +209,6 @@ class _File(_Replay):
             yield replace(block, stream=block.stream + stream_suffix) if stream_suffix else block
 
 
-def names_endpoint(source: str) -> bool:
-    return "://" in source or (not os.path.exists(source) and bool(re.fullmatch(r"([\w.-]+:)?\d+", source)))
-
-
 def _refuse_scene_as_source(source: str) -> None:
     from subbeam.scenes.scene_file import shipped_names
 
@@ -225,7 +216,7 @@ def _refuse_scene_as_source(source: str) -> None:
         raise InputError(f"There is no file {source}. For the scene of that name, give --scene {source}")
 
 
-def open_origin(request: Request, dwell: int, array: Array | None = None, reads: bool = True) -> Origin:
+def open_origin(request: Request, array: Array | None = None, reads: bool = True) -> Origin:
     """Checks the request and what it names. A stage that `reads` no pulses itself gets only an array and settings."""
     if not reads:
         return _Elsewhere(request)
@@ -234,8 +225,13 @@ def open_origin(request: Request, dwell: int, array: Array | None = None, reads:
     if request.scene is not None:
         raise InputError("--source and --scene both say where the pulses come from. Give one.")
     _refuse_scene_as_source(request.source)
-    return _Feed(request) if names_endpoint(request.source) else _File(request, dwell)
+    return _Live(request, array) if names_feed(request.source) else _File(request, request.dwell or Settings.dwell)
 
 
-def source_inlet(job: Job, faults: Faults) -> Inlet:
-    return open_origin(Request(**job.source), job.setup.settings.dwell, job.setup.array).inlet(job, faults)
+def inlet_for(job: Job, faults: Faults) -> Inlet:
+    """The inlet of any stage."""
+    if job.stage == "source":
+        return open_origin(Request(**job.source), job.setup.array).inlet(job, faults)
+    if job.stage != "beamformer":
+        return LinkInlet(job, faults)
+    return PulseInlet(job, faults) if job.supervised or job.setup.shards > 1 else SourceOrFeed(job, faults)

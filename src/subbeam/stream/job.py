@@ -68,6 +68,11 @@ class Setup:
             if theirs.get(key) != text
         )
 
+    def array_at(self, frequency_hz: float | None) -> Array:
+        """An array that is given in wavelengths only stays as it is."""
+        retuned = frequency_hz and self.array.frequency_hz not in (None, frequency_hz)
+        return self.array.at_frequency(frequency_hz or 0) if retuned else self.array
+
     def own_cells(self, cells: np.ndarray, shard: int) -> np.ndarray:
         """Which of `cells` a shard reports. They alternate, because busy cells tend to be neighbours."""
         return cells % self.shards == shard

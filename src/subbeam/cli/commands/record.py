@@ -1,13 +1,17 @@
 """`subbeam record`: saves a feed as SigMF."""
 
+import math
 from typing import Any
 
 import click
 
 from subbeam.cli.access_options import client_options, take_access
 from subbeam.cli.configuration import config_option
+from subbeam.cli.output import note
+from subbeam.cli.progress import progress_bar
 from subbeam.cli.reading import record_options, take_read_options
-from subbeam.core.errors import InputError
+from subbeam.core.errors import InputError, printable
+from subbeam.stream.lifetime import StopRequest
 
 SOURCE_ENDPOINT = "tcp://127.0.0.1:5596"
 
@@ -28,13 +32,31 @@ def _endpoint_and_output(names: tuple[str, ...], source: str | None, output: str
 @click.option("--pulses", type=click.IntRange(min=1), metavar="N", help="Stop after this many pulses.")
 @click.option("--seconds", type=click.FloatRange(0, min_open=True), metavar="X", help="Stop this long after the first.")
 @click.option("--overwrite", is_flag=True, help="Replace the files if they exist.")
+@click.option("--open", is_flag=True, help="Allow a feed that listens to do so beyond this host.")
+@click.option("--dwell", type=click.IntRange(1), metavar="N", help="For a feed of raw chirps, as in `run`.")
 @config_option
 @record_options
 @client_options
 def command(names: tuple[str, ...], source: str | None, output: str | None, **values: Any) -> None:
     """Save a feed as SigMF, with its geometry, times and gaps, until it ends or Ctrl-C is pressed."""
-    from subbeam.cli.recorder import Recorder
+    from subbeam.feeds.recorder import Recorder
+    from subbeam.feeds.schemes import feed_for
 
     endpoint, path = _endpoint_and_output(names, source, output)
-    recorder = Recorder(path, take_read_options(values), values["overwrite"])
-    recorder.record(endpoint, take_access(values), values["pulses"], values["seconds"])
+    feed = feed_for(endpoint, take_read_options(values), values["dwell"])
+    recorder = Recorder(feed, take_access(values), path, values["overwrite"])
+    stop, writer = StopRequest().catch_signals(), recorder.writer
+    while feed.notes:
+        note(feed.notes.pop(0))
+    click.echo(printable(f"Recording from {feed.address}. Ctrl-C stops."), err=True)
+    with progress_bar("Recording", values["pulses"]) as advance:
+        for pulses in recorder.record(stop, values["pulses"] or math.inf, values["seconds"] or math.inf):
+            advance(pulses)
+    if not writer.paths:
+        note("No pulse came, so nothing was written.")
+        return
+    click.echo(printable(f"Wrote {writer.pulses:,} pulses to {', '.join(writer.paths)}."), err=True)
+    if faults := [f"{name} {count:,}" for name, count in sorted(recorder.faults.counters.items()) if count]:
+        note(f"The feed had faults: {', '.join(faults)}.")
+    if feed.array is None:
+        note("No --array was given, so the recording holds no geometry. Give it when you resolve or replay.")

@@ -41,13 +41,13 @@ def _scenery(options: ReadOptions, scene_name: str | None) -> "Scenery":
 
 
 def _feed(source: str | None, values: dict[str, Any]) -> Any:
-    from subbeam.feeds.origins import names_endpoint
+    from subbeam.feeds.schemes import names_feed
     from subbeam.stream.defaults import REPORT_ENDPOINT
     from subbeam.viewer.live import LiveFeed
     from subbeam.viewer.saved import SavedFeed
 
     scenery = _scenery(take_read_options(values), values["scene"])
-    if source is None or names_endpoint(source):
+    if source is None or names_feed(source):
         return LiveFeed(source or REPORT_ENDPOINT, take_access(values), scenery)
     feed = SavedFeed(source, scenery, values["stream"])
     for message in feed.notes:

@@ -6,16 +6,18 @@ from collections import deque
 import numpy as np
 
 from subbeam.core.blocks import StreamBlock, piece, time_stamps, with_fields
-from subbeam.stream.links.sequencer import Numbered
 from subbeam.stream.wire.messages import Progress
 
 # Large enough to hide the Python around a block, and small enough that the few on each link add little delay.
 BLOCK_BYTES = 2 << 20
 _OVERHEAD_BYTES = 1024  # of a queued block, however few its samples
 
+Numbered = tuple[StreamBlock, Progress]
+
 
 def _weight(block: StreamBlock) -> int:
-    return block.samples.nbytes + _OVERHEAD_BYTES
+    beside = (*block.cell_labels.values(), block.cells, block.stamps)
+    return block.samples.nbytes + sum(each.nbytes for each in beside if each is not None) + _OVERHEAD_BYTES
 
 
 def _split(numbered: Numbered, pulses: int) -> tuple[Numbered, Numbered]:
@@ -33,6 +35,7 @@ def _continues(earlier: StreamBlock, later: StreamBlock) -> bool:
         and later.samples.shape[1:] == earlier.samples.shape[1:]
         and (later.look, later.pulse_rate_hz) == (earlier.look, earlier.pulse_rate_hz)
         and (later.time_ns is None) == (earlier.time_ns is None)
+        and later.frequency_hz == earlier.frequency_hz
         and later.cell_labels.keys() == earlier.cell_labels.keys()
         and all(np.array_equal(later.cell_labels[key], labels, True) for key, labels in earlier.cell_labels.items())
     )

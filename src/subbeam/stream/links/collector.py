@@ -127,7 +127,7 @@ class Collector(Outlet):
         return all(self._told_ended)
 
     def put(self, lane: int, item: Item) -> None:
-        tested, progress, shard = item
+        tested, progress, shard, _ = item
         self._gap_before[shard] |= self.ledger.enter(shard, progress, tested)
         table = None if tested is None else tested.table
         if tested is not None and tested.pulses and self._gap_before[shard]:

@@ -7,12 +7,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from typing import Any
 
-import zmq
-
 from subbeam.core import blocks
 from subbeam.reports.table import ReportTable
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import STAGES, Job
+from subbeam.stream.links.backlog import BLOCK_BYTES, Backlog, Numbered
 from subbeam.stream.links.ledger import TestedDwells
 from subbeam.stream.links.runner import DRAIN_S, SILENT_STAGE_S, Inlet, Item, Outlet
 from subbeam.stream.links.sockets import MEGABYTE, InputSocket, Publisher
@@ -65,6 +64,10 @@ class Upstream:
             self._faults.count("messages_mismatched", self._disagreement())
         return progress
 
+    @property
+    def disagrees(self) -> bool:
+        return bool(self._differences)
+
     def agrees(self, fingerprint: Any) -> bool:
         if fingerprint != self.fingerprint:
             self._faults.count("messages_mismatched", self._disagreement())
@@ -94,7 +97,9 @@ class LinkInlet(Inlet):
     def __init__(self, job: Job, faults: Faults) -> None:
         self._job, self._faults = job, faults
         sender = STAGES[-1] if job.stage == "collector" else STAGES[STAGES.index(job.stage) - 1]
-        self._topics, self._carries = topics(sender, job.shard, job.setup.shards), _CARRIES[sender]
+        self._topics, self._carries = topics(sender, job.shard, job.setup.shards), _CARRIES.get(sender)
+        # Anyone may publish to a beamformer, so it keeps to the feed's limit.
+        most_bytes = int(job.limits.max_message_mb * MEGABYTE) if sender == "source" else _MOST_BLOCK_BYTES
         self._links = deque(
             (
                 InputSocket(
@@ -103,7 +108,7 @@ class LinkInlet(Inlet):
                     job.access,
                     faults,
                     queued_messages=LINK_MESSAGES,
-                    most_bytes=_MOST_BLOCK_BYTES,
+                    most_bytes=most_bytes,
                 ),
                 Upstream(job, sender, endpoint, faults),
             )
@@ -135,12 +140,19 @@ class LinkInlet(Inlet):
         if frames[0] == self._topics[1]:
             progress = upstream.hear(frames)
             self.beat_now = self._job.stage != "collector"
-            return Item(None, progress, self._checked_shard(upstream.status["stages"][-1]["shard"]))
-        message = codec.decode(frames[1:], _CLASSES)
-        if not isinstance(message.get("block"), self._carries):
-            raise BadMessage("it does not hold the block that this stage takes")
+            sender = upstream.status["stages"][-1]
+            shard = self._job.shard if sender["stage"] == "source" else self._checked_shard(sender["shard"])
+            return Item(None, progress, shard)
+        message = self._decode(frames)
         block = message["block"] if upstream.agrees(message.get("setup")) else None
-        return Item(block, wire.checked_progress(message.get("progress")), self._checked_shard(message.get("shard")))
+        progress, shard = wire.checked_progress(message.get("progress")), self._checked_shard(message.get("shard"))
+        return Item(block, progress, shard, message.get("frequency_hz"))
+
+    def _decode(self, frames: wire.Frames) -> dict[str, Any]:
+        message = codec.decode(frames[1:], _CLASSES)
+        if type(message.get("block")) is not self._carries:
+            raise BadMessage("it does not hold the block that this stage takes")
+        return message
 
     def _checked_shard(self, shard: Any) -> int:
         job = self._job
@@ -152,7 +164,7 @@ class LinkInlet(Inlet):
         for receiver, _ in self._links:
             receiver.stay_connected()
 
-    def wait_for(self, held_back: bool) -> tuple[list[zmq.Socket], float]:
+    def wait_for(self, held_back: bool) -> tuple[list[Any], float]:
         return [] if held_back else self._sockets, math.inf
 
     def drain(self, ended: bool) -> None:
@@ -179,6 +191,52 @@ class LinkInlet(Inlet):
             receiver.close()
 
 
+class PulseInlet(LinkInlet):
+    """The source's pulses. Those that wait are joined, since one large block costs far less than many small ones."""
+
+    def __init__(self, job: Job, faults: Faults) -> None:
+        super().__init__(job, faults)
+        self.receiver = self._links[0][0]
+        self._backlog = Backlog(job.setup.settings.dwell)
+        self._open: Numbered | None = None  # the latest block, unless it ended its stream
+        self._reached: Item | None = None  # what to say once the backlog is empty
+
+    def _decode(self, frames: wire.Frames) -> dict[str, Any]:
+        block, header = wire.decode_pulse(frames)
+        return {**header, "block": block, "shard": self._job.shard}
+
+    def pump(self) -> None:
+        while self._backlog.bytes < BLOCK_BYTES and (item := super().take(0)) is not None:
+            self._reached = (
+                item if item.block is None and (item.progress.ended or self._links[0][1].disagrees) else None
+            )
+            if item.block is not None:
+                self._backlog.put(numbered := (item.block, item.progress))
+                self._open = None if item.block.end else numbered
+
+    def take(self, lane: int) -> Item | None:
+        if (numbered := self._backlog.take()) is not None:
+            return Item(*numbered, self._job.shard, numbered[0].frequency_hz)
+        reached, self._reached = self._reached, None
+        return reached
+
+    def tick(self) -> None:
+        super().tick()
+        if self._open is not None and super().drained():  # so that the dwell that has begun is reported
+            (block, progress), self._open = self._open, None
+            pulses = len(block.samples)
+            self._backlog.put((blocks.with_fields(blocks.piece(block, pulses, pulses), end=True), progress))
+
+    def wait_for(self, held_back: bool) -> tuple[list[Any], float]:
+        return super().wait_for(held_back=self._backlog.bytes >= BLOCK_BYTES)
+
+    def drained(self) -> bool:
+        return not (self._open or self._backlog or self._reached) and super().drained()
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "queue_bytes": self._backlog.bytes}
+
+
 class LinkOutlet(Outlet):
     """Blocks for the next stage. It holds them while that stage is behind or away, and so holds back its own stage."""
 
@@ -199,7 +257,7 @@ class LinkOutlet(Outlet):
         return wire.encode_pulse(item.block, topic, progress=item.progress, setup=self._fingerprint)
 
     def _block(self, topic: bytes, item: Item) -> wire.Frames:
-        message = {"block": item.block, "progress": item.progress, "setup": self._fingerprint, "shard": self._job.shard}
+        message = {**item._asdict(), "setup": self._fingerprint}
         return [topic, *codec.encode(message)]
 
     def tick(self) -> None:

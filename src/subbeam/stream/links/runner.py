@@ -14,6 +14,7 @@ from subbeam.core.errors import InputError, log
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job, stage_name
 from subbeam.stream.lifetime import StopRequest
+from subbeam.stream.links.sockets import wait_readable
 from subbeam.stream.wire.messages import Progress
 
 HEARTBEAT_S = 1.0
@@ -30,6 +31,7 @@ class Item(NamedTuple):
     block: Any
     progress: Progress
     shard: int = 0
+    frequency_hz: float | None = None  # the pulses', where the feed says
 
 
 class Inlet(ABC):
@@ -65,7 +67,7 @@ class Inlet(ABC):
     def tick(self) -> None:  # noqa: B027
         """Called about ten times a second."""
 
-    def wait_for(self, held_back: bool) -> tuple[list[zmq.Socket], float]:
+    def wait_for(self, held_back: bool) -> tuple[list[Any], float]:
         """The sockets that should wake the stage, and the most seconds to sleep."""
         return [], math.inf
 
@@ -193,9 +195,7 @@ class Runner:
         sockets, wait_s = self._inlet.wait_for(held_back=not lanes) if self.started else ([], math.inf)
         if len(lanes) + len(self.outlet.absent()) < self.outlet.lanes:
             wait_s = min(wait_s, _RETRY_S)
-        wait_ms = math.ceil(1000 * max(0.0, min(wait_s, self._next_tick_s - now_s)))
-        ready = zmq.zmq_poll([(socket, 1) for socket in (self.outlet.socket, *sockets)], wait_ms)
-        if ready and ready[0][0] is self.outlet.socket:
+        if self.outlet.socket in wait_readable([self.outlet.socket, *sockets], min(wait_s, self._next_tick_s - now_s)):
             self._tick(time.monotonic())
 
     def _tick(self, now_s: float) -> None:

@@ -1,6 +1,7 @@
 """ZeroMQ sockets that check their endpoints, know their subscribers, and come back after any disconnection."""
 
 import errno
+import math
 import os
 import re
 import socket as system_socket
@@ -19,7 +20,6 @@ from subbeam.stream.wire.messages import BadMessage, Frames
 
 MEGABYTE = 1 << 20
 MOST_MESSAGE_BYTES = 256 * MEGABYTE
-QUEUED_FEED_MESSAGES = 256
 # ZeroMQ hangs up on a frame over its limit, which also costs the messages behind it. So its limit is set this many
 # times higher than ours, and we skip what lies between.
 _HANG_UP_FACTOR = 4
@@ -58,6 +58,13 @@ def _open_socket(kind: int, endpoint: str) -> zmq.Socket:
 def _is_readable(socket: zmq.Socket) -> bool:
     """Cheaper than a poll, and than a receive that fails."""
     return bool(socket.get(zmq.EVENTS) & _READABLE)  # type: ignore[operator]
+
+
+def wait_readable(sockets: Iterable[Any], most_s: float) -> list[Any]:
+    """Those of some ZeroMQ sockets and file descriptors that can be read, once any can."""
+    if not (wanted := [(socket, _READABLE) for socket in sockets]):
+        time.sleep(max(0.0, most_s))
+    return [socket for socket, _ in zmq.zmq_poll(wanted, math.ceil(1000 * max(0.0, most_s)))]
 
 
 def _ipc_in_use(endpoint: str) -> bool:
@@ -181,6 +188,7 @@ class InputSocket:
             events=zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
         )
         self.started = False
+        self._peeked: list[Any] | None = None
         self._admitted = False
         self._hung_up: tuple[float, bool] | None = None  # when, and whether the handshake had succeeded
 
@@ -203,6 +211,9 @@ class InputSocket:
 
     def receive(self) -> list[Any] | None:
         """The next message's frames, if one is waiting. They are not copied."""
+        frames, self._peeked = self._peeked, None
+        if frames is not None:
+            return frames
         while _is_readable(self.socket):
             frames = [self.socket.recv(copy=False)]
             while frames[-1].more:
@@ -211,6 +222,11 @@ class InputSocket:
                 return [frame.buffer for frame in frames]
             self._faults.skip(BadMessage(f"it is over {self._most_bytes / MEGABYTE:g} MB", "messages_oversized"))
         return None
+
+    def peek(self) -> list[Any] | None:
+        """As `receive`, which will then give the same message."""
+        self._peeked = self.receive()
+        return self._peeked
 
     def stay_connected(self) -> None:
         """ZeroMQ never retries after a frame over its limit or a refused key, so this does. Call it now and then."""

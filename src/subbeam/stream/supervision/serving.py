@@ -7,16 +7,11 @@ from subbeam.simd.cache import cache_is_warm
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
 from subbeam.stream.links.collector import Collector
-from subbeam.stream.links.intake import FeedIntake
-from subbeam.stream.links.relay import LinkInlet, LinkOutlet
+from subbeam.stream.links.relay import LinkOutlet
 from subbeam.stream.links.runner import Inlet, Outlet, Runner, Step
 from subbeam.stream.supervision.steps import STEPS, ShardStep, make_stage
 
 COMPILING = "Compiling the kernels. This takes under a minute, and is needed only once."
-
-
-def usual_inlet(job: Job, faults: Faults) -> Inlet:
-    return FeedIntake(job, faults) if job.stage in ("source", "beamformer") else LinkInlet(job, faults)
 
 
 def _outlet(job: Job, faults: Faults) -> Outlet:
@@ -34,7 +29,7 @@ def _step(job: Job) -> Step:
     return STEPS[job.stage](job, stage)
 
 
-def assemble(job: Job, make_inlet: Callable[[Job, Faults], Inlet] = usual_inlet) -> Runner:
+def assemble(job: Job, make_inlet: Callable[[Job, Faults], Inlet]) -> Runner:
     """A stage that is bound and has its kernels loaded. Endpoints and keys are checked before the slow part."""
     faults = Faults()
     inlet = make_inlet(job, faults)

@@ -23,11 +23,10 @@ _HOMES = {
 }
 
 
-def make_stage(job: Job) -> Any:
+def make_stage(job: Job, frequency_hz: float | None = None) -> Any:
     stage, setup = getattr(import_module(_HOMES[job.stage]), job.stage.capitalize()), job.setup
-    if job.stage == "beamformer" and setup.shards > 1:
-        return stage(setup.array, setup.settings, partial(setup.own_cells, shard=job.shard))
-    return stage(setup.array, setup.settings)
+    own = [partial(setup.own_cells, shard=job.shard)] if job.stage == "beamformer" and setup.shards > 1 else []
+    return stage(setup.array_at(frequency_hz), setup.settings, *own)
 
 
 class ShardStep(Step):
@@ -61,11 +60,20 @@ class StageStep(Step):
 
     def __init__(self, job: Job, stage: Any) -> None:
         self._job, self._stage, self.counters = job, stage, stage.counters
+        self._frequency_hz = job.setup.array.frequency_hz
+
+    def _tuned(self, item: Item) -> Any:
+        """The stage for this item's frequency. A retune starts it afresh."""
+        if self._frequency_hz and item.frequency_hz and item.frequency_hz != self._frequency_hz:
+            self._stage, self._frequency_hz = make_stage(self._job, item.frequency_hz), item.frequency_hz
+            self._stage.counters.update(self.counters)
+            self.counters = self._stage.counters
+        return self._stage
 
     def __call__(self, item: Item) -> list[Item]:
         if item.block is None:
             return [item]
-        return [Item(block, item.progress, item.shard) for block in self._stage.process(item.block)]
+        return [item._replace(block=block) for block in self._tuned(item).process(item.block)]
 
 
 class BeamformerStep(StageStep):
@@ -80,8 +88,9 @@ class BeamformerStep(StageStep):
         results = []
         if self._latest is not None:
             latest, earlier = self._latest
-            # Another stream began, or the block that ended this one was lost: finish the dwell that is held.
-            if progress.ended if block is None else (block.stream, progress[:2]) != (latest.stream, earlier[:2]):
+            # Another stream or frequency began, or the block that ended this one was lost: finish the held dwell.
+            before = (latest.stream, latest.frequency_hz, earlier[:2])
+            if progress.ended if block is None else (block.stream, block.frequency_hz, progress[:2]) != before:
                 ending = with_fields(latest, end=True)
                 results += self._process(Item(ending, earlier._replace(ended=False), item.shard))
         if block is None or (not len(block.samples) and self._latest is None):
@@ -92,6 +101,7 @@ class BeamformerStep(StageStep):
 
     def _process(self, item: Item) -> list[Item]:
         block, progress = item.block, item.progress
+        item = item._replace(frequency_hz=block.frequency_hz)
         samples = block.samples
         if not samples.flags.aligned or not samples.flags.writeable:
             block = with_fields(block, samples=samples.copy())
@@ -99,12 +109,12 @@ class BeamformerStep(StageStep):
         empty = np.empty((0, *samples.shape[1:]), samples.dtype)
         self._latest = None if block.end else (with_fields(block, samples=empty, first_pulse=stop), progress)
         results = []
-        for beams in self._stage.process(block):
+        for beams in self._tuned(item).process(block):
             dwells, reached = beams.dwells, progress
             if not dwells.end:
                 position = progress.offset + int(dwells.first_pulse[-1] + dwells.pulses[-1])
                 reached = progress._replace(position=position, ended=False)
-            results.append(Item(beams, reached, item.shard))
+            results.append(item._replace(block=beams, progress=reached))
         return results
 
 
@@ -131,7 +141,7 @@ class TesterStep(StageStep):
         return table
 
     def __call__(self, item: Item) -> list[Item]:
-        tables = [] if item.block is None else self._stage.process(item.block)
+        tables = [] if item.block is None else self._tuned(item).process(item.block)
         if not tables:
             return [item._replace(block=None)]
         table = tables[0] if len(tables) == 1 else ReportTable.concatenate(tables)
@@ -148,7 +158,7 @@ class TesterStep(StageStep):
             dwells=len(dwells.pulses),
             empty_cells=decisions - len(table),
         )
-        return [Item(tested, item.progress, item.shard)]
+        return [item._replace(block=tested)]
 
 
 STEPS = {"beamformer": BeamformerStep, "tracker": StageStep, "tester": TesterStep}

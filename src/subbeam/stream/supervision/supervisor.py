@@ -55,7 +55,9 @@ def wire_up(whole: Job, folder: Path) -> tuple[list[Job], Job]:
         return replace(whole, stage=stage, shard=shard, inputs=inputs, output=output, state=state, access=access)
 
     as_client = Access(secret_key=whole.access.secret_key, server_key=whole.access.server_key)
-    source = job("source", 0, whole.inputs, as_client if as_client.server_key else Access())
+    source = job(
+        "source", 0, whole.inputs, replace(as_client if as_client.server_key else Access(), open=whole.access.open)
+    )
     jobs, results = [source], []
     for shard in range(whole.setup.shards):
         before = source

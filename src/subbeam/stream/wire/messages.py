@@ -105,6 +105,12 @@ def _pulse_rate_hz(value: Any) -> float | None:
     return value and float(value)
 
 
+def _frequency_hz(value: Any) -> float | None:
+    if value is not None and not (_is_number(value) and value > 0):
+        raise BadMessage("frequency_hz must be a number above 0")
+    return value and float(value)
+
+
 def _by_cell(header: dict[str, Any], key: str, dtype: str, cells: int) -> np.ndarray:
     value = header[key]
     if not isinstance(value, bytes) or len(value) != 8 * cells:
@@ -169,6 +175,7 @@ def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
         origin_pulse=_optional_whole(header, "origin_pulse", 0, first_pulse),
         time_ns=_optional_whole(header, "time_ns", -LARGEST_NUMBER, LARGEST_NUMBER),
         pulse_rate_hz=_pulse_rate_hz(header.get("pulse_rate_hz")),
+        frequency_hz=_frequency_hz(header.get("frequency_hz")),
         look=_look(header.get("look")),
         end=bool(end),
         cells=cells,
@@ -188,6 +195,7 @@ def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[
         "look": block.look and [float(cosine) for cosine in block.look],
         "end": bool(block.end) or None,
         "pulse_rate_hz": block.pulse_rate_hz and float(block.pulse_rate_hz),
+        "frequency_hz": block.frequency_hz and float(block.frequency_hz),
         "origin_pulse": None if block.origin_pulse is None else int(block.origin_pulse),
         "shard_cells": None if block.cells is None else block.cells.astype("<i8").tobytes(),
         "total_cells": block.total_cells,

@@ -3,26 +3,24 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any
 
-import zmq
-
-from subbeam.core.blocks import PulseBlock, piece, with_fields
-from subbeam.core.errors import InputError
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.errors import InputError, log
+from subbeam.feeds.feed import Feed, WrongFeed, check_fit
+from subbeam.feeds.sequencer import Sequencer
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
-from subbeam.stream.links.backlog import BLOCK_BYTES, Backlog
-from subbeam.stream.links.relay import LINK_MESSAGES, QUIET_S, Upstream, topics
+from subbeam.stream.links.backlog import Backlog, Numbered
+from subbeam.stream.links.relay import QUIET_S
 from subbeam.stream.links.runner import SILENT_STAGE_S, Inlet, Item
-from subbeam.stream.links.sequencer import Numbered, Sequencer
-from subbeam.stream.links.sockets import MEGABYTE, QUEUED_FEED_MESSAGES, InputSocket
-from subbeam.stream.wire import messages as wire
+from subbeam.stream.links.sockets import MEGABYTE
 from subbeam.stream.wire.messages import BadMessage, Progress
 
 _MOST_PUMP_S = 0.02
 _MOST_CATCH_UP_S = 1.0
-# `run` gives up on a feed that has brought nothing but the wrong number of channels for this long.
+# `run` gives up on a feed that has brought nothing that fits for this long.
 _WRONG_FEED_S = 3.0
 # Shown from the start, so that a monitor sees each one rise from zero.
 _FEED_FAULTS = (
@@ -80,11 +78,11 @@ class _Intake(Inlet):
         self._announce_end()
 
     def take(self, lane: int) -> Item | None:
-        backlog, shard = self._backlogs[lane], lane or self._job.shard
+        backlog = self._backlogs[lane]
         if (numbered := backlog.take()) is not None:
-            return Item(*numbered, shard)
+            return Item(*numbered, lane)
         ending, self._endings[lane] = self._endings[lane], None
-        return ending and Item(None, ending._replace(shed=ending.shed + backlog.shed), shard)
+        return ending and Item(None, ending._replace(shed=ending.shed + backlog.shed), lane)
 
     def _close_stream(self, ended: bool) -> None:
         self._queue(self._sequencer.close(ended))
@@ -142,7 +140,7 @@ class ReplayIntake(_Intake):
             block, self._next = self._next, None
             self._admit(block)
 
-    def wait_for(self, held_back: bool) -> tuple[list[zmq.Socket], float]:
+    def wait_for(self, held_back: bool) -> tuple[list[Any], float]:
         idle = held_back or self._draining or self._sequencer.finished or any(self._backlogs)
         return [], math.inf if idle else self._due_s - time.monotonic()
 
@@ -158,106 +156,53 @@ class ReplayIntake(_Intake):
 
 
 class FeedIntake(_Intake):
-    """Reads a socket. Another program's pulses are read at once and shed if need be; our own source is made to wait.
+    """Reads an opened feed at once, whether or not the pipeline has room, and sheds what has waited too long."""
 
-    Args:
-        decode: Reads a feed that does not speak `pulse`. It raises BadMessage for a message to skip, and
-            InputError where the user has described the feed wrongly.
-        feed_topics: What to subscribe to for such a feed, or None to pull.
-    """
-
-    def __init__(
-        self,
-        job: Job,
-        faults: Faults,
-        decode: Callable[[wire.Frames], PulseBlock] | None = None,
-        feed_topics: tuple[bytes, ...] | None = (wire.PULSE,),
-    ) -> None:
+    def __init__(self, job: Job, faults: Faults, feed: Feed) -> None:
         super().__init__(job, faults)
-        self._decode, self._is_source = decode, job.stage == "source"
-        self._topics = (wire.PULSE, None) if self._is_source else topics("source", job.shard, job.setup.shards)
-        self._receiver = InputSocket(
-            job.inputs[0],
-            feed_topics if self._is_source else topics("source", job.shard, job.setup.shards),
-            job.access,
-            faults,
-            queued_messages=QUEUED_FEED_MESSAGES if self._is_source else 2 * LINK_MESSAGES,
-            most_bytes=int(job.limits.max_message_mb * MEGABYTE),
-        )
-        self._source = Upstream(job, "source", job.inputs[0], faults)
-        self._relayed: Numbered | None = None  # the latest block, if our own source sent it
+        self._feed = feed
         self._heard_s = self._message_s = time.monotonic()
-        self._shed_s = -math.inf
-        self._silent = self._closing = self._ends_stream = False
-        self._misfit: tuple[str, float] | None = None  # why the blocks do not fit the array, and since when
-        faults.counters.update(dict.fromkeys(_FEED_FAULTS, 0))
+        self._shed_s, self._counted_shed = -math.inf, max(backlog.shed for backlog in self._backlogs)
+        self._started = self._silent = self._closing = self._ends_stream = False
+        self._misfit: tuple[str, float] | None = None  # why the feed does not fit, and since when
+        faults.counters.update(dict.fromkeys((*_FEED_FAULTS, *feed.counters), 0))
 
     def start(self) -> None:
         super().start()
-        self._receiver.connect()
-        self._heard_s = time.monotonic()
-
-    def _is_full(self) -> bool:
-        return self._relayed is not None and self._backlogs[0].bytes >= BLOCK_BYTES
+        self._feed.start()
+        self._started, self._heard_s = True, time.monotonic()
 
     def pump(self) -> None:
         until_s = time.monotonic() + _MOST_PUMP_S
-        while not self._is_full() and (frames := self._receiver.receive()) is not None:
-            self._message_s = time.monotonic()
+        while self._started and self._message_s < until_s:
             try:
-                self._read(frames)
+                if (block := self._feed.read()) is None:
+                    return
+                self._read(block)
             except BadMessage as error:
                 self._faults.skip(error)
-            if self._relayed is None:
-                self._shed()
-            if self._message_s > until_s:
-                return
+            except WrongFeed as error:
+                self._refuse(error)
+            self._message_s = time.monotonic()
+            self._shed()
 
-    def _read(self, frames: wire.Frames) -> None:
-        block: PulseBlock
-        header: dict[str, Any]
-        if self._decode is not None:
-            try:
-                block, header = self._decode(frames), {}
-            except InputError as error:
-                self._refuse(str(error), "messages_malformed", final=False)
-        elif frames[0] == self._topics[0]:
-            block, header = wire.decode_pulse(frames)
-        elif frames[0] == self._topics[1]:
-            self._hear_source(frames)
+    def _read(self, block: PulseBlock) -> None:
+        try:
+            check_fit(block, self._job.setup.array)
+        except WrongFeed as error:
+            self._refuse(error, final=block.end)
             return
-        else:
-            raise BadMessage("its first frame is not the topic 'pulse'")
-        if "progress" in header and not self._is_source:
-            self._relay(block, wire.checked_progress(header["progress"]), header.get("setup"))
-            return
-        array, channels = self._job.setup.array, block.samples.shape[2]
-        if len(block.samples) and channels != array.channels:
-            reason = f"The feed has {channels} channels, but the array {array.name!r} has {array.channels}."
-            self._refuse(f"{reason} Give --array the array that it comes from.", "messages_wrong_channels", block.end)
         if block.end and not len(block.samples):
             self._give_up_on_misfit(final=True)
-        self._relayed, self._misfit, self._silent, self._heard_s = None, None, False, self._message_s
+        self._misfit, self._silent, self._heard_s = None, False, time.monotonic()
         self._admit(block)
         if block.end:
             self._announce_end()
 
-    def _hear_source(self, frames: wire.Frames) -> None:
-        progress = self._source.hear(frames)
-        self._endings = [progress if progress.ended else None]
-        self.beat_now = True
-
-    def _relay(self, block: Any, progress: Progress, fingerprint: Any) -> None:
-        if self._source.agrees(fingerprint):
-            self._relayed = (block, progress)
-            self._queue([self._relayed])
-        else:
-            self._endings = [progress]
-
-    def _refuse(self, reason: str, counter: str, final: bool) -> NoReturn:
-        self._misfit = (reason, self._misfit[1] if self._misfit else time.monotonic())
+    def _refuse(self, error: WrongFeed, final: bool = False) -> None:
+        self._misfit = (str(error), self._misfit[1] if self._misfit else time.monotonic())
         self._give_up_on_misfit(final)
-        raise BadMessage(reason.rstrip("."), counter)
+        self._faults.skip(BadMessage(str(error).rstrip("."), error.counter))
 
     def _give_up_on_misfit(self, final: bool) -> None:
         if self._misfit is None or not self._job.supervised or self._sequencer.next_pulse is not None:
@@ -267,57 +212,49 @@ class FeedIntake(_Intake):
 
     def _shed(self) -> None:
         limits = self._job.limits
-        for backlog in self._backlogs:
-            if backlog.shed_to(int(limits.queue_mb * MEGABYTE), limits.max_delay_s):
-                self._shed_s = time.monotonic()
-                self._faults.count("pulses_shed", "The pipeline is behind its feed, so whole dwells are shed.", 0)
-                self._save()
-        self._faults.counters["pulses_shed"] = max(backlog.shed for backlog in self._backlogs)
+        if sum(backlog.shed_to(int(limits.queue_mb * MEGABYTE), limits.max_delay_s) for backlog in self._backlogs):
+            self._shed_s = time.monotonic()
+            self._faults.count("pulses_shed", "The pipeline is behind its feed, so whole dwells are shed.", 0)
+            self._save()
+        shed = max(backlog.shed for backlog in self._backlogs)
+        self._faults.counters["pulses_shed"] += shed - self._counted_shed
+        self._counted_shed = shed
 
     def tick(self) -> None:
-        self._receiver.stay_connected()
+        self._feed.tick()
+        while self._feed.notes:
+            log.warning("%s", self._feed.notes.pop(0))
         self._sequencer.count_doubted(when_overdue=True)
         self._give_up_on_misfit(final=False)
         now_s = time.monotonic()
-        if self._closing and now_s > self._message_s + QUIET_S and not self._receiver.socket.poll(0):
+        if self._closing and now_s > self._message_s + QUIET_S:
             self._closing = False
-            self._finish_dwell()
-        expected = not (self._source.status or self._sequencer.progress.ended or self._draining)
+            self._close_stream(self._ends_stream)
+        expected = not (self._sequencer.progress.ended or self._draining)
         if expected and not self._silent and now_s > self._heard_s + self._job.limits.silence_s:
             self._silent = True
-            self._faults.count(
-                "feed_silences", f"No pulses are coming from {self._receiver.endpoint}. Still listening."
-            )
+            self._faults.count("feed_silences", f"No pulses are coming from {self._feed.address}. Still listening.")
 
-    def wait_for(self, held_back: bool) -> tuple[list[zmq.Socket], float]:
-        return [] if self._is_full() else [self._receiver.socket], math.inf
+    def wait_for(self, held_back: bool) -> tuple[list[Any], float]:
+        return self._feed.sockets(), math.inf
 
     def drain(self, ended: bool) -> None:
         self._draining = self._closing = True
         self._ends_stream, self._message_s = ended, time.monotonic()
-        self._receiver.unsubscribe()
-
-    def _finish_dwell(self) -> None:
-        if self._relayed is None:
-            self._close_stream(self._ends_stream)
-        elif not self._relayed[0].end:
-            block, progress = self._relayed
-            self._queue([(with_fields(piece(block, len(block.samples), len(block.samples)), end=True), progress)])
+        self._feed.stop()
 
     def drained(self) -> bool:
         return not self._closing and super().drained()
 
     def describe(self) -> dict[str, Any]:
-        status, now_s = super().describe(), time.monotonic()
-        if self._source.status:
-            return {**status, **self._source.describe()}
+        problems, now_s = list(self._feed.problems()), time.monotonic()
         if self._misfit is not None:
-            status["problems"].append(self._misfit[0])
+            problems.append(self._misfit[0])
         elif self._silent:
-            status["problems"].append(f"No pulses from {self._receiver.endpoint} for {now_s - self._heard_s:.0f} s.")
+            problems.append(f"No pulses from {self._feed.address} for {now_s - self._heard_s:.0f} s.")
         if now_s < self._shed_s + SILENT_STAGE_S:
-            status["problems"].append("Behind its feed, and shedding dwells.")
-        return status
+            problems.append("Behind its feed, and shedding dwells.")
+        return {**super().describe(), "problems": problems}
 
     def close(self) -> None:
-        self._receiver.close()
+        self._feed.close()

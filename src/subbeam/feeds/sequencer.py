@@ -7,6 +7,7 @@ from typing import Any
 
 from subbeam.core.blocks import PulseBlock, StreamBlock, piece, with_fields
 from subbeam.stream.faults import Faults
+from subbeam.stream.links.backlog import Numbered
 from subbeam.stream.wire.messages import LARGEST_NUMBER, Progress
 
 # Old pulse numbers that keep coming in order for this long are no duplicates: the source started again.
@@ -21,9 +22,6 @@ class _Stream:
     origin_pulse: int
     next_pulse: int
     ended: bool = False
-
-
-Numbered = tuple[StreamBlock, Progress]
 
 
 class Sequencer:

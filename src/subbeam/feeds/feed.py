@@ -1,0 +1,100 @@
+"""The interface behind which every live input stands."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from subbeam.arrays.array import Array
+from subbeam.arrays.chosen_array import adjusted, given_array
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.errors import InputError
+from subbeam.core.read_options import ReadOptions
+from subbeam.stream.access import Access
+from subbeam.stream.defaults import Limits
+from subbeam.stream.faults import Faults
+
+
+class WrongFeed(InputError):
+    """The feed sends something other than the options say, so its later messages will fail too."""
+
+    counter = "messages_malformed"
+
+
+class Feed(ABC):
+    """Turns what a sender sends into numbered blocks. Its reader orders them, counts their gaps, and sheds.
+
+    Making a feed checks the address and the options, and opens nothing: `run` makes one to plan the pipeline, and
+    the source's process makes another to read. Only `probe` may wait.
+
+    Args:
+        address: As the user typed it.
+        dwell: The user's setting, or None.
+
+    Attributes:
+        array: As far as the options and `probe` tell. From `open` on, that of the pipeline.
+        settings: Those that suit the feed, where the user gives none.
+        dwell: Set where the feed forms the dwells itself. It overrules the user's.
+        notes: What the user should be told. Reading may add more.
+    """
+
+    counters: tuple[str, ...] = ()  # its own kinds of fault, so that a monitor sees each rise from zero
+
+    def __init__(self, address: str, options: ReadOptions, dwell: int | None = None) -> None:
+        self.address, self.options = address, options
+        self.array: Array | None = None
+        self.settings: dict[str, Any] = {}
+        self.dwell: int | None = None
+        self.notes: list[str] = []
+
+    def probe(self) -> None:
+        """Settles `array` and `settings`, once for each command. It may ask the sender, and then hangs up."""
+        if self.array is None and (array := given_array(self.options)) is not None:
+            # An array in wavelengths takes the signal's frequency as its own.
+            self.array = adjusted(array, self.options, self.options.frequency_hz)
+
+    @abstractmethod
+    def open(self, access: Access, limits: Limits, faults: Faults) -> None:
+        """Does what can fail with InputError, such as binding, but lets nothing flow yet."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Called once the pipeline is ready."""
+
+    @abstractmethod
+    def read(self) -> PulseBlock | None:
+        """The next block, or None if there is none yet. Lost pulses are a jump in `first_pulse`.
+
+        Raises:
+            BadMessage: Something to count and skip.
+            WrongFeed: Likewise, but `run` and `record` stop with its message if no block has ever fitted.
+        """
+
+    @abstractmethod
+    def sockets(self) -> list[Any]:
+        """ZeroMQ sockets or file descriptors, of which one is readable whenever `read` has work."""
+
+    def tick(self) -> None:  # noqa: B027
+        """Called about ten times a second, to reconnect or to give up on what is overdue."""
+
+    def problems(self) -> list[str]:
+        """Sentences that say why the feed is not healthy. The reader notices silence itself."""
+        return []
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Asks for no more. `read` may still give what was on its way."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class WrongChannels(WrongFeed):
+    counter = "messages_wrong_channels"
+
+
+def check_fit(block: PulseBlock, array: Array | None) -> None:
+    channels = block.samples.shape[2]
+    if array is not None and len(block.samples) and channels != array.channels:
+        raise WrongChannels(
+            f"The feed has {channels} channels, but the array {array.name!r} has {array.channels}. "
+            "Give --array the array that it comes from."
+        )
