@@ -29,6 +29,7 @@ class PulseBlock:
     pulse_rate_hz: float | None = None
     frequency_hz: float | None = None  # of a radio that may be retuned; the array is steered at it. None: its own
     look: tuple[float, float] | None = None  # where the radar steered its subarrays
+    flags: int = 0  # `Flag` bits for every dwell that holds one of these pulses, such as a radio's word that it clips
     end: bool = False
     cells: np.ndarray | None = None  # (cells,) int64, the cells' numbers in a shard; None: 0, 1, ...
     total_cells: int | None = None  # of the whole stream, when this block is a shard

@@ -83,12 +83,14 @@ class DwellCutter:
         if not held:
             return []
         samples = np.concatenate([part.samples for part in held])
+        for part in held:
+            self._flags |= part.flags
         return [self._batch(held[0], samples[None], np.array([held[0].first_pulse]))]
 
     def _batch(self, block: PulseBlock, samples: np.ndarray, first_pulses: np.ndarray) -> DwellBatch:
         count, pulses, cells, _ = samples.shape
-        flags = np.zeros(count, np.uint32)
-        flags[:1], self._flags = self._flags, 0
+        flags = np.full(count, block.flags, np.uint32)
+        flags[:1], self._flags = self._flags | block.flags, 0
         dwells = Dwells(
             stream=block.stream,
             look=block.look,

@@ -10,6 +10,7 @@ from typing import Any
 import msgpack
 
 from subbeam.core.errors import InputError
+from subbeam.stream.wire.messages import plain
 
 _MARK = b"subbeam state "
 _VERSION = 1
@@ -44,7 +45,9 @@ class Checkpoint:
     def save(self, values: dict[str, Any]) -> None:
         if self._memory is not None:
             self._serial += 1
-            packed = msgpack.packb(values, default=float, unicode_errors="surrogatepass")
+            packed = msgpack.packb(values, default=plain, unicode_errors="surrogatepass")
+            if len(packed) > _SLOT_BYTES - _SLOT_HEADER.size:
+                raise ValueError("the state does not fit its file")
             header = _SLOT_HEADER.pack(self._serial, len(packed), zlib.crc32(packed, self._serial & 0xFFFFFFFF))
             start = self._start(self._serial)
             self._memory[start : start + len(header) + len(packed)] = header + packed

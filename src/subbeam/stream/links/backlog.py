@@ -35,7 +35,7 @@ def _continues(earlier: StreamBlock, later: StreamBlock) -> bool:
         and later.samples.shape[1:] == earlier.samples.shape[1:]
         and (later.look, later.pulse_rate_hz) == (earlier.look, earlier.pulse_rate_hz)
         and (later.time_ns is None) == (earlier.time_ns is None)
-        and later.frequency_hz == earlier.frequency_hz
+        and (later.frequency_hz, later.flags) == (earlier.frequency_hz, earlier.flags)
         and later.cell_labels.keys() == earlier.cell_labels.keys()
         and all(np.array_equal(later.cell_labels[key], labels, True) for key, labels in earlier.cell_labels.items())
     )

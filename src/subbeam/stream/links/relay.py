@@ -26,7 +26,7 @@ _MOST_BLOCK_BYTES = 4096 * MEGABYTE
 _TOPICS = {"source": wire.PULSE, "beamformer": b"beams", "tracker": b"fits", "tester": b"results"}
 _CARRIES = {"beamformer": blocks.BeamBlock, "tracker": blocks.FitBlock, "tester": TestedDwells}
 _CLASSES: tuple[Any, ...] = (*filter(is_dataclass, vars(blocks).values()), blocks.Fits, ReportTable, TestedDwells)
-_PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "truth", "ended")
+_PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "truth", "receiver", "ended")
 _ENTRY_TYPES = {"stage": str, "shard": int, "age_s": float, "problems": list, "counters": dict}
 
 
@@ -181,7 +181,7 @@ class LinkInlet(Inlet):
         freshest = {(entry["stage"], entry["shard"]): entry for entry in by_age}
         in_order = dict.fromkeys((entry["stage"], entry["shard"]) for part in parts for entry in part["stages"])
         return {
-            **{key: value for part in parts for key, value in part.items()},
+            **{key: value for part in reversed(parts) for key, value in part.items()},
             "stages": [freshest[key] for key in in_order],
             "problems": [problem for part in parts for problem in part["problems"]],
         }

@@ -119,6 +119,10 @@ class Step:
     def __call__(self, item: Item) -> list[Item]:
         return [item]
 
+    def beat(self) -> dict[str, Any]:
+        """Its part of the heartbeat. This is also the time to save what should outlive the process."""
+        return {}
+
 
 def _keep_freed_memory() -> None:
     """Once glibc has freed this much at once, it reuses smaller blocks instead of faulting fresh pages in for each."""
@@ -216,7 +220,7 @@ class Runner:
         self._inlet.beat_now = self.outlet.beat_now = False
         if now_s - self._busy_since_s > HEARTBEAT_S / 2:
             self._busy, self._busy_s, self._busy_since_s = self._busy_s / (now_s - self._busy_since_s), 0.0, now_s
-        status = self._inlet.describe()
+        status = {**self._inlet.describe(), **self._step.beat()}
         problems = status.pop("problems", []) if self.started else []
         if self.outlet.absent():
             problems.append("The next stage is not listening.")

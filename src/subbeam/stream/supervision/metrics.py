@@ -41,10 +41,27 @@ def _pipeline_samples(status: dict[str, Any]) -> Iterator[Sample]:
     yield "gauge", "misfit_db", "Median misfit of the last second's reports with a target.", {}, status["misfit_db"]
 
 
+def _receiver_samples(receiver: dict[str, Any]) -> Iterator[Sample]:
+    """Each number of the front end's findings. A list is by channel, and a word becomes a label."""
+    meaning = "What the front end has learned of the receiver."
+    for topic, findings in receiver.items():
+        for key, value in findings.items() if isinstance(findings, dict) else ():
+            if not _NAME.fullmatch(name := f"receiver_{topic}_{key}"):
+                continue
+            if isinstance(value, list):
+                yield from (("gauge", name, meaning, {"channel": str(at)}, each) for at, each in enumerate(value))
+            elif key == "state":
+                yield "gauge", name, meaning, {"state": str(value)}, 1
+            else:
+                yield "gauge", name, meaning, {}, value
+
+
 def samples(status: dict[str, Any]) -> Iterator[Sample]:
     yield "gauge", "healthy", "1 if neither this stage nor one before it has a problem.", {}, status.get("healthy", 0)
     if "totals" in status:
         yield from _pipeline_samples(status)
+    if isinstance(receiver := status.get("receiver"), dict):
+        yield from _receiver_samples(receiver)
     for stage in status.get("stages", ()):
         if stage["stage"] not in (*STAGES, "collector"):
             continue

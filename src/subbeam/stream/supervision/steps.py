@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from subbeam.core.blocks import with_fields
+from subbeam.core.errors import log
 from subbeam.frontend.chain import needed_cells
 from subbeam.reports.table import ReportTable
 from subbeam.stream.checkpoint import Checkpoint
@@ -65,10 +66,13 @@ class StageStep(Step):
     def _tuned(self, item: Item) -> Any:
         """The stage for this item's frequency. A retune starts it afresh."""
         if self._frequency_hz and item.frequency_hz and item.frequency_hz != self._frequency_hz:
-            self._stage, self._frequency_hz = make_stage(self._job, item.frequency_hz), item.frequency_hz
-            self._stage.counters.update(self.counters)
-            self.counters = self._stage.counters
+            self._retune(item.frequency_hz)
         return self._stage
+
+    def _retune(self, frequency_hz: float) -> None:
+        self._stage, self._frequency_hz = make_stage(self._job, frequency_hz), frequency_hz
+        self._stage.counters.update(self.counters)
+        self.counters = self._stage.counters
 
     def __call__(self, item: Item) -> list[Item]:
         if item.block is None:
@@ -82,6 +86,31 @@ class BeamformerStep(StageStep):
     def __init__(self, job: Job, stage: Any) -> None:
         super().__init__(job, stage)
         self._latest: tuple[Any, Progress] | None = None  # of the last block with pulses, while its stream is open
+        self._checkpoint = Checkpoint(job.state and f"{job.state}.receiver")
+        self._has_news = False
+        self._restore()
+
+    def _learned_on(self) -> str:
+        return f"{self._job.setup.fingerprint('beamformer')} {self._frequency_hz}"
+
+    def _restore(self) -> None:
+        """What was learned under another array, frequency or settings is of no use."""
+        if self._checkpoint.saved.get("on") == self._learned_on():
+            self._stage.front_end.restore(self._checkpoint.saved["steps"])
+
+    def _retune(self, frequency_hz: float) -> None:
+        super()._retune(frequency_hz)
+        self._restore()
+
+    def beat(self) -> dict[str, Any]:
+        front_end = self._stage.front_end
+        while front_end.findings.notes:
+            if (note := front_end.findings.notes.pop(0)) and self._job.shard == 0:  # every shard learns the same
+                log.warning("%s", note)
+        if self._has_news and (learned := front_end.to_save()):
+            self._has_news = False
+            self._checkpoint.save({"on": self._learned_on(), "steps": learned})
+        return {"receiver": dict(front_end.findings.status)}
 
     def __call__(self, item: Item) -> list[Item]:
         block, progress = item.block, item.progress
@@ -101,7 +130,7 @@ class BeamformerStep(StageStep):
 
     def _process(self, item: Item) -> list[Item]:
         block, progress = item.block, item.progress
-        item = item._replace(frequency_hz=block.frequency_hz)
+        item, self._has_news = item._replace(frequency_hz=block.frequency_hz), True
         samples = block.samples
         if not samples.flags.aligned or not samples.flags.writeable:
             block = with_fields(block, samples=samples.copy())

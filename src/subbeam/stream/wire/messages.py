@@ -8,6 +8,7 @@ import msgpack
 import numpy as np
 
 from subbeam.core.blocks import PulseBlock, StreamBlock, with_fields
+from subbeam.core.flags import Flag, flag_words
 from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ
 
 WIRE_VERSION = 1
@@ -111,6 +112,15 @@ def _frequency_hz(value: Any) -> float | None:
     return value and float(value)
 
 
+def _flags(words: Any) -> int:
+    """Words that we do not know are left out, as keys are."""
+    if not words:
+        return 0
+    if not isinstance(words, list):
+        raise BadMessage("flags must be a list of words")
+    return sum(flag.value for name, flag in Flag.__members__.items() if name.lower() in words)
+
+
 def _by_cell(header: dict[str, Any], key: str, dtype: str, cells: int) -> np.ndarray:
     value = header[key]
     if not isinstance(value, bytes) or len(value) != 8 * cells:
@@ -177,6 +187,7 @@ def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
         pulse_rate_hz=_pulse_rate_hz(header.get("pulse_rate_hz")),
         frequency_hz=_frequency_hz(header.get("frequency_hz")),
         look=_look(header.get("look")),
+        flags=_flags(header.get("flags")),
         end=bool(end),
         cells=cells,
         total_cells=total_cells,
@@ -193,6 +204,7 @@ def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[
     optional = {
         "time_ns": None if block.time_ns is None else int(block.time_ns),
         "look": block.look and [float(cosine) for cosine in block.look],
+        "flags": flag_words(block.flags) or None,
         "end": bool(block.end) or None,
         "pulse_rate_hz": block.pulse_rate_hz and float(block.pulse_rate_hz),
         "frequency_hz": block.frequency_hz and float(block.frequency_hz),
@@ -216,7 +228,7 @@ def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[
     return [topic, msgpack.packb(header, unicode_errors="replace"), samples.reshape(-1).view(np.uint8).data]
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, int):  # a counter that a wild pulse number drove past 64 bits
@@ -225,7 +237,7 @@ def _plain(value: Any) -> Any:
 
 
 def encode_status(status: dict[str, Any], topic: bytes = STATUS) -> list[Any]:
-    return [topic, msgpack.packb({"version": WIRE_VERSION, **status}, default=_plain, unicode_errors="replace")]
+    return [topic, msgpack.packb({"version": WIRE_VERSION, **status}, default=plain, unicode_errors="replace")]
 
 
 def decode_status(frames: Frames) -> dict[str, Any]:
