@@ -1,7 +1,7 @@
 """An antenna array and its steering model."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -245,6 +245,15 @@ class Array:
         elements = None if self.elements is None else self.elements * ratio
         return replace(self, positions=self.positions * ratio, elements=elements, frequency_hz=frequency_hz)
 
+    def tuned(self, frequency_hz: float | None) -> "Array":
+        """As `at_frequency`, but the same object each time, and this array itself if either frequency is unknown."""
+        if not frequency_hz or self.frequency_hz in (None, frequency_hz):
+            return self
+        return _at_frequency(self, frequency_hz)
+
     def __repr__(self) -> str:
         shape = "line" if self.is_line else "planar"
         return f"<Array {self.name!r}: {shape}, {self.channels} channels, beamwidth {self.beamwidth:.4g}>"
+
+
+_at_frequency = lru_cache(maxsize=16)(Array.at_frequency)

@@ -68,7 +68,7 @@ def cuts(recording: Recording, settings: Settings) -> list[int]:
     """Where the recording can be split without changing a report: between dwells, and not at a gap."""
     places = [0]
     # Learned whitening and a tracker with memory carry each dwell into the next.
-    if settings.interference_cells is None and not settings.memory:
+    if settings.interference_cells is None and not (settings.memory or settings.band_hz or settings.dwell_s):
         step = max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
         origin, stream = None, None
         for segment in recording.segments:

@@ -34,6 +34,8 @@ class PulseBlock:
     cells: np.ndarray | None = None  # (cells,) int64, the cells' numbers in a shard; None: 0, 1, ...
     total_cells: int | None = None  # of the whole stream, when this block is a shard
     cell_labels: dict[str, np.ndarray] = field(default_factory=dict)  # report key, such as range_m: (cells,) float64
+    overdriven: tuple[int, ...] = ()  # channels that the receiver says were clipping
+    timeless: bool = False  # as in `DwellBatch`
 
 
 _LATEST_NS = 1 << 62  # a feed's wild numbers must not overflow a time
@@ -101,6 +103,8 @@ class Dwells:
     pulses: np.ndarray  # (dwells,) int64, pulses received
     time_ns: np.ndarray  # (dwells,) int64, or NO_TIME
     flags: np.ndarray  # (dwells,) uint32 of `Flag` bits
+    tuned_hz: float | None = None  # the frequency to steer at; None: that of the array
+    overdriven: tuple[int, ...] = ()  # as in `PulseBlock`
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +120,7 @@ class DwellBatch:
     noise_power: np.ndarray | None = None  # (dwells, cells) in one sample, where a step measured it on other cells
     detected: bool = False  # whether every cell that is not empty has already passed a test at `false_alarm`
     pulses_per_snapshot: float = 1.0  # how many were added in phase, so that an SNR can be given for one pulse
+    timeless: bool = False  # whether the snapshots were made up to have a covariance, so that their order means nothing
 
     def part(self, start: int, stop: int) -> "DwellBatch":
         """Dwells `start` to `stop`."""

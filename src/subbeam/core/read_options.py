@@ -17,11 +17,15 @@ _AXIS_SYNONYMS = {"chirp": "pulse", "loop": "pulse", "snapshot": "pulse", "anten
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
-def hertz(value: Any) -> float:
-    """A frequency from a number, or from text such as `101 MHz`."""
+def signed_hertz(value: Any) -> float:
+    """A frequency or an offset from a number, or from text such as `101 MHz`."""
     if isinstance(value, str) and (parts := re.fullmatch(r"\s*(.*?)\s*([kmg]?)(?:hz)?\s*", value.lower())):
-        return POSITIVE.check(float(parts[1]) * _PREFIXES[parts[2]])
-    return POSITIVE.check(value)
+        value = float(parts[1].replace("\u2212", "-")) * _PREFIXES[parts[2]]
+    return between(-1e300, 1e300).check(value)
+
+
+def hertz(value: Any) -> float:
+    return POSITIVE.check(signed_hertz(value))
 
 
 def sign(value: Any) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from subbeam.core.band import BAND, BandPlan, band_plan, snapshots_in
 from subbeam.core.checks import (
     CELLS,
     DIRECTION,
@@ -83,6 +84,10 @@ class Settings:
         None, SNAPSHOTS, "The transmitted pulse's samples. The cells are then fast time, and compressed."
     )
     self_calibrate: bool = key(False, SWITCH, "Learn the channels' gains and phases from the targets that pass by.")
+    band_hz: tuple[float, float] | None = key(
+        None, BAND, "Use only this band, given from the centre frequency. dwell then counts the samples that are left."
+    )
+    dwell_s: float | None = key(None, between(1e-9, 1e6), "Seconds behind one decision, in place of dwell.")
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -96,6 +101,8 @@ class Settings:
                     f"{declared.name} has no effect on method {self.method}. Leave it out, or set method to "
                     f"{' or '.join(methods)}."
                 )
+        if self.band_hz and self.doppler:
+            raise InputError("band_hz and doppler both sort the pulses by frequency. Give one.")
         if self.coherent and self.memory:
             raise InputError("coherent adds the pulses of one dwell, so it cannot use memory. Set a longer dwell.")
         if 0 < self.memory <= self.dwell:
@@ -109,6 +116,18 @@ class Settings:
                 f"{self.method} spends {gain}{self.test_pulses} pulses on its test and at least {self.steps or 1} on "
                 f"the directions, more than a dwell of {self.dwell}. Set dwell to {shortest} or more, or use newton."
             )
+
+    def band_plan(self, pulse_rate_hz: float | None) -> BandPlan:
+        assert self.band_hz is not None
+        return band_plan(self.band_hz, pulse_rate_hz, self.dwell, self.dwell_s)
+
+    def dwell_pulses(self, pulse_rate_hz: float | None) -> int:
+        """How many of a stream's pulses make one dwell."""
+        if self.band_hz:
+            return self.band_plan(pulse_rate_hz).dwell_pulses
+        if self.dwell_s and not pulse_rate_hz:
+            raise InputError("dwell_s needs the pulse rate, which these pulses do not state. Give pulse_rate_hz.")
+        return snapshots_in(self.dwell_s, pulse_rate_hz) if self.dwell_s and pulse_rate_hz else self.dwell
 
     @property
     def pulses_set_aside(self) -> int:

@@ -8,13 +8,14 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.core.blocks import DwellBatch, PulseBlock
 from subbeam.core.settings import Settings
+from subbeam.frontend.band import BandSelector
 from subbeam.frontend.dwells import DwellCutter
 from subbeam.frontend.step import Findings, Step, learning_cells
 
 # Says which of some cell numbers a shard reports.
 OwnCells = Callable[[np.ndarray], np.ndarray]
 # In the order in which they act.
-_STEPS: tuple[type[Step], ...] = ()
+_STEPS: tuple[type[Step], ...] = (BandSelector,)
 
 
 def _wanted(settings: Settings) -> list[type[Step]]:
@@ -38,7 +39,7 @@ class FrontEnd:
     def __init__(self, array: Array, settings: Settings, own: OwnCells | None = None) -> None:
         self.findings = Findings()
         self._settings, self._own = settings, own
-        self._cutter = DwellCutter(settings.dwell, self.findings.counters)
+        self._cutter = DwellCutter(settings.dwell_pulses, self.findings.counters, whole_runs=bool(settings.band_hz))
         self.steps = [step(array, settings, self.findings) for step in _wanted(settings)]
 
     @property
@@ -50,7 +51,11 @@ class FrontEnd:
     def push(self, block: PulseBlock) -> list[DwellBatch]:
         batches = self._cutter.push(block)
         for step in self.steps:
-            batches = [done for batch in batches for done in (step(batch) if len(batch.samples) else [batch])]
+            batches = [
+                done
+                for batch in batches
+                for done in (step(batch) if len(batch.samples) or step.holds_dwells else [batch])
+            ]
         return batches if self._own is None else [self._own_part(batch, self._own) for batch in batches]
 
     def _own_part(self, batch: DwellBatch, own: OwnCells) -> DwellBatch:

@@ -1,6 +1,7 @@
 """Cuts a stream of pulse blocks into dwells, the same way however the blocks were cut."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,21 @@ from subbeam.core.flags import Flag
 
 
 class DwellCutter:
-    """Dwells lie on a fixed grid of pulse numbers, so a gap shortens the dwells that it touches and moves no other."""
+    """Dwells lie on a fixed grid of pulse numbers, so a gap shortens the dwells that it touches and moves no other.
 
-    def __init__(self, dwell: int, counters: Counter[str]) -> None:
-        self._dwell = dwell
+    Args:
+        dwell: In pulses, or what gives that from the pulse rate.
+        whole_runs: Also cut at each gap, so that every dwell's pulses follow each other.
+    """
+
+    def __init__(
+        self, dwell: int | Callable[[float | None], int], counters: Counter[str], whole_runs: bool = False
+    ) -> None:
+        self._dwell_at = dwell if callable(dwell) else lambda _: dwell
+        self._dwell, self._whole_runs = 1, whole_runs
         self._counters = counters
         self._stream: str | None = None
-        self._form: object = None  # the shape of a pulse, and the look
+        self._form: object = None  # what the pulses of one dwell must share
         self._origin_pulse = 0
         self._next_pulse = 0
         self._held: list[PulseBlock] = []  # the unfinished dwell
@@ -24,7 +33,8 @@ class DwellCutter:
 
     def push(self, block: PulseBlock) -> list[DwellBatch]:
         batches: list[DwellBatch] = []
-        form = (block.samples.shape[1:], block.look)
+        dwell = self._dwell_at(block.pulse_rate_hz) if len(block.samples) else self._dwell
+        form = (block.samples.shape[1:], block.look, block.frequency_hz, dwell)
         if block.stream != self._stream:
             batches += self._flush()
             self._origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
@@ -33,12 +43,15 @@ class DwellCutter:
         elif len(block.samples) and form != self._form:
             batches += self._flush()
 
+        self._dwell = dwell
         if (repeated := min(self._next_pulse - block.first_pulse, len(block.samples))) > 0:
             self._counters["pulses_repeated"] += repeated
             block = piece(block, repeated, len(block.samples))
         if (missing := block.first_pulse - self._next_pulse) > 0 and len(block.samples):
             self._counters["pulses_missing"] += missing
-            if self._held and self._slot(block.first_pulse) != self._slot(self._held[0].first_pulse):
+            if self._held and (
+                self._whole_runs or self._slot(block.first_pulse) != self._slot(self._held[0].first_pulse)
+            ):
                 self._flags |= Flag.GAP
                 batches += self._flush()
             self._flags |= Flag.GAP
@@ -52,7 +65,7 @@ class DwellCutter:
         if block.end:
             batches += self._flush()
             last = batches.pop() if batches else self._batch(block, block.samples[None][:0], np.empty(0, np.int64))
-            batches.append(DwellBatch(replace(last.dwells, end=True), last.samples))
+            batches.append(replace(last, dwells=replace(last.dwells, end=True)))
         return batches
 
     def _slot(self, pulse: int) -> int:
@@ -85,7 +98,10 @@ class DwellCutter:
         samples = np.concatenate([part.samples for part in held])
         for part in held:
             self._flags |= part.flags
-        return [self._batch(held[0], samples[None], np.array([held[0].first_pulse]))]
+        overdriven = tuple(sorted({channel for part in held for channel in part.overdriven}))
+        return [
+            self._batch(with_fields(held[0], overdriven=overdriven), samples[None], np.array([held[0].first_pulse]))
+        ]
 
     def _batch(self, block: PulseBlock, samples: np.ndarray, first_pulses: np.ndarray) -> DwellBatch:
         count, pulses, cells, _ = samples.shape
@@ -103,5 +119,7 @@ class DwellCutter:
             pulses=np.full(count, pulses),
             time_ns=times_ns(block, first_pulses),
             flags=flags,
+            tuned_hz=block.frequency_hz,
+            overdriven=block.overdriven,
         )
-        return DwellBatch(dwells, np.ascontiguousarray(samples, np.complex64))
+        return DwellBatch(dwells, np.ascontiguousarray(samples, np.complex64), timeless=block.timeless)

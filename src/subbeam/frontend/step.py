@@ -46,6 +46,8 @@ class Step:
     history_dwells: int | None = 0
     # If not, a shard is sent only its own cells and `learning_cells`.
     needs_every_cell = False
+    # If so, it is also given the batch that ends a stream with no dwell.
+    holds_dwells = False
 
     def __init__(self, array: Array, settings: Settings, findings: Findings) -> None:
         self.array, self.settings, self.findings = array, settings, findings

@@ -143,7 +143,7 @@ class Beamformer:
         return _setup(sector, shaped_bank(sector, self._narrow, self._interference.whitener()))
 
     def _beams(self, batch: DwellBatch) -> list[BeamBlock]:
-        sector = sector_for(self._array, self._settings, batch.dwells.look)
+        sector = sector_for(self._array.tuned(batch.dwells.tuned_hz), self._settings, batch.dwells.look)
         if self._interference is None or not len(batch.samples):
             return [self._form(batch, sector, _fixed_setup(sector, self._narrow))]
         if self._settings.interference_cells is None:

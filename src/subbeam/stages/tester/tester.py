@@ -76,7 +76,7 @@ class Tester:
         Tester(self._array, self._settings).process(block)
 
     def process(self, block: FitBlock) -> list[ReportTable]:
-        sector = sector_for(self._array, self._settings, block.dwells.look)
+        sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self._settings, block.dwells.look)
         fits, pulses = self._checked(block, sector.axes), for_kernel(block.pulses, float)
         fitted, decisions = fits.fitted, Decisions.make(len(pulses), self._depth)
         test = order_test(sector, self._settings, pulses, for_kernel(block.known_noise, float), block.survey)
@@ -160,6 +160,12 @@ class Tester:
         columns["flags"][occupied] |= flags
         if len(survey.suspects):
             self._name_channels(block, decisions, columns)
+        if block.dwells.overdriven:
+            named = np.isin(np.arange(self._array.channels), block.dwells.overdriven)
+            columns["clipping_channels"] = np.tile(named, (len(survey.energy), 1)) | columns.get(
+                "clipping_channels", False
+            )
+            columns["flags"] |= int(Flag.CLIPPING)
         return columns
 
     def _name_channels(self, block: FitBlock, decisions: Decisions, columns: dict[str, np.ndarray]) -> None:

@@ -55,7 +55,7 @@ class Tracker:
         Tracker(self._array, self._settings).process(sample_beams(sector, self._settings))
 
     def process(self, block: BeamBlock) -> list[FitBlock]:
-        sector = sector_for(self._array, self._settings, block.dwells.look)
+        sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self._settings, block.dwells.look)
         model = _model(sector, _ByContent(block.response))
         self._check(block, model)
         settings, evidence = self._settings, one_dwell(block, self._settings.noise_power)

@@ -36,6 +36,7 @@ def _continues(earlier: StreamBlock, later: StreamBlock) -> bool:
         and (later.look, later.pulse_rate_hz) == (earlier.look, earlier.pulse_rate_hz)
         and (later.time_ns is None) == (earlier.time_ns is None)
         and (later.frequency_hz, later.flags) == (earlier.frequency_hz, earlier.flags)
+        and later.overdriven == earlier.overdriven
         and later.cell_labels.keys() == earlier.cell_labels.keys()
         and all(np.array_equal(later.cell_labels[key], labels, True) for key, labels in earlier.cell_labels.items())
     )

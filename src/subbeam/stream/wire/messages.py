@@ -121,6 +121,12 @@ def _flags(words: Any) -> int:
     return sum(flag.value for name, flag in Flag.__members__.items() if name.lower() in words)
 
 
+def _overdriven(value: Any, channels: int) -> tuple[int, ...]:
+    if not isinstance(value, list | None):
+        raise BadMessage("overdriven must be a list of channels")
+    return tuple(_whole(channel, "an overdriven channel", 0, channels - 1) for channel in (value or [])[:channels])
+
+
 def _by_cell(header: dict[str, Any], key: str, dtype: str, cells: int) -> np.ndarray:
     value = header[key]
     if not isinstance(value, bytes) or len(value) != 8 * cells:
@@ -194,6 +200,8 @@ def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
         cell_labels=labels,
         after_shedding=header.get("after_shedding") is True,
         stamps=_stamps(header.get("time_stamps"), first_pulse),
+        overdriven=_overdriven(header.get("overdriven"), samples.shape[2]),
+        timeless=header.get("timeless") is True,
     )
     return block, header
 
@@ -211,6 +219,8 @@ def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[
         "origin_pulse": None if block.origin_pulse is None else int(block.origin_pulse),
         "shard_cells": None if block.cells is None else block.cells.astype("<i8").tobytes(),
         "total_cells": block.total_cells,
+        "overdriven": block.overdriven or None,
+        "timeless": block.timeless or None,
         "after_shedding": block.after_shedding or None,
         "time_stamps": None if block.stamps is None else block.stamps.astype("<i8").tobytes(),
     }
