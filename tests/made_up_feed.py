@@ -1,8 +1,10 @@
 """A report endpoint that says whatever a test wants."""
 
+import math
+
 import msgpack
 import zmq
-from made_up_reports import made_up
+from made_up_reports import DWELL, made_up
 
 from subbeam import Array
 from subbeam.core.settings import Settings
@@ -35,3 +37,42 @@ class MadeUpFeed:
 
     def close(self):
         self.socket.context.destroy(linger=0)
+
+
+def record(pulse, cell, targets, **keys):
+    """A report in its JSON form. Each target is the keys that matter to the test."""
+    usual = {"u": 0.0, "v": 0.0, "sigma_u": 0.003, "sigma_v": 0.003, "snr_db": 10.0}
+    targets = [usual | target for target in targets]
+    place = {"stream": "s", "cell": cell, "first_pulse": pulse, "pulses": DWELL}
+    return {"version": 1, **place, "count": len(targets), "targets": targets, "flags": [], **keys}
+
+
+def flights(dwells):
+    """A scan of two looks. Tracks 1 and 2 fly away side by side through 15 m cells, and track 3 flies in alone."""
+    for dwell in range(dwells):
+        range_m, directions = (3000 - 4 * dwell, {3: -0.5}) if dwell % 2 else (1000 + 5 * dwell, {1: 0.3, 2: 0.33})
+        targets = [
+            {"u": u, "track": track, "x_m": range_m * u, "y_m": range_m * math.sqrt(1 - u * u)}
+            for track, u in directions.items()
+        ]
+        yield record(dwell * DWELL, int(range_m // 15), targets, range_m=range_m)
+
+
+def circling(bearings_deg, heading_deg=0.0):
+    """One track on the horizon of a level array."""
+    for dwell, bearing in enumerate(bearings_deg):
+        azimuth = math.remainder(bearing - heading_deg, 360)
+        target = {"u": math.sin(math.radians(azimuth)), "v": math.cos(math.radians(azimuth)), "azimuth_deg": azimuth}
+        yield record(dwell * DWELL, 0, [target | {"bearing_deg": bearing % 360, "sigma_bearing_deg": 1.5, "track": 1}])
+
+
+RECEIVER = {
+    "noise": {"independent_share": 0.25, "channel_powers_db": [0.0, -0.5, 3.0, None], "impulses": 12},
+    "calibration": {
+        "state": "following",
+        "gains_db": [0.4, -1.0, 0.6, None],
+        "phases_deg": [10.0, -20.0, 10.0, None],
+        "accuracy_db": -38.2,
+        "drift_deg": 1.5,
+    },
+}

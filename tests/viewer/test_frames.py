@@ -1,27 +1,31 @@
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from made_up_feed import MadeUpFeed, status, tracked
+from made_up_feed import RECEIVER, MadeUpFeed, circling, flights, record, status, tracked
 from made_up_reports import DWELL, made_up
+from made_up_ring import RING
 
 from subbeam import Array
+from subbeam.cli.status_text import described
 from subbeam.scenes.paths import true_paths
 from subbeam.scenes.scene_file import load_scene, shipped_names
 from subbeam.scenes.simulator import Simulator
 from subbeam.scenes.true_directions import truth_of_columns, truth_of_paths
 from subbeam.scenes.truth import truth_columns
 from subbeam.stream.access import Access
-from subbeam.viewer import history, live, pictures
+from subbeam.viewer import history, live, pictures, trails
 from subbeam.viewer.frame import MOST_TIMELINE_DWELLS, Choice, Scenery
 from subbeam.viewer.health import feed_state
+from subbeam.viewer.receiver import receiver_findings
 
 
 def filled(records, **known):
     scenery = Scenery(**known)
-    for record in records:
-        scenery.history.add(record)
+    for each in records:
+        scenery.history.add(each)
     return scenery
 
 
@@ -78,12 +82,18 @@ def test_the_page_follows_a_track_rather_than_a_false_alarm():
 
 
 @pytest.mark.parametrize("value", [None, "x", [], {}, math.nan, math.inf, -1, 0, 1e29, 2**64 - 1, True, b"x"])
-def test_no_value_in_a_report_can_break_a_frame(value):
-    good = tracked([[(0.1, 0.1)]] * 4, "elan-25").records()
+@pytest.mark.parametrize("kind", ["planar", "placed", "level"])
+def test_no_value_in_a_report_can_break_a_frame(kind, value):
+    made = {
+        "planar": tracked([[(0.1, 0.1)]] * 4, "elan-25").records(),
+        "placed": flights(4),
+        "level": circling([9] * 4),
+    }
+    good = list(made[kind])
     spoilt = [{**good[3], key: value} for key in good[3]]
     spoilt += [{**good[3], "targets": [{**good[3]["targets"][0], key: value}]} for key in good[3]["targets"][0]]
-    for record in spoilt:
-        scenery = filled([*good[:3], record], geometry=pictures.Geometry.of(Array.named("elan-25")))
+    for each in spoilt:
+        scenery = filled([*good[:3], each], geometry=pictures.Geometry.of(Array.named("elan-25")))
         assert scenery.history.counters.total() == 4
         assert json.dumps(scenery.frame(Choice()), allow_nan=False)
 
@@ -110,8 +120,8 @@ def test_reports_that_there_is_no_time_for_are_passed_over_and_counted(monkeypat
     source = MadeUpFeed()
     feed = live.LiveFeed(source.endpoint, Access(), Scenery())
     source.wait_for_subscriber()
-    for sequence, record in enumerate(made_up([[0.1]] * 50)[0].records()):
-        source.send("report", [{**record, "sequence": sequence}])
+    for sequence, each in enumerate(made_up([[0.1]] * 50)[0].records()):
+        source.send("report", [{**each, "sequence": sequence}])
     source.send("status", status(next_sequence=50))
     while not (frame := feed.frame(Choice()))["array"]:
         feed.read(1)
@@ -119,3 +129,62 @@ def test_reports_that_there_is_no_time_for_are_passed_over_and_counted(monkeypat
     source.close()
     assert len(frame["timeline"]["rows"]) == 1
     assert frame["health"]["undrawn"]["passed over"] == 49
+
+
+def test_the_page_follows_a_formation_from_cell_to_cell():
+    scenery = filled(flights(100))
+    frame = scenery.frame(Choice())
+    assert (frame["track"], frame["cell"], frame["map"]) == (1, (1000 + 5 * 98) // 15, None)
+    assert [row[1] for row in frame["timeline"]["rows"]] == [1, 2] * 50
+    assert [(each["track"], len(each["trail"]), each["current"]) for each in frame["plan"]["tracks"]] == [
+        (track, 50, True) for track in (1, 2, 3)
+    ]
+    assert frame["plan"]["tracks"][2]["trail"][-1][0] == pytest.approx(-0.5 * (3000 - 4 * 99))
+    earlier = scenery.frame(Choice(track=3, pulse=11 * DWELL))
+    assert (earlier["report"]["range_m"], len(earlier["plan"]["tracks"][2]["trail"])) == (3000 - 4 * 11, 6)
+    scenery.history.pass_time(30)
+    assert not any(each["current"] for each in scenery.frame(Choice())["plan"]["tracks"])
+
+
+def test_trails_are_bounded_and_keep_their_whole_length(monkeypatch):
+    monkeypatch.setattr(trails, "MOST_TRAILS", 5)
+    place = {"x_m": 1.0, "y_m": 1.0}
+    made = (record(dwell * DWELL, 0, [place | {"track": 0}, place | {"track": 1 + dwell}]) for dwell in range(3000))
+    kept = dict(filled(made).history.trails.between(0, math.inf))
+    dwells = [shown.first_pulse // DWELL for shown, _ in kept[0]]
+    assert len(kept) == 5
+    assert (dwells[0], dwells[-1]) == (0, 2999)
+    assert len(dwells) <= trails.MOST_IN_A_TRAIL
+    assert 0 < min(np.diff(dwells)) <= max(np.diff(dwells)) < 150
+
+
+@pytest.mark.parametrize("heading_deg", [None, 70.0])
+def test_the_compass_beam_points_at_the_bearing_and_the_time_axis_is_whole_across_north(heading_deg):
+    geometry = pictures.Geometry.of(replace(RING, heading_deg=heading_deg))
+    frame = filled(circling(range(340, 380), heading_deg or 0), geometry=geometry).frame(Choice())
+    assert frame["level"]
+    assert np.argmax(frame["report"]["beam"]["power_db"]) == 19
+    assert [row[2] for row in frame["timeline"]["rows"]] == pytest.approx(range(-20, 20))
+
+
+def test_saved_reports_show_by_themselves_whether_the_array_was_level():
+    upright = {"u": 0.3, "v": 0.1, "azimuth_deg": 17.5, "bearing_deg": 107.5}
+    assert filled(circling([200])).frame(Choice())["level"]
+    assert not filled([record(0, 0, [upright])]).frame(Choice())["level"]
+
+
+def test_what_is_known_of_the_receiver_is_put_in_words():
+    text = described({"receiver": RECEIVER})
+    for words in ("following", "-38.2 dB", "-20 to +10", "1.5 degrees", "25 %", "highest in channel 2", "impulses: 12"):
+        assert words in text
+    plain = {"independent_share": 1.0, "channel_powers_db": [0.1, -0.1], "impulses": 0}
+    assert receiver_findings({"receiver": {"noise": plain}}) is None
+
+
+@pytest.mark.parametrize("value", [None, "x", [], ["x", math.nan], {}, math.inf, True, b"x"])
+def test_no_value_in_the_receivers_status_can_break_its_findings(value):
+    spoilt = [value, *({**RECEIVER, part: value} for part in RECEIVER)]
+    spoilt += [{**RECEIVER, part: {**keys, key: value}} for part, keys in RECEIVER.items() for key in keys]
+    found = [receiver_findings({"receiver": receiver}) for receiver in spoilt]
+    assert all(found[1:])
+    assert json.dumps(found, allow_nan=False)

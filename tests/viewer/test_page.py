@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from made_up_feed import MadeUpFeed, status, tracked
+from made_up_feed import RECEIVER, MadeUpFeed, circling, flights, status, tracked
 
 PAIR = [0.078, 0.122]
 
@@ -12,15 +12,17 @@ def shows(page, selector, text):
     page.locator(selector, has_text=text).wait_for()
 
 
-def ink(page, canvas):
-    """How many pixels of a canvas have the second track's colour."""
+def inked(page, canvas, colour=(0xD5, 0x5E)):
+    """The places on a canvas that have a track's red and green, by default the second track's."""
     return page.evaluate(
-        """(id) => {
-            const canvas = document.getElementById(id);
-            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-            return data.filter((red, at) => at % 4 === 0 && red === 0xd5 && data[at + 1] === 0x5e).length;
+        """([id, red, green]) => {
+            const { width, height } = document.getElementById(id);
+            const { data } = document.getElementById(id).getContext("2d").getImageData(0, 0, width, height);
+            return [...Array(width * height).keys()]
+                .filter((at) => data[4 * at] === red && data[4 * at + 1] === green)
+                .map((at) => ({ x: at % width, y: Math.floor(at / width) }));
         }""",
-        canvas,
+        [canvas, *colour],
     )
 
 
@@ -45,8 +47,8 @@ def test_pause_holds_the_picture_and_resume_catches_up(feed, viewer, page):
     feed.send("status", status(totals={"reports": 20}))
     feed.send("report", records[:20])
     shows(page, "#verdict", "2 targets, pulse 380")
-    assert ink(page, "beam") > 50
-    assert ink(page, "timeline") > 50
+    assert len(inked(page, "beam")) > 50
+    assert len(inked(page, "timeline")) > 50
     assert page.get_attribute("#test", "aria-label") == "Any target? yes: 300 > 3. More than 1? no: 0.5 ≤ 2"
     assert page.evaluate("document.documentElement.scrollHeight <= innerHeight")
     page.click("#pause")
@@ -83,7 +85,7 @@ def test_text_from_a_feed_stays_text_and_nonsense_is_counted(feed, viewer, page)
     markup = "<b id=made>bold</b>"
     record = tracked([PAIR], stream=markup).records()[0]
     named = status(problems=[markup], flags={markup: 1}, losses={markup: 1}, stages=[{"stage": markup}])
-    named["array"]["name"] = markup
+    named["array"]["name"], named["receiver"] = markup, {"calibration": {"state": markup}}
     feed.send("status", status(truth=7, rates=[], totals="x", cells=float("nan")) | {"array": {"positions": 1}})
     feed.send("report", b"\xc1")
     feed.send("report", [{"version": 1}, {**record, "targets": [{**record["targets"][0], "u": float("nan")}]}])
@@ -91,7 +93,12 @@ def test_text_from_a_feed_stays_text_and_nonsense_is_counted(feed, viewer, page)
     feed.send("report", [{**record, "flags": [markup]}])
     shows(page, "#verdict", "2 targets")
     assert page.locator("#made").count() == 0
-    assert [page.inner_text(part).count(markup) for part in ("#source", "#health", "#stages")] == [2, 4, 1]
+    assert [page.inner_text(part).count(markup) for part in ("#source", "#health", "#stages", "#receiver")] == [
+        2,
+        4,
+        1,
+        1,
+    ]
     assert "malformed 2, bad messages 1" in page.inner_text("#health")
 
 
@@ -102,8 +109,25 @@ def test_a_cell_of_saved_planar_reports_is_picked_from_the_map(tmp_path, serve, 
     page.goto(serve("view", tmp_path / "reports.jsonl", "--array", "elan-25", "--port", 0)[1])
     shows(page, "#verdict", "2 targets in cell 0")
     assert "v ± 2σ" in page.inner_text("#targets")  # noqa: RUF001
-    assert ink(page, "beam") > 10
+    assert len(inked(page, "beam")) > 10
     page.click("#map", position={"x": 80, "y": 15})
     shows(page, "#verdict", "1 target in cell 9")
     page.fill("#cell", "4")
     shows(page, "#verdict", "No target in cell 4")
+
+
+def test_the_plan_view_the_receiver_and_then_the_compass(feed, viewer, page):
+    feed.send("status", status("elan-25", receiver=RECEIVER))
+    feed.send("report", list(flights(100)))
+    shows(page, "#timeline-title", "following track 1")
+    assert len(inked(page, "plan")) > 20
+    assert "-38.2 dB" in page.inner_text("#receiver")
+    assert page.evaluate("document.documentElement.scrollHeight <= innerHeight")
+    page.click("#plan", position=inked(page, "plan", (0x00, 0x9E))[0])
+    shows(page, "#timeline-title", "following track 3")
+    feed.send("status", status("elan-25"))
+    feed.send("report", [each | {"stream": "ring"} for each in circling(range(340, 380))])
+    shows(page, "#timeline-title", "Bearing against time")
+    assert "19.0 ± 3.0°" in page.inner_text("#targets")
+    assert not page.is_visible("#plan")
+    assert not page.is_visible("#receiver")

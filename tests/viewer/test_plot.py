@@ -1,7 +1,10 @@
+import math
 import sys
+from types import SimpleNamespace
 
 import pytest
-from made_up_feed import tracked
+from made_up_feed import circling, flights, tracked
+from made_up_ring import RING
 
 from subbeam import Array
 from subbeam.core.errors import InputError
@@ -43,3 +46,22 @@ def test_without_matplotlib_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(InputError, match="'plot' extra"):
         Plot(tmp_path / "plot.png", Array.named("elan-21l"))
+
+
+def drawn(path, array, records):
+    plot = Plot(path, array)
+    plot.add(SimpleNamespace(total_cells=400, published=lambda: SimpleNamespace(records=lambda: records)))
+    return {panel.get_label(): panel for panel in plot.figure().axes}
+
+
+def test_targets_with_places_get_a_plan_view_and_the_formation_is_shown(tmp_path):
+    panels = drawn(tmp_path / "plot.png", Array.named("elan-25"), flights(100))
+    assert [label.get_text() for label in panels["plan"].texts] == ["1", "2", "3"]
+    assert panels["plan"].lines[1].get_xdata()[[0, -1]] == pytest.approx([0.3 * 1000, 0.3 * 1490])
+    assert panels["beam"].get_title().startswith("2 targets")
+
+
+def test_a_level_array_gets_a_compass(tmp_path):
+    panels = drawn(tmp_path / "plot.png", RING, circling(range(340, 380)))
+    assert panels["beam"].lines[0].get_xdata() == pytest.approx([math.radians(19)] * 2)
+    assert panels["bearing"].get_ylim() == pytest.approx((-25, 24))

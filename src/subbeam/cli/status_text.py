@@ -3,6 +3,7 @@
 from typing import Any
 
 from subbeam.core.errors import printable
+from subbeam.viewer.receiver import receiver_findings
 
 # Counters that only measure work. Every other one counts a fault.
 _ROUTINE = ("pulses_received", "rows_", "dwells", "reports", "targets", "fits", "steps", "decisions")
@@ -65,7 +66,7 @@ def _stage_line(stage: dict[str, Any]) -> str:
 
 
 def described(status: dict[str, Any]) -> str:
-    """The verdict, the problems, a line for each stage, and the totals."""
+    """The verdict, the problems, a line for each stage, what is known of the receiver, and the totals."""
     verdict = "healthy" if status.get("healthy") is True else "NOT healthy"
     lines = [verdict + (", and the stream has ended" if status.get("ended") else "")]
     lines += [f"  {problem}" for problem in problems(status)]
@@ -74,6 +75,8 @@ def described(status: dict[str, Any]) -> str:
         "stage      shard  state     age s  busy  queue MB  faults",
         *map(_stage_line, status.get("stages", ())),
     ]
+    if receiver := receiver_findings(status):
+        lines += ["", *(f"{name:13}{printable(text)}" for name, text in receiver["findings"])]
     if "totals" in status:
         lines += ["", summary(status), f"Now {pace(status)}."]
     return "\n".join(lines)

@@ -4,24 +4,14 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from subbeam.core.checks import number
 from subbeam.stream.links.runner import SILENT_STAGE_S
-from subbeam.viewer.history import MOST_TEXT
+from subbeam.viewer.receiver import figure, receiver_findings
+from subbeam.viewer.shown import MOST_TEXT
 
 # A pipeline sends its status once a second.
 STALE_S = 3.0
 _MOST_STAGES, _MOST_LINES, _MOST_PROBLEM_TEXT = 200, 24, 300
 _FAULT_COUNTERS = ("messages_", "blocks_refused", "pulses_late", "pulses_duplicate", "bad_snapshots")
-
-
-def figure(values: Any, *keys: str) -> float | None:
-    """The number under a path of keys, or None if there is none."""
-    try:
-        for key in keys:
-            values = values[key]
-        return number(values)
-    except (KeyError, TypeError, ValueError):
-        return None
 
 
 def _counts(values: Any, suffix: str = "") -> dict[str, float]:
@@ -57,6 +47,7 @@ def pipeline_health(status: Mapping[str, Any]) -> dict[str, Any]:
         "reports": figure(status, "totals", "reports"),
         "delay_s": [figure(status, "delay_s", key) for key in ("median", "p99")],
         "losses": losses if "losses" in status else None,
+        "receiver": receiver_findings(status),
         "flags": _counts(status.get("flags")),
         "problems": [str(text)[:_MOST_PROBLEM_TEXT] for text in problems[:_MOST_LINES]]
         if isinstance(problems, list)

@@ -3,93 +3,24 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Mapping
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
-from subbeam.core.checks import LARGEST_DRAWN, number
-from subbeam.core.settings import MOST_TARGETS
-from subbeam.reports.report import REPORT_VERSION
+from subbeam.viewer.shown import MOST_FLAGS, MOST_TEXT, Point, ShownReport, shown_report
+from subbeam.viewer.trails import Trails
 
 MOST_KEPT = 100_000
 MOST_CELLS = 20_000
-MOST_TEXT = 80
-_MOST_FLAGS = 24
 # Each cell has shelves that hold every report, every 16th, every 256th and so on, so the past thins out gradually.
 _SHELF_STEPS = (1, 16, 256, 4096)
 _pulse = attrgetter("first_pulse")
 
 
-class Point(NamedTuple):
-    """A target. On a line array, v and its error bars are 0."""
-
-    u: float
-    v: float
-    sigma_u: float
-    sigma_v: float
-    correlation_uv: float
-    snr_db: float
-    track: int | None
-    track_u: float
-    track_v: float
-    track_sigma_u: float
-    track_sigma_v: float
-
-
-class ShownReport(NamedTuple):
-    """The part of a report that is drawn."""
-
-    serial: int  # among its cell's reports
-    first_pulse: int
-    pulses: int
-    points: tuple[Point, ...]
-    statistics: tuple[float, ...]
-    thresholds: tuple[float, ...]
-    flags: tuple[str, ...]
-    misfit_db: float
-    range_m: float | None
-    velocity_mps: float | None
-
-
-def _point(target: Mapping[str, Any]) -> Point:
-    get = target.get
-    track = get("track")
-    u, v = target["u"], get("v") or 0.0
-    dwell: tuple[Any, ...] = (
-        u,
-        v,
-        target["sigma_u"],
-        get("sigma_v") or 0.0,
-        get("correlation_uv") or 0.0,
-        target["snr_db"],
-    )
-    smoothed = [get(key) or 0.0 for key in ("track_u", "track_v", "track_sigma_u", "track_sigma_v")]
-    if get("track_u") is None:
-        smoothed[:2] = u, v
-    if not (math.hypot(*dwell, *smoothed) < LARGEST_DRAWN and abs(u) <= 2 and abs(v) <= 2):
-        raise ValueError
-    return Point._make((*dwell, None if track is None else int(track), *smoothed))
-
-
-def _optional(value: Any) -> float | None:
-    return None if value is None else number(value)
-
-
-def _sighting(report: Mapping[str, Any], serial: int) -> ShownReport:
-    if report.get("version", REPORT_VERSION) != REPORT_VERSION or not 0 < report["pulses"] < 2**53:
-        raise ValueError
-    return ShownReport(
-        serial,
-        int(report["first_pulse"]),
-        math.ceil(report["pulses"]),
-        tuple(map(_point, report["targets"][:MOST_TARGETS])),
-        tuple(map(number, report.get("statistics", ())[: MOST_TARGETS + 1])),
-        tuple(map(number, report.get("thresholds", ())[: MOST_TARGETS + 1])),
-        tuple(str(flag)[:MOST_TEXT] for flag in report.get("flags", ())[:_MOST_FLAGS]),
-        number(report.get("misfit_db", 0.0)),
-        _optional(report.get("range_m")),
-        _optional(report.get("velocity_mps")),
-    )
+def _is_seen_from_above(point: Point) -> bool:
+    """Reports do not name the mount, but only on a level array is the azimuth the angle of (u, v)."""
+    if point.bearing_deg is None or point.azimuth_deg is None:
+        return False
+    return abs(math.remainder(math.degrees(math.atan2(point.u, point.v)) - point.azimuth_deg, 360)) < 0.01
 
 
 class History:
@@ -106,7 +37,8 @@ class History:
         self.cells: dict[int, list[list[ShownReport]]] = {}
         self.first_pulse = self.latest_pulse = 0
         self.dwell = 1
-        self.has_targets = self.is_planar = False
+        self.has_targets = self.is_planar = self.is_level = False
+        self.trails = Trails()
         self._kept = 0
         self._shelf_length = MOST_KEPT // 2
 
@@ -115,44 +47,46 @@ class History:
         try:
             stream, cell = str(report["stream"]), int(report["cell"])
             shelves = self.cells.get(cell) if stream == self._whole_stream else None
-            sighting = _sighting(report, shelves[0][-1].serial + 1 if shelves else 0)
-            if not (0 <= cell < 2**31 and abs(sighting.first_pulse) < 2**63):
+            shown = shown_report(report, shelves[0][-1].serial + 1 if shelves else 0)
+            if not (0 <= cell < 2**31 and abs(shown.first_pulse) < 2**63):
                 raise ValueError
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
             self.counters["malformed"] += 1
             return
         if stream != self._whole_stream:
             self._start(stream)
-        if shelves and sighting.first_pulse <= shelves[0][-1].first_pulse:
+        if shelves and shown.first_pulse <= shelves[0][-1].first_pulse:
             # The same name with the pulses starting over is a file played again.
             self._start(stream)
-            sighting = sighting._replace(serial=0)
-        if sighting.points and not self.has_targets:
+            shown = shown._replace(serial=0)
+        if shown.points and not self.has_targets:
             self.has_targets = True
             self.is_planar = report["targets"][0].get("v") is not None
-        self._keep(cell, sighting)
+            self.is_level = self.is_planar and _is_seen_from_above(shown.points[0])
+        self._keep(cell, shown)
+        self.trails.add(shown)
 
     def pass_time(self, dwells: float) -> None:
         """Moves on by dwells that sent no report."""
         self.latest_pulse += round(min(max(dwells, 0), 1e9) * self.dwell)
 
-    def _keep(self, cell: int, sighting: ShownReport) -> None:
+    def _keep(self, cell: int, shown: ShownReport) -> None:
         if not self.cells:
-            self.first_pulse = self.latest_pulse = sighting.first_pulse
+            self.first_pulse = self.latest_pulse = shown.first_pulse
         self.counters["reports"] += 1
-        self.latest_pulse = max(self.latest_pulse, sighting.first_pulse)
-        self.dwell = max(self.dwell, sighting.pulses)
-        for flag in sighting.flags:
-            if flag in self.flags or len(self.flags) < _MOST_FLAGS:
+        self.latest_pulse = max(self.latest_pulse, shown.first_pulse)
+        self.dwell = max(self.dwell, shown.pulses)
+        for flag in shown.flags:
+            if flag in self.flags or len(self.flags) < MOST_FLAGS:
                 self.flags[flag] += 1
         if cell not in self.cells:
             if len(self.cells) >= MOST_CELLS:
                 self._forget_quiet_cells()
             self.cells[cell] = [[] for _ in _SHELF_STEPS]
         for step, shelf in zip(_SHELF_STEPS, self.cells[cell], strict=True):
-            if sighting.serial % step:
+            if shown.serial % step:
                 break
-            shelf.append(sighting)
+            shelf.append(shown)
             self._kept += 1
         if self._kept > MOST_KEPT:
             self._thin()
@@ -206,9 +140,3 @@ class History:
             if last and last.first_pulse > start_pulse:
                 found[cell] = last
         return found
-
-
-def interest(sighting: ShownReport) -> tuple[int, int, float]:
-    """Sorts reports so that the one most worth showing comes last."""
-    points = sighting.points
-    return sum(point.track is not None for point in points), len(points), max((p.snr_db for p in points), default=0.0)

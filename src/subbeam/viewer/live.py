@@ -16,9 +16,10 @@ from subbeam.stream.access import Access
 from subbeam.stream.links.subscriber import Subscription
 from subbeam.stream.wire import messages as wire
 from subbeam.viewer.frame import Choice, Scenery
-from subbeam.viewer.health import feed_state, figure, pipeline_health
-from subbeam.viewer.history import MOST_TEXT
+from subbeam.viewer.health import feed_state, pipeline_health
 from subbeam.viewer.pictures import Geometry
+from subbeam.viewer.receiver import figure
+from subbeam.viewer.shown import MOST_TEXT
 
 # Reading reports may take this share of the time, and this much more in a burst. The rest are passed over unread,
 # which keeps the page up to date however fast they come.
@@ -43,11 +44,15 @@ class _Sampler(Subscription):
         return None if is_busy and frames[0] == wire.REPORT else super()._decode(frames)
 
 
-def _geometry(described: Any) -> Geometry | None:
+def _geometry(status: dict[str, Any]) -> Geometry | None:
     with suppress(*_MISSHAPEN):
+        described = status["array"]
         positions, beamwidth = np.array(described["positions"][:MOST_CHANNELS], float), number(described["beamwidth"])
+        if (own_hz := figure(described, "frequency_hz")) and (tuned_hz := figure(status, "frequency_hz")):
+            positions, beamwidth = positions * (tuned_hz / own_hz), beamwidth * own_hz / tuned_hz
         if positions.shape[1:] == (2,) and abs(positions).max() < 1e9 and 1e-9 < beamwidth < 1e6:
-            return Geometry(str(described["name"])[:MOST_TEXT], positions, beamwidth)
+            is_level, heading_deg = described.get("mount") == "level", figure(described, "heading_deg")
+            return Geometry(str(described["name"])[:MOST_TEXT], positions, beamwidth, is_level, heading_deg)
     return None
 
 
@@ -91,7 +96,7 @@ class LiveFeed:
             # Empty cells send no report, so only the status shows that time goes on.
             if figure(status, "totals", "reports") == figure(before, "totals", "reports"):
                 scenery.history.pass_time(new_dwells)
-        scenery.geometry = self._given[0] or _geometry(status.get("array"))
+        scenery.geometry = self._given[0] or _geometry(status)
         if not self._given[1] and status.get("truth") != before.get("truth"):
             scenery.truth = None
             with suppress(*_MISSHAPEN):

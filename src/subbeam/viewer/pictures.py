@@ -8,7 +8,7 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.scenes.true_directions import Truth
-from subbeam.viewer.history import Point, ShownReport
+from subbeam.viewer.shown import Point, ShownReport
 
 Range = tuple[float, float]
 
@@ -18,6 +18,7 @@ BEAM_DEPTH_DB = 20.0
 STEADYING_DWELLS = 40
 _MARGIN_BEAMWIDTHS = 1.1
 _GUESSED_BEAMWIDTH = 0.1
+_TRUE_DOTS = 100
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,12 @@ class Geometry:
     name: str
     positions: np.ndarray  # (channels, 2) in wavelengths
     beamwidth: float
+    is_level: bool = False
+    heading_deg: float | None = None
 
     @classmethod
     def of(cls, array: Array) -> "Geometry":
-        return cls(array.name, array.positions, array.beamwidth)
+        return cls(array.name, array.positions, array.beamwidth, array.mount == "level", array.heading_deg)
 
     @property
     def is_planar(self) -> bool:
@@ -60,9 +63,9 @@ def beam_power(geometry: Geometry, points: Sequence[Point], u: np.ndarray, v: np
     return power
 
 
-def steady_points(sightings: Sequence[ShownReport]) -> list[Point]:
+def steady_points(reports: Sequence[ShownReport]) -> list[Point]:
     """The targets that should set a picture's range. A ghost would make it jump."""
-    points = [point for sighting in sightings for point in sighting.points]
+    points = [point for shown in reports for point in shown.points]
     return [point._replace(u=point.track_u, v=point.track_v) for point in points if point.track is not None] or points
 
 
@@ -104,13 +107,51 @@ def ordinary_beam(geometry: Geometry | None, shown: Sequence[Point], framing: Se
     return Beam(u_range, v_range, 10 * np.log10(power))
 
 
-def truth_path(truth: Truth | None, cell: int, start_pulse: float, stop_pulse: float) -> list[tuple[float, ...]]:
-    """(pulse, u, v) of the true targets at evenly spread pulses."""
-    if truth is None:
+def truth_path(truth: Truth | None, reports: Sequence[ShownReport], span: Range | None) -> list[tuple[float, ...]]:
+    """(pulse, u, v) of the true targets: evenly over `span` in the reports' one cell, or else at the reports."""
+    if truth is None or not reports:
         return []
-    pulses = np.linspace(start_pulse, stop_pulse, 100).tolist()
-    return [(pulse, *direction) for pulse in pulses for direction in truth(pulse, cell)]
+    if span is None:
+        places = [(shown.middle_pulse, shown.cell) for shown in reports[:: 1 + len(reports) // _TRUE_DOTS]]
+    else:
+        places = [(pulse, reports[0].cell) for pulse in np.linspace(*span, _TRUE_DOTS).tolist()]
+    return [(pulse, *direction) for pulse, cell in places for direction in truth(pulse, cell)]
 
 
-def middle_pulse(sighting: ShownReport) -> float:
-    return sighting.first_pulse + (sighting.pulses - 1) / 2
+def horizon_beam_db(geometry: Geometry, points: Sequence[Point]) -> np.ndarray:
+    """(360,) the ordinary beam of a level array at each degree of bearing, at the strongest target's elevation."""
+    strongest = max(points, key=lambda point: point.snr_db, default=None)
+    radius = 1.0 if strongest is None else min(math.hypot(strongest.u, strongest.v), 1.0)
+    azimuth = np.radians(np.arange(360) - (geometry.heading_deg or 0.0))
+    scanned = radius * np.column_stack([np.sin(azimuth), np.cos(azimuth)])
+    power = np.full(360, 1 / len(geometry.positions))
+    for point in points:
+        response = np.exp(2j * np.pi * (scanned - (point.u, point.v)) @ geometry.positions.T).mean(axis=1)
+        power += 10 ** (min(point.snr_db, 300) / 10) * np.abs(response) ** 2
+    return 10 * np.log10(power)
+
+
+def true_bearing_deg(geometry: Geometry | None, u: float, v: float) -> float:
+    """On a level array."""
+    return (math.degrees(math.atan2(u, v)) + ((geometry.heading_deg if geometry else None) or 0.0)) % 360
+
+
+class BearingAxis:
+    """The compass laid out straight. It is cut at north, unless that would part targets that lie about north."""
+
+    def __init__(self, steady: Sequence[Point]) -> None:
+        self._start_deg = 0.0
+        bearings = np.array([self.series(point)[2] for point in steady])
+        if len(bearings) and np.ptp((bearings + 180) % 360) < np.ptp(bearings) - 90:
+            self._start_deg = -180.0
+
+    def place(self, bearing_deg: float) -> float:
+        return (bearing_deg - self._start_deg) % 360 + self._start_deg
+
+    def series(self, point: Point) -> tuple[float, float, float, float]:
+        """A target's bearing and its standard deviation, and then those of its track."""
+        measured = point.bearing_deg or 0.0
+        smoothed = measured if point.track_bearing_deg is None else point.track_bearing_deg
+        across = math.hypot(point.track_sigma_u * point.track_v, point.track_sigma_v * point.track_u)
+        track_sigma_deg = min(math.degrees(across / (point.track_u**2 + point.track_v**2 + 1e-12)), 90.0)
+        return self.place(measured), point.sigma_bearing_deg or 0.0, self.place(smoothed), track_sigma_deg

@@ -1,4 +1,4 @@
-"""Saves the ordinary beam with the resolved targets, and direction against time, as one picture."""
+"""Saves what the page shows as one picture: the beam or the compass, direction against time, and the plan view."""
 
 import io
 import math
@@ -14,14 +14,16 @@ from subbeam.core.errors import InputError, import_extra
 from subbeam.reports.table import ReportTable
 from subbeam.scenes.true_directions import Truth
 from subbeam.viewer import pictures
-from subbeam.viewer.history import History, Point, ShownReport, interest
+from subbeam.viewer.history import History
 from subbeam.viewer.pictures import Geometry
+from subbeam.viewer.shown import Point, ShownReport, interest
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _MARKERS = "osD^v"
 _GREY = "#6b7280"
 _MOST_DWELLS = 2000
 _MOST_NAMED_TRACKS = 8
+_MOST_LABELLED_TRAILS = 40
 
 
 class Plot:
@@ -50,7 +52,7 @@ class Plot:
             self._history.add(record)
 
     def save(self, truth: Truth | None = None) -> None:
-        """Draws the cell with the most targets, and of its dwells the last that has its usual count."""
+        """Draws the cell or track with the most targets, and of its dwells the last that has its usual count."""
         picture = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a file's name may be in any script
@@ -61,32 +63,46 @@ class Plot:
             raise InputError(f"Cannot save {str(self._path)!r}: {error.strerror}. Choose another place.") from None
 
     def figure(self, truth: Truth | None = None) -> Any:
-        from matplotlib.figure import Figure
-
-        cell, sightings = self._busiest_cell()
-        planar = self._geometry.is_planar
-        figure = Figure(figsize=(12, 4.6), layout="constrained")
-        panels = figure.subplot_mosaic("bu;bv" if planar else "bu", width_ratios=(2, 3))
-        title = [self._title, "" if self._geometry.name in self._title else self._geometry.name]
-        if sightings:
-            usual = Counter(len(each.points) for each in sightings if each.points).most_common(1) or [(0, 0)]
-            shown = next(each for each in reversed(sightings) if len(each.points) == usual[0][0])
-            last_pulse = sightings[-1].first_pulse + sightings[-1].pulses - 1
-            path = pictures.truth_path(truth, cell, sightings[0].first_pulse, last_pulse)
-            for axis in "uv" if planar else "u":
-                self._draw_timeline(panels[axis], axis, sightings, path)
-            self._draw_beam(panels["b"], shown, truth(pictures.middle_pulse(shown), cell) if truth else [])
-            title += [f"cell {cell} of {self._total_cells}"] if self._total_cells > 1 else []
-            title += [] if shown.range_m is None else [f"{shown.range_m:.2f} m"]
+        reports, one_cell = self._busiest_reports()
+        axes = ["bearing"] if self._geometry.is_level else ["u", "v"] if self._geometry.is_planar else ["u"]
+        make = import_extra("matplotlib.figure", "plot", "A plot").Figure
+        if self._history.trails:
+            figure, shares = make(figsize=(13, 7.5), layout="constrained"), (1, 1)
+            rows = [["plan", "beam"]] * (len(axes) + len(axes) // 2) + [["plan", axis] for axis in axes]
         else:
-            panels["b"].set_title("No target in any cell")
-        panels["u"].set_title("Direction against time")
-        panels["v" if planar else "u"].set_xlabel("pulse")
+            figure, shares = make(figsize=(12, 4.6), layout="constrained"), (2, 3)
+            rows = [["beam", axis] for axis in axes]
+        polar = {"beam": {"projection": "polar"}} if self._geometry.is_level else {}
+        panels = figure.subplot_mosaic(rows, width_ratios=shares, per_subplot_kw=polar)
+        title = [self._title, "" if self._geometry.name in self._title else self._geometry.name]
+        if reports:
+            usual = Counter(len(each.points) for each in reports if each.points).most_common(1) or [(0, 0)]
+            shown = next(each for each in reversed(reports) if len(each.points) == usual[0][0])
+            span = reports[0].first_pulse, reports[-1].first_pulse + reports[-1].pulses - 1
+            for axis in axes:
+                path = pictures.truth_path(truth, reports, span if one_cell else None)
+                self._draw_timeline(panels[axis], axis, reports, path)
+            self._draw_beam(panels["beam"], shown, truth(shown.middle_pulse, shown.cell) if truth else [])
+            title += [f"cell {shown.cell} of {self._total_cells}"] if self._total_cells > 1 else []
+            title += [] if shown.range_m is None else [f"{shown.range_m:,.2f} m"]
+        else:
+            panels["beam"].set_title("No target in any cell")
+        if "plan" in panels:
+            self._draw_plan(panels["plan"])
+        panels[axes[0]].set_title(f"{'Bearing' if self._geometry.is_level else 'Direction'} against time")
+        panels[axes[-1]].set_xlabel("pulse")
         text = "".join(letter if letter.isprintable() else "?" for letter in ", ".join(filter(None, title)))
         figure.suptitle(text, parse_math=False)
         return figure
 
-    def _busiest_cell(self) -> tuple[int, list[ShownReport]]:
+    def _busiest_reports(self) -> tuple[list[ShownReport], bool]:
+        """Those of the track with the most company or, without places, of one cell; and whether of one cell."""
+        trails = [[shown for shown, _ in trail] for _, trail in self._history.trails.between(-math.inf, math.inf)]
+        if trails:
+            return max(trails, key=lambda reports: np.sum([interest(each) for each in reports], axis=0).tolist()), False
+        return self._busiest_cell(), True
+
+    def _busiest_cell(self) -> list[ShownReport]:
         def kept(cell: int, most: int) -> list[ShownReport]:
             return self._history.window(cell, -math.inf, math.inf, most)
 
@@ -95,8 +111,7 @@ class Plot:
             tracked, count, snr_db = np.mean([interest(each) for each in sample], axis=0) * (sample[-1].serial + 1)
             return tracked, count, snr_db
 
-        cell = max(self._history.cells, key=weight, default=0)
-        return cell, kept(cell, _MOST_DWELLS)
+        return kept(max(self._history.cells, key=weight, default=0), _MOST_DWELLS)
 
     def _style(self, track: int | None) -> dict[str, str]:
         if track is None:
@@ -105,18 +120,56 @@ class Plot:
         colour = pictures.TRACK_COLOURS[index % len(pictures.TRACK_COLOURS)]
         return self._styles.setdefault(track, {"color": colour, "marker": _MARKERS[index % len(_MARKERS)]})
 
+    def _draw_plan(self, panel: Any) -> None:
+        trails = dict(self._history.trails.between(-math.inf, math.inf))
+        untracked = [point for _, point in self._history.trails.untracked]
+        panel.plot(0, 0, "k^", label="array")
+        for track, trail in trails.items():
+            x_m, y_m = np.transpose([(point.x_m, point.y_m) for _, point in trail])
+            style = self._style(track)
+            panel.plot(x_m, y_m, linewidth=0.8, markersize=2, alpha=0.6, **style)
+            panel.plot(x_m[-1], y_m[-1], markersize=6, **style)
+            if len(trails) <= _MOST_LABELLED_TRAILS:
+                offset = {"xytext": (6, 9 * (track % 3) - 12), "textcoords": "offset points"}
+                panel.annotate(track, (x_m[-1], y_m[-1]), color=style["color"], fontsize="small", **offset)
+        if untracked:
+            places = np.transpose([(point.x_m, point.y_m) for point in untracked])
+            panel.plot(*places, linestyle="none", markersize=4, zorder=1, label="no track", **self._style(None))
+        some = untracked[0] if untracked else next(iter(trails.values()))[0][1]
+        across, along = ("right", "forward") if some.bearing_deg is None else ("east", "north")
+        panel.set(title="Plan view", xlabel=f"{across} (m)", ylabel=f"{along} (m)")
+        panel.set_aspect("equal", adjustable="datalim")
+        panel.grid(alpha=0.3)
+        panel.legend(loc="lower right", fontsize="small")
+
     def _draw_beam(self, panel: Any, shown: ShownReport, truth: list[tuple[float, float]]) -> None:
+        count = len(shown.points)
+        panel.set_title(f"{count} target{'s' * (count != 1)} at pulse {shown.first_pulse:,}, with 2-sigma errors")
+        if self._geometry.is_level:
+            self._draw_compass(panel, shown.points, truth)
+            return
         beam = pictures.ordinary_beam(self._geometry, shown.points, shown.points, self._geometry.is_planar)
         assert beam.power_db is not None
         if self._geometry.is_planar:
             self._draw_plane(panel, beam, beam.power_db, shown.points, truth)
         else:
             self._draw_hump(panel, beam, beam.power_db[0], shown.points, truth)
-        count = len(shown.points)
-        panel.set_title(f"{count} target{'s' * (count != 1)} at pulse {shown.first_pulse:,}, with 2-sigma errors")
         panel.set(xlabel="u", xlim=beam.u_range)
         if panel.get_legend_handles_labels()[0]:
             panel.legend(loc="upper right", fontsize="small")
+
+    def _draw_compass(self, panel: Any, points: tuple[Point, ...], truth: list[Any]) -> None:
+        power_db = pictures.horizon_beam_db(self._geometry, points)
+        level = 0.9 * np.clip(1 + (power_db - power_db.max()) / pictures.BEAM_DEPTH_DB, 0, 1)
+        panel.fill(np.radians(np.arange(360)), level, facecolor="#e2e8f0", edgecolor=_GREY)
+        for direction in truth:
+            panel.plot([math.radians(pictures.true_bearing_deg(self._geometry, *direction))] * 2, [0, 1], "k:")
+        for point in points:
+            bearing, sigma = np.radians([point.bearing_deg or 0.0, point.sigma_bearing_deg or 0.0])
+            style = self._style(point.track)
+            panel.bar(bearing, 1, width=min(4 * sigma, 2 * np.pi), color=style["color"], alpha=0.25)
+            panel.plot([bearing] * 2, [0, 0.95], markevery=[1], **style)
+        panel.set(theta_zero_location="N", theta_direction=-1, ylim=(0, 1), yticks=[])
 
     def _draw_hump(
         self, panel: Any, beam: pictures.Beam, power_db: np.ndarray, points: tuple[Point, ...], truth: list[Any]
@@ -150,15 +203,19 @@ class Plot:
             panel.plot(*np.transpose(truth), "k+", label="truth")
         panel.set(ylabel="v", ylim=beam.v_range, aspect="equal")
 
-    def _draw_timeline(
-        self, panel: Any, axis: str, sightings: list[ShownReport], truth: list[tuple[float, ...]]
-    ) -> None:
-        keys = (axis, f"sigma_{axis}", f"track_{axis}", f"track_sigma_{axis}")
+    def _draw_timeline(self, panel: Any, axis: str, reports: list[ShownReport], truth: list[tuple[float, ...]]) -> None:
+        compass = pictures.BearingAxis(pictures.steady_points(reports))
+
+        def series(point: Point) -> tuple[float, ...]:
+            if axis == "bearing":
+                return compass.series(point)
+            return tuple(getattr(point, key + axis) for key in ("", "sigma_", "track_", "track_sigma_"))
+
         by_track = defaultdict(list)
-        for sighting in sightings:
-            for point in sighting.points:
-                by_track[point.track].append((pictures.middle_pulse(sighting), *(getattr(point, key) for key in keys)))
-        few = len(sightings) <= 30
+        for shown in reports:
+            for point in shown.points:
+                by_track[point.track].append((shown.middle_pulse, *series(point)))
+        few = len(reports) <= 30
         for index, (track, rows) in enumerate(by_track.items()):
             pulses, measured, sigma, smoothed, smoothed_sigma = np.transpose(rows)
             style = self._style(track)
@@ -166,15 +223,21 @@ class Plot:
             marks = {"linestyle": "none", "markersize": 5 if few else 2.5, "alpha": 0.8 if few else 0.45, **style}
             panel.errorbar(pulses, measured, 2 * sigma if few else None, label=label, **marks)
             if track is not None:
+                smoothed[1:][np.abs(np.diff(smoothed)) > 180] = np.nan  # a bearing that passes the axis's end
                 band = smoothed - 2 * smoothed_sigma, smoothed + 2 * smoothed_sigma
                 panel.fill_between(pulses, *band, color=style["color"], alpha=0.2, linewidth=0)
                 panel.plot(pulses, smoothed, color=style["color"])
         if truth:
-            panel.plot(*np.transpose(truth)[[0, 1 + "uv".index(axis)]], "k.", markersize=2, zorder=3, label="truth")
-        steady = [getattr(point, axis) for point in pictures.steady_points(sightings)]
+            true = [row[2 if axis == "v" else 1] for row in truth]
+            if axis == "bearing":
+                true = [compass.place(pictures.true_bearing_deg(self._geometry, u, v)) for _, u, v in truth]
+            panel.plot([pulse for pulse, *_ in truth], true, "k.", markersize=2, zorder=3, label="truth")
+        steady = [series(point)[2] for point in pictures.steady_points(reports)]
         if steady and not few:
-            margin = max(self._geometry.beamwidth / 2, np.ptp(steady) / 10)
+            margin = max(5.0 if axis == "bearing" else self._geometry.beamwidth / 2, np.ptp(steady) / 10)
             panel.set_ylim(min(steady) - margin, max(steady) + margin)
         panel.set_ylabel(axis)
-        if axis == "u" and (by_track or truth):
+        if axis == "bearing":
+            panel.yaxis.set_major_formatter(lambda value, _: f"{value % 360:g}\N{DEGREE SIGN}")
+        if axis != "v" and (by_track or truth):
             panel.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", markerscale=1.5)

@@ -70,10 +70,10 @@ def command(name: str | None, look: str, search_radius: str | None, plot: Path |
 
     from subbeam.arrays.chosen_array import chosen_array
     from subbeam.arrays.named import NAMES
-    from subbeam.cli.array_plot import plot_format, save_array_plot
     from subbeam.core.checks import checked_value
     from subbeam.theory.pattern import scan
     from subbeam.theory.summary import summarise
+    from subbeam.viewer.array_plot import plot_format, save_array_plot
 
     if name and values["array"]:
         raise InputError("Name the array once, with or without --array.")

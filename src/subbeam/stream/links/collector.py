@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from subbeam.arrays.mounting import Mounting
 from subbeam.core.flags import Flag, flag_words
 from subbeam.reports.table import ReportTable
 from subbeam.stream.checkpoint import Checkpoint
@@ -33,7 +34,7 @@ def _described(setup: Setup) -> dict[str, Any]:
     names = ("name", "positions", "beamwidth", "is_line", "phase_sign", "elements", "element_channels")
     values = {each.name: getattr(settings, each.name) for each in fields(settings)}
     return {
-        "array": {name: getattr(array, name) for name in names},
+        "array": {name: getattr(array, name) for name in (*names, "frequency_hz", *Mounting._fields)},
         "settings": {**values, "interference": settings.interference is not None},
         "shards": setup.shards,
     }

@@ -81,6 +81,12 @@ function ticks([low, high], most, least = 0) {
   });
 }
 
+function bearingTicks([low, high], most) {
+  const step = [1, 2, 5, 10, 15, 30, 45, 90].find((each) => each * most >= high - low) ?? 90, first = Math.ceil(low / step);
+  const count = Math.min(40, Math.floor(high / step) - first + 1) || 0;
+  return Array.from({ length: count }, (_, index) => (first + index) * step).map((value) => [value, `${((value % 360) + 360) % 360}°`]);
+}
+
 export function extent(values, margin = 0) {
   let low = Infinity, high = -Infinity;
   for (const value of values) [low, high] = [Math.min(low, value), Math.max(high, value)];
@@ -108,21 +114,25 @@ export class Chart {
     return this.xRange[0] + ((pixel - this.left) / (this.right - this.left)) * (this.xRange[1] - this.xRange[0]);
   }
 
+  valueAtY(pixel) {
+    return this.yRange[0] + ((this.bottom - pixel) / (this.bottom - this.top)) * (this.yRange[1] - this.yRange[0]);
+  }
+
   // Without an x label the x axis gets no numbers either, as when another chart lies below.
-  axes(xLabel, yLabel, { leastYStep = 0, xSpacing = 70 } = {}) {
+  axes(xLabel, yLabel, { leastXStep = 0, leastYStep = 0, xSpacing = 70, ySpacing = 26, labelGap = 50, compass = false } = {}) {
     const { pen, left, right, top, bottom } = this;
-    for (const [value, text] of ticks(this.xRange, (right - left) / xSpacing)) {
+    for (const [value, text] of ticks(this.xRange, (right - left) / xSpacing, leastXStep)) {
       stroke(pen, [[this.x(value), top], [this.x(value), bottom]], "#0000000f");
       if (xLabel) write(pen, text, this.x(value), bottom + 11);
     }
-    for (const [value, text] of ticks(this.yRange, Math.max((bottom - top) / 26, 4), leastYStep)) {
+    for (const [value, text] of (compass ? bearingTicks : ticks)(this.yRange, Math.max((bottom - top) / ySpacing, 3), leastYStep)) {
       stroke(pen, [[left, this.y(value)], [right, this.y(value)]], "#0000000f");
       write(pen, text, left - 5, this.y(value), { align: "right" });
     }
     stroke(pen, [[left, top], [left, bottom], [right, bottom]], GREY);
     if (xLabel) write(pen, xLabel, (left + right) / 2, bottom + 25, { colour: INK });
     pen.save();
-    pen.translate(left - 50, (top + bottom) / 2);
+    pen.translate(left - labelGap, (top + bottom) / 2);
     if (yLabel.length > 1) pen.rotate(-Math.PI / 2);
     write(pen, yLabel, 0, 0, { colour: INK });
     pen.restore();

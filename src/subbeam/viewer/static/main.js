@@ -2,7 +2,8 @@
 
 import { UNTRACKED, numberedStyle } from "./chart.js";
 import { drawBeam, drawTest } from "./dwell.js";
-import { drawMap, drawTimeline } from "./overview.js";
+import { drawChannels, drawMap, drawTimeline } from "./overview.js";
+import { drawCompass, drawPlan } from "./places.js";
 import { byId, describe, say, showHealth } from "./words.js";
 
 const FRAME_MS = 100;
@@ -10,13 +11,15 @@ const IDLE_MS = 1000;
 const TIMEOUT_MS = 5000;
 const MOST_STYLES = 500;
 
-const choice = { cell: null, pulse: null, stop_pulse: null };
+const choice = { cell: null, track: null, pulse: null, stop_pulse: null };
 const styles = new Map();
 let frame = null; // the one on the screen
 let changed = true; // the user asked for something that is not on the screen yet
 let automaticSpan = 300;
 let stylesGiven = 0;
 let mapExtent = {};
+let planView = {};
+let plan = null;
 let pulseAt = null;
 let cellAt = null;
 let wake = () => {};
@@ -34,17 +37,21 @@ function styleOf(track) {
 
 function draw() {
   if (!frame) return;
-  byId("map-panel").hidden = byId("cell-choice").hidden = !frame.map;
+  const { receiver } = frame.health;
+  const parts = { "many-cells": frame.map, planar: frame.planar && !frame.level, plan: frame.plan, receiver };
+  for (const [name, shown] of Object.entries(parts)) document.querySelector("main").classList.toggle(name, Boolean(shown));
+  for (const [id, shown] of Object.entries({ map: frame.map, plan: frame.plan, receiver })) byId(`${id}-panel`).hidden = !shown;
+  byId("cell-choice").hidden = frame.total_cells === 1;
   byId("pause").hidden = frame.health.state === "saved";
-  document.querySelector("main").classList.toggle("many-cells", Boolean(frame.map));
-  document.querySelector("main").classList.toggle("planar", frame.planar);
   if (document.activeElement !== byId("cell")) byId("cell").value = frame.cell;
   byId("cell").max = frame.total_cells - 1;
   describe(frame, styleOf);
-  drawBeam(byId("beam"), frame, styleOf);
+  (frame.level ? drawCompass : drawBeam)(byId("beam"), frame, styleOf);
   drawTest(byId("test"), frame.report);
   pulseAt = drawTimeline(byId("timeline"), frame, styleOf);
   cellAt = frame.map && drawMap(byId("map"), frame, mapExtent);
+  plan = frame.plan && drawPlan(byId("plan"), frame, planView, styleOf);
+  if (receiver) drawChannels(byId("channels"), receiver.by_channel);
 }
 
 function showState(state, text) {
@@ -67,15 +74,15 @@ function spanDwells() {
 
 function accept(next, asked) {
   if (!isPaused() || asked) {
-    if (next.stream !== frame?.stream) mapExtent = {};
-    if (next.stream !== frame?.stream || next.cell !== frame.cell) {
+    if (next.stream !== frame?.stream) [mapExtent, planView] = [{}, {}];
+    if (next.stream !== frame?.stream || (next.cell !== frame.cell && !next.plan)) {
       styles.clear();
       stylesGiven = 0;
     }
     frame = next;
-    draw();
   }
   showHealth({ health: next.health, report: frame.report });
+  if (frame === next) draw();
   showState(next.health.state, next.health.state_text);
 }
 
@@ -120,7 +127,7 @@ function choose(changes) {
 
 function lookAt(pulse) {
   const [start, stop] = frame.timeline.range;
-  choose({ pulse: Math.min(Math.max(pulse, start), stop), stop_pulse: stop, cell: frame.cell });
+  choose({ pulse: Math.min(Math.max(pulse, start), stop), stop_pulse: stop, ...(frame.track === null ? { cell: frame.cell } : { track: frame.track }) });
 }
 
 function togglePause() {
@@ -132,10 +139,16 @@ function togglePause() {
 byId("pause").addEventListener("click", togglePause);
 byId("span").addEventListener("change", () => choose({}));
 byId("cell").addEventListener("input", ({ target }) => {
-  if (target.validity.valid) choose({ cell: target.value === "" ? null : target.valueAsNumber });
+  if (target.validity.valid) choose({ cell: target.value === "" ? null : target.valueAsNumber, track: null });
 });
 byId("timeline").addEventListener("click", (event) => pulseAt && lookAt(pulseAt(event.offsetX)));
 byId("map").addEventListener("click", (event) => choose({ cell: cellAt?.(event.offsetX, event.offsetY) ?? choice.cell }));
+byId("plan").addEventListener("click", (event) => plan && choose(plan.pick(event.offsetX, event.offsetY)));
+byId("plan").addEventListener("wheel", (event) => {
+  event.preventDefault();
+  plan?.zoom(event.offsetX, event.offsetY, event.deltaY < 0 ? 0.7 : 1 / 0.7);
+  draw();
+});
 document.addEventListener("keydown", (event) => {
   if (!frame || event.target.matches("input, select") || event.altKey || event.ctrlKey || event.metaKey) return;
   const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];

@@ -26,35 +26,40 @@ function table(id, headings, rows) {
   replace(id, rows.length ? [head, ...rows.map((row) => element("tr", row.map(cell)))] : []);
 }
 
-function targetRow(point, planar, styleOf) {
+function targetRow(point, { planar, level }, styleOf) {
   const style = styleOf(point.track), sign = element("span", `${style.sign} `);
   sign.style.color = style.colour;
-  const cosine = (value, sigma) => `${value.toFixed(4)} ± ${(2 * sigma).toFixed(4)}`;
-  const azimuth = (Math.asin(Math.min(Math.max(point.u, -1), 1)) * 180) / Math.PI;
-  const third = planar ? cosine(point.v, point.sigma_v) : `${azimuth.toFixed(2)}°`;
-  return [element("td", [sign, String(point.track ?? "none")]), cosine(point.u, point.sigma_u), third, point.snr_db.toFixed(1)];
+  const within = (value, sigma, digits) => `${value.toFixed(digits)} ± ${(2 * sigma).toFixed(digits)}`;
+  const azimuth = point.azimuth_deg ?? (Math.asin(Math.min(Math.max(point.u, -1), 1)) * 180) / Math.PI;
+  const direction = level
+    ? [`${within(point.bearing_deg ?? 0, point.sigma_bearing_deg, 1)}°`]
+    : [within(point.u, point.sigma_u, 4), planar ? within(point.v, point.sigma_v, 4) : `${azimuth.toFixed(2)}°`];
+  return [element("td", [sign, String(point.track ?? "none")]), ...direction, point.snr_db.toFixed(1)];
 }
+
+const measure = (value) => (Math.abs(value) < 100 ? value.toFixed(2) : whole(value));
 
 function verdict({ report, pulse, dwell, cell, total_cells: cells }) {
   if (!report) return cells > 1 ? `No target in cell ${cell}` : "No report yet";
   const parts = [report.points.length ? plural(report.points.length, "target") : "No target"];
   if (cells > 1) parts.push(`in cell ${cell}`);
-  if (report.range_m !== null) parts.push(`at ${report.range_m.toFixed(2)} m`);
-  if (report.velocity_mps !== null) parts.push(`and ${report.velocity_mps.toFixed(2)} m/s`);
+  if (report.range_m !== null) parts.push(`at ${measure(report.range_m)} m`);
+  if (report.velocity_mps !== null) parts.push(`and ${measure(report.velocity_mps)} m/s`);
   const age = Math.floor((pulse - report.first_pulse) / dwell);
   return `${parts.join(" ")}, pulse ${whole(report.first_pulse)}${age > 10 ? ` (${whole(age)} dwells earlier)` : ""}`;
 }
 
 export function describe(frame, styleOf) {
-  const { report, planar, array, timeline } = frame, truth = timeline.truth.length > 0;
+  const { report, level, array, timeline } = frame, planar = frame.planar && !level, truth = timeline.truth.length > 0;
   say("source", [frame.source, array?.name, frame.stream && `stream ${frame.stream}`].filter(Boolean).join(" · "));
   say("verdict", verdict(frame));
   const beam = array ? `Grey: ordinary beam${planar ? ", 3 dB a shade" : ""}.` : "Give --array to see the ordinary beam.";
-  say("beam-note", `${beam} ${planar ? "Ellipses" : "Bars"}: 2σ.${truth ? ` ${planar ? "+" : "Dotted"}: truth.` : ""}`);
+  say("beam-note", `${beam} ${level ? "Wedges" : planar ? "Ellipses" : "Bars"}: 2σ.${truth ? ` ${planar ? "+" : "Dotted"}: truth.` : ""}`);
+  say("timeline-title", `${level ? "Bearing" : "Direction"} against time${frame.track === null ? "" : `, following track ${frame.track}`}`);
   const marks = `Marks: ${timeline.thinned ? "a sample of the dwells" : "each dwell"}. Lines: tracks, ± 2σ. ×: no track.`;
   say("timeline-note", `${marks}${truth ? " Black dots: truth." : ""} Click or press ← → to look at a dwell.`);
-  const rows = (report?.points ?? []).map((point) => targetRow(point, planar, styleOf));
-  table("targets", ["track", "u ± 2σ", planar ? "v ± 2σ" : "azimuth", "SNR dB"], rows);
+  const rows = (report?.points ?? []).map((point) => targetRow(point, frame, styleOf));
+  table("targets", ["track", ...(level ? ["bearing ± 2σ"] : ["u ± 2σ", planar ? "v ± 2σ" : "azimuth"]), "SNR dB"], rows);
 }
 
 function counted(counts) {
@@ -89,4 +94,5 @@ export function showHealth({ health, report }) {
   ];
   const pair = ([name, text, trouble]) => [element("dt", name), element("dd", text, trouble ? "trouble" : "")];
   replace("health", lines.filter(([, text]) => text).flatMap(pair));
+  replace("receiver", (health.receiver?.findings ?? []).flatMap(pair));
 }
