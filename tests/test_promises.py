@@ -93,6 +93,7 @@ def test_its_scene_gives_the_same_samples():
         np.testing.assert_allclose(new["snapshots"], old["snapshots"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_its_study_runs_on_in_the_same_folder():
     old_columns, old_journal = lines("study-results/results.csv")[0], lines("study-results/progress.jsonl")
     assert command("study", "study.toml", "--workers", 1).exit_code == 0

@@ -31,6 +31,7 @@ def test_leftover_pulses_make_a_shorter_dwell():
     assert len(subbeam.resolve(PAIR[:0], LINE)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-30, 1e-12, 1e12, 1e30, 1j])
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_scaling_changes_no_direction(factor, method):
@@ -102,6 +103,7 @@ def test_the_reports_do_not_depend_on_how_the_pulses_are_cut(cuts, method):
     assert [report for table in pipeline.run(blocks) for report in table] == list(subbeam.resolve(PAIR, LINE, **method))
 
 
+@pytest.mark.slow
 @quick
 @given(st.integers(0, 2**32), st.integers(3, 12), st.booleans(), st.integers(1, 30), st.sampled_from(METHODS))
 def test_any_array_and_any_samples_give_sound_reports(seed, channels, planar, pulses, method):

@@ -16,6 +16,7 @@ def test_a_line_states_its_beamwidth_and_that_front_and_back_look_the_same():
     assert "Front and back" in text
 
 
+@pytest.mark.slow
 def test_an_array_file_gives_json_and_a_plot(tmp_path):
     pytest.importorskip("matplotlib")
     (tmp_path / "square.toml").write_text(

@@ -25,6 +25,7 @@ def test_the_default_is_newton_on_twenty_pulses():
     assert found["bound_bw"] == pytest.approx(0.3160, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("find", "key"), [("snr", "snr_db"), ("dwell", "dwell"), ("separation", "separation_bw")])
 def test_an_answer_put_back_in_reaches_the_goal(find, key):
     answer = predicted(f"--snr-db -6 --find {find} --right-count 0.8")[key]

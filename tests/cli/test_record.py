@@ -46,6 +46,7 @@ def wait_for_pulses(path, pulses):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_replay_gives_the_live_reports(feed, tmp_path):
     with (
         subscribed(feed, "record", tmp_path / "a") as recorder,
@@ -99,6 +100,7 @@ def test_a_gnuradio_feed_is_recorded_up_to_a_count(feed, tmp_path):
     np.testing.assert_array_equal(read(tmp_path / "a")[:, 0], SAMPLES[:30])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["record", "run"])
 def test_unexpected_tags_stop_the_command_and_name_the_setting(feed, tmp_path, name):
     flags = [tmp_path / "a"] if name == "record" else ["--reports=tcp://127.0.0.1:*"]

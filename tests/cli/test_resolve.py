@@ -140,12 +140,14 @@ def test_bad_input_exits_with_2_before_any_output(arguments, message):
     assert message in result.stderr
 
 
+@pytest.mark.slow
 def test_each_recording_gets_a_plot():
     Path("b.npz").write_bytes(Path("a.npz").read_bytes())
     assert command("resolve", "a.npz", "b.npz", "--plot", "p.png").exit_code == 0
     assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("p-a.png", "p-b.png"))
 
 
+@pytest.mark.slow
 def test_workers_give_the_reports_of_one_process(tmp_path, monkeypatch):
     monkeypatch.setattr(resolving, "PIECE_BYTES", 1)
     captures = [

@@ -69,6 +69,7 @@ def draws_done(folder):
     return journal.read_bytes().count(b"\n") if journal.exists() else 0
 
 
+@pytest.mark.slow
 def test_a_study_writes_a_row_for_each_point_and_its_plots(reference):
     assert [(row["snr_db"], row["trials"]) for row in rows(reference)] == 2 * [
         (db, "200") for db in ("-5", "-3", "0", "5", "10")
@@ -78,6 +79,7 @@ def test_a_study_writes_a_row_for_each_point_and_its_plots(reference):
     assert sorted(path.name for path in reference.glob("*.png")) == ["study-error.png", "study-right-count.png"]
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_on_other_workers_to_the_same_results(study_file, reference, tmp_path):
     with started("subbeam", "study", study_file, "-o", tmp_path, "--workers", 1):
         wait_until(lambda: draws_done(tmp_path))
@@ -89,6 +91,7 @@ def test_a_killed_study_resumes_on_other_workers_to_the_same_results(study_file,
     assert rows(tmp_path) == rows(reference)
 
 
+@pytest.mark.slow
 def test_a_changed_study_reuses_only_what_still_holds(reference, tmp_path):
     (tmp_path / "progress.jsonl").write_bytes((reference / "progress.jsonl").read_bytes())
     (tmp_path / "changed.toml").write_text(STUDY.replace("-20", "-19").replace("-5, -3, 0, 5, ", ""))
@@ -98,6 +101,7 @@ def test_a_changed_study_reuses_only_what_still_holds(reference, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(study_file, reference, tmp_path):
     distributed = pytest.importorskip("distributed")
     card, here = (
@@ -127,6 +131,7 @@ def test_strong_targets_that_crowd_a_small_array_are_predicted(tmp_path):
     assert float(row["right_count"]) == pytest.approx(float(row["theory_right_count"]), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", ["elan-21l", "elan-25"])
 def test_newton_is_as_good_as_predicted(tmp_path, array):
     (tmp_path / "s.toml").write_text(f"scene = 'close-pair'\narray = '{array}'\nsweep.snr_db = [-5, -2, 10]")
@@ -136,6 +141,7 @@ def test_newton_is_as_good_as_predicted(tmp_path, array):
     assert float(row["error_bw"]) == pytest.approx(float(row["bound_bw"]), rel=0.1)
 
 
+@pytest.mark.slow
 # The theory of the mean test is the rougher, by as much as docs/predicting.md says.
 @pytest.mark.parametrize(
     ("test", "model", "snr_db", "gap"), [("chi-square", 4, 3, 0), ("normal", 4, 3, 0), ("mean", 1, -2, 0.06)]

@@ -30,6 +30,7 @@ def on_this_host(folder, arguments, port_for):
     return [moved(argument) for argument in arguments]
 
 
+@pytest.mark.slow
 @posix_only
 def test_the_compose_commands_start_in_any_order_and_rejoin_after_a_restart(tmp_path):
     services, port_for = (
@@ -72,6 +73,7 @@ def containers():
     return {container["name"]: container for pod in pods for container in pod["containers"]}
 
 
+@pytest.mark.slow
 def test_the_kubernetes_commands_run_two_shards_behind_keys(tmp_path):
     public, secret = map(str, write_keys(tmp_path, "pipeline"))
     port_for = cache(lambda _: free_port())

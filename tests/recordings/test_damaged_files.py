@@ -85,6 +85,7 @@ def altered(content, rng):
     return data.tobytes()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(("damaged", "opened", "options"), CASES, ids=[case[0] for case in CASES])
 def test_a_result_or_a_message(folder, damaged, opened, options):

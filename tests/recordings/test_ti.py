@@ -175,6 +175,7 @@ def test_the_real_cfg_and_the_real_chirps(real_data):
     assert np.abs(block.samples[:, 58:63]).sum(axis=(0, 2)).argmax() == 2
 
 
+@pytest.mark.slow
 def test_run_gives_the_reports_of_resolve(tmp_path):
     frames = [chirps([(10 + 0.3 * frame, frame, 20, 300), (30, 0, -5, 100)], loops=16, noise=0) for frame in range(4)]
     ti_words(np.concatenate(frames)).tofile(tmp_path / "a.bin")

@@ -14,6 +14,7 @@ from subbeam.scenes.simulator import Simulator
 DWELLS = 600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped_names())
 def test_a_shipped_scene_is_resolved(name):
     scene = load_scene(name)

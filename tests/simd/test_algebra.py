@@ -38,6 +38,7 @@ def least_squares(scratch, floats, rows, columns, solver, sizes):
             sizes[lane] = energy(tall)[lane]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (5, 2), (7, 3), (9, 5), (20, 8)])
 def test_products_and_inverses_match_numpy(rows, columns):
     tall = gaussian(np.random.default_rng(rows), LANES, rows, columns)

@@ -12,6 +12,7 @@ from running import CHECKOUT, Listener, Process, Radar, free_endpoint, free_port
 
 import subbeam
 
+pytestmark = pytest.mark.slow
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals")
 
 

@@ -17,6 +17,7 @@ def spans(reports):
     return [(report["first_pulse"], report["pulses"], *report["flags"]) for report in reports]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block_pulses", [1, 37, 5000])
 def test_reports_equal_those_of_resolve_however_the_blocks_are_cut(bench, block_pulses):
     samples, rig = pair(1010), bench()
@@ -86,6 +87,7 @@ def test_a_source_that_restarts_under_its_old_name_is_followed(bench):
     assert (source["stream_restarts"], source["pulses_duplicate"]) == (1, 0)
 
 
+@pytest.mark.slow
 def test_a_changed_shape_ends_the_dwell_and_wrong_channels_are_skipped(bench):
     rig = bench()
     rig.radar.send(pair(30))
@@ -104,6 +106,7 @@ def test_a_feed_for_another_array_is_refused_with_its_cure(bench):
         rig.finish()
 
 
+@pytest.mark.slow
 def test_a_silent_feed_is_unhealthy_until_it_speaks_again(bench):
     rig = bench(limits=Limits(silence_s=0.3, max_delay_s=1000))
     rig.until(lambda: any("No pulses" in problem for problem in rig.listener.status["problems"]))
@@ -119,6 +122,7 @@ def test_an_end_without_pulses_ends_the_stream(bench):
     assert rig.finish()[0] == []
 
 
+@pytest.mark.slow
 def test_oversized_and_future_messages_do_not_end_the_feed(bench):
     samples, rig = pair(40), bench(limits=Limits(max_message_mb=0.05, max_delay_s=1000))
     rig.radar.send(samples[:20])
@@ -149,6 +153,7 @@ def malformed(rng, good):
     ][rng.integers(8)]
 
 
+@pytest.mark.slow
 def test_every_good_dwell_is_reported_among_100_000_malformed_messages(bench, caplog):
     samples, rig, rng = pair(2000), bench(), np.random.default_rng(0)
     bad = [malformed(rng, pulse_message(samples[:1], 7)) for _ in range(5000)]
@@ -162,6 +167,7 @@ def test_every_good_dwell_is_reported_among_100_000_malformed_messages(bench, ca
     assert len(caplog.records) < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shards", [1, 2])
 def test_overload_sheds_whole_dwells_and_counts_and_flags_them(bench, shards):
     samples, rig = pair(37 * 20, 2), bench(shards=shards, limits=Limits(queue_mb=0.5, max_delay_s=1000))
@@ -187,6 +193,7 @@ def test_overload_sheds_whole_dwells_and_counts_and_flags_them(bench, shards):
     assert status["losses"] == {"missing": 0, "shed": sent + 20 - min(kept), "in_transit": 0}
 
 
+@pytest.mark.slow
 def test_a_subscriber_that_never_reads_harms_nobody_and_can_tell_what_it_missed(bench, monkeypatch):
     monkeypatch.setattr("subbeam.stream.links.subscriber._QUEUED_MESSAGES", 1)
     monkeypatch.setattr("subbeam.stream.links.collector._QUEUED_MESSAGES", 32)

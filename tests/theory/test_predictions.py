@@ -86,6 +86,7 @@ def test_the_tracker_variance_matches_a_plain_stochastic_approximation():
         theory.tracker_variance(case, gain / 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "classic"])
 def test_each_inverse_question_just_reaches_its_goal(method):
     snr_db = theory.needed_snr_db(PAIR, right_count=0.8, method=method)

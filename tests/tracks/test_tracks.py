@@ -46,6 +46,7 @@ def test_a_track_coasts_for_the_set_time(cause, absent, name):
     assert names(table)[-1] == [name]
 
 
+@pytest.mark.slow
 def test_the_filter_is_a_kalman_filter():
     rng = np.random.default_rng(1)
     fast = np.zeros(1, motion.MOTION)[0]
@@ -72,6 +73,7 @@ def plain_cost(slots, positions, covariance, predicted, variances):
     return errors @ np.linalg.solve(joint, errors) + spread + association.NEW_TRACK_COST * (len(slots) - len(paired))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_association_finds_the_likeliest_pairing_under_correlated_errors(seed):
     rng = np.random.default_rng(seed)
@@ -140,6 +142,7 @@ def busy_rows(rng, dwells, cells):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_neither_cuts_nor_shards_change_the_tracks(seed):
     rng = np.random.default_rng(seed)

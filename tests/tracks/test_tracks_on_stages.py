@@ -98,6 +98,7 @@ def test_two_that_cross_keep_their_own_tracks(dwells, seed):
     assert rms((tracks - paths)[apart]) < 0.05 * LINE.beamwidth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [100, 500])
 def test_with_memory_ghosts_still_get_few_tracks_and_the_error_bars_hold(memory):
     reports = observed(np.full((6000, 1), 0.1), -3, seed=2, memory=memory)

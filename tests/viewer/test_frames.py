@@ -54,6 +54,7 @@ def test_truth_that_makes_no_sense_is_left_out(columns):
     assert truth_of_columns(columns) is None
 
 
+@pytest.mark.slow
 def test_a_long_stream_is_thinned_but_keeps_its_start_and_its_latest_dwells(monkeypatch):
     monkeypatch.setattr(history, "MOST_KEPT", 2000)
     scenery = filled(made_up([[0.1]] * 20_000)[0].records())

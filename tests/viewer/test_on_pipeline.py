@@ -8,6 +8,7 @@ from urllib.request import urlopen
 
 import pytest
 
+pytestmark = pytest.mark.slow
 RUN = ("run", "--view", "--view-port", 0, "--reports", "tcp://127.0.0.1:*", "--quiet")
 
 

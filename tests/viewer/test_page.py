@@ -5,6 +5,7 @@ import json
 import pytest
 from made_up_feed import RECEIVER, MadeUpFeed, circling, flights, status, tracked
 
+pytestmark = pytest.mark.slow
 PAIR = [0.078, 0.122]
 
 

@@ -6,6 +6,7 @@ from accuracy_cases import CASES, cascade, single_target, ti_lab
 from trials import trial
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_counts_and_errors(case):
     result = case.run()

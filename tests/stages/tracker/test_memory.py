@@ -17,12 +17,14 @@ def counts(offsets_bw, cells, pulses, memory):
     return subbeam.resolve(samples, LINE, memory=memory).columns["count"].reshape(-1, cells)
 
 
+@pytest.mark.slow
 def test_a_faint_close_pair_separates_as_evidence_builds_up():
     found = counts([0, 0.25], 500, 600, memory=500)
     assert np.mean(found[0] == 2) < 0.4
     assert np.mean(found[24:] == 2, axis=1).min() >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [60, 500])
 def test_one_steady_target_is_seldom_split(memory):
     assert np.mean(counts([0], 400, 1500, memory)[[10, 40, 74]] > 1) <= 0.05 + margin(0.05, 800)

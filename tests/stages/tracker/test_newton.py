@@ -13,6 +13,7 @@ LINE = Array.named("elan-21l")
 UNEVEN = replace(Array(np.sort(np.random.default_rng(0).uniform(0, 4, 12))), gains=np.linspace(0.7, 1.3, 12) * 1j)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pulses", [1, 5, 20, 100])
 @pytest.mark.parametrize("targets", [1, 2, 3])
 @pytest.mark.parametrize(

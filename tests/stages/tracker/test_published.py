@@ -85,6 +85,7 @@ def test_the_mean_snapshot_is_the_stronger_test_for_fixed_amplitudes():
     assert mean.right > usual.right + 0.15
 
 
+@pytest.mark.slow
 def test_the_coloured_threshold_keeps_the_error_rate_without_whitening():
     rng, noise_powers = np.random.default_rng(1), np.where(np.arange(21) % 4, 0.3, 2.75)
     truth = directions(rng, LINE, 4000, [0], spread=0)
