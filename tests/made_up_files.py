@@ -12,6 +12,7 @@ from subbeam.recordings.opening import open_recording
 
 LIGHT_MPS = 299_792_458.0
 LINE = (np.arange(8) - 3.5) / 2
+TI_HZ = LIGHT_MPS / 3.8e-3
 PAIR_U = (0.1, 0.25)
 
 
@@ -56,13 +57,13 @@ def spatial_line(frequency_hz, positions=LINE):
 
 
 def ti_cfg(path, *, masks=(1, 4), loops=64, samples=64, swap=0, interleaved=False, adc="2 1", receivers=15, more=""):
-    """A chirp every 100 us at 77 GHz, and range bins of 0.1 m."""
+    """A chirp every 100 us, range bins of 0.1 m, and a sweep about the frequency where 1.9 mm is half a wavelength."""
     slope_mhz_per_us = LIGHT_MPS / (2 * 0.1) / (samples / 5) / 1e6
     lines = [
         f"channelCfg {receivers} 7 0",
         f"adcCfg {adc}",
         f"adcbufCfg -1 0 {swap} {int(not interleaved)} 1",
-        f"profileCfg 0 77 40 0 60 0 0 {slope_mhz_per_us} 1 {samples} 5000 0 0 30",
+        f"profileCfg 0 {(TI_HZ - LIGHT_MPS / 0.4) / 1e9} 40 0 60 0 0 {slope_mhz_per_us} 1 {samples} 5000 0 0 30",
         *(f"chirpCfg {index} {index} 0 0 0 0 0 {mask}" for index, mask in enumerate(masks)),
         f"frameCfg 0 {len(masks) - 1} {loops} 0 50 1 0",
         more,

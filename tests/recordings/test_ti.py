@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from made_up_files import LIGHT_MPS, chirps, printed_reports, ti_cfg, ti_words
+from made_up_files import LIGHT_MPS, TI_HZ, chirps, printed_reports, ti_cfg, ti_words
 
 from subbeam import InputError
 from subbeam.arrays.array_file import load_array
@@ -15,7 +15,7 @@ from subbeam.recordings.ti.config import read_config
 from subbeam.recordings.ti.layouts import decode
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-BIN_MPS = LIGHT_MPS / (77e9 + LIGHT_MPS / 0.4) / (2 * 64 * 2 * 100e-6)
+BIN_MPS = LIGHT_MPS / TI_HZ / (2 * 64 * 2 * 100e-6)
 
 
 @pytest.fixture
@@ -140,7 +140,7 @@ def test_a_board_matches_the_geometry_lines_of_its_cfg(tmp_path):
     ti_cfg(tmp_path / "a.cfg", masks=(1, 2, 4), loops=1, more=lines + " 1 -1 -1 1" * 3)
     (tmp_path / "a.bin").write_bytes(bytes(12 * 64 * 4))
     stated, named = open_recording(tmp_path / "a.bin").array, load_array("IWR6843ISK-ODS")
-    np.testing.assert_allclose(stated.steering(0.3, 0.1), named.steering(0.3, 0.1))
+    np.testing.assert_allclose(stated.steering(0.3, 0.1), named.at_frequency(TI_HZ).steering(0.3, 0.1))
 
 
 @pytest.mark.parametrize(

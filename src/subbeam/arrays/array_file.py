@@ -12,7 +12,7 @@ import numpy as np
 
 from subbeam.arrays import named
 from subbeam.arrays.array import Array
-from subbeam.arrays.boards import BOARDS, board_array, board_name
+from subbeam.arrays.boards import BOARDS, board_name
 from subbeam.arrays.channel_values import gains_from_corrections, read_factors
 from subbeam.arrays.embedded import embedded_array
 from subbeam.arrays.mounting import Mounting
@@ -49,7 +49,7 @@ def _whole_numbers(values: Any) -> np.ndarray:
 
 def _named_array(name: str) -> Array:
     if board := board_name(name):
-        return board_array(board)
+        return BOARDS[board].array()
     if not named.is_named(name):
         numbered = [f"elan-{number}l" for number in re.findall(r"^elan\D?(\d{1,4})\D?l$", name.lower())]
         known = dict.fromkeys([*named.NAMES, *numbered, "elan-<k>l", *BOARDS])

@@ -2,32 +2,90 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.core.errors import InputError
 
-_RECEIVERS = 4
+
+@dataclass(frozen=True, eq=False)
+class Board:
+    """Where each pair of a transmitter and a receiver lies, seen from behind the board, and how it is fed.
+
+    Attributes:
+        places: (transmitters x receivers, 2) in steps of the pitch, to the right and up.
+        signs: (transmitters x receivers,) -1 for a pair with one antenna that is fed from its other side.
+        pitch_mm: None where TI gives the spacing only as half a wavelength.
+    """
+
+    name: str
+    places: np.ndarray
+    signs: np.ndarray
+    pitch_mm: float | None
+    receivers: int = 4
+
+    def pairs(self, transmitters: Sequence[int], receivers: Sequence[int]) -> list[int]:
+        pairs = [transmitter * self.receivers + receiver for transmitter in transmitters for receiver in receivers]
+        if max(pairs) >= len(self.places) or max(receivers) >= self.receivers:
+            raise InputError(
+                f"The radar's setup uses TX{max(transmitters) + 1} and RX{max(receivers) + 1}, and {self.name} has too "
+                "few antennas for that. Name the board with --array."
+            )
+        return pairs
+
+    def array(self, transmitters: Sequence[int] = (), receivers: Sequence[int] = ()) -> Array:
+        """With these antennas in this order, or else all; at the frequency where the pitch is half a wavelength."""
+        pairs = self.pairs(
+            transmitters or range(len(self.places) // self.receivers), receivers or range(self.receivers)
+        )
+        positions, signs = self.places[pairs] / 2, self.signs[pairs]
+        return Array(
+            positions - positions.mean(axis=0),
+            name=self.name,
+            gains=None if (signs == 1).all() else signs,
+            frequency_hz=SPEED_OF_LIGHT_MPS / (2e-3 * self.pitch_mm) if self.pitch_mm else None,
+        )
 
 
-def _pairs(transmitters: list[tuple[int, int]], receivers: list[tuple[int, int, int]]) -> np.ndarray:
-    """(transmitters x 4, 3): x and y in half wavelengths, and the sign with which the antenna is fed."""
-    return np.array([(tx + rx, ty + ry, sign) for tx, ty in transmitters for rx, ry, sign in receivers], float)
+_Antennas = Sequence[tuple[float, float, int]]
 
 
-_ROW = [(-receiver, 0, 1) for receiver in range(_RECEIVERS)]
-_WITH_ELEVATION = _pairs([(0, 0), (-2, 1), (-4, 0)], _ROW)
+def _board(name: str, transmitters: _Antennas, receivers: _Antennas, pitch_mm: float | None) -> Board:
+    """Each antenna is a column, a row and a sign. TI counts right and down on the board's face, which is our left."""
+    sending, receiving = np.array(transmitters, float)[:, None], np.array(receivers, float)
+    places, signs = -(sending + receiving)[..., :2], (sending * receiving)[..., 2]
+    return Board(name, places.reshape(-1, 2), signs.ravel(), pitch_mm, len(receivers))
+
+
+# Places and the 60 GHz pitches are those of antenna_geometry.c in TI's mmWave SDK, and of the antGeometry lines in the
+# demonstrations for later devices. Signs are those of their compRangeBiasAndRxChanPhase lines.
+_ROW = [(column, 0, 1) for column in range(4)]
+_ONE_RAISED = [(0, 1, 1), (2, 0, 1), (4, 1, 1)]
+# The SDK gives no pitch for the 77 to 81 GHz boards. This is half a wavelength in the middle of that band.
+_MID_BAND_MM = 1.9
+_LOW_POWER = [(0, 0, 1), (1, 0, -1)], [(0, 0, 1), (1, -1, -1), (2, 0, 1)]
 BOARDS = {
-    "awr1243boost": _WITH_ELEVATION,
-    "awr1443boost": _WITH_ELEVATION,
-    "awr1642boost": _pairs([(0, 0), (-4, 0)], _ROW),
-    "awr1843boost": _WITH_ELEVATION,
-    "awr1843aop": _pairs([(0, 0), (-1, 0), (-2, 0)], [(0, -receiver, 1) for receiver in range(_RECEIVERS)]),
-    "awr2243boost": _WITH_ELEVATION,
-    "iwr6843isk": _WITH_ELEVATION,
-    "iwr6843aop": _pairs([(0, 0), (-2, -2), (0, -2)], [(-1, -1, 1), (-1, 0, -1), (0, -1, 1), (0, 0, -1)]),
-    "iwr6843ods": _pairs([(0, 0), (-2, 0), (-2, -2)], [(0, 0, 1), (0, -1, -1), (-1, -1, -1), (-1, 0, 1)]),
+    board.name: board
+    for board in (
+        *(_board(f"awr{part}boost", _ONE_RAISED, _ROW, _MID_BAND_MM) for part in (1243, 1443, 1843, 2243)),
+        _board("awr1642boost", [(0, 0, 1), (4, 0, 1)], _ROW, _MID_BAND_MM),
+        _board("awr1843aop", [(0, row, 1) for row in range(3)], _ROW[::-1], _MID_BAND_MM),
+        _board("awr2944", [(0, 1.6, 1), (2, 0, 1), (4, 1.6, 1), (8, 1.6, 1)], _ROW, None),
+        _board("iwr6843isk", _ONE_RAISED, _ROW, 2.5),
+        _board("iwr6843aop", [(0, 0, 1), (2, 2, 1), (0, 2, 1)], [(1, 1, 1), (1, 0, -1), (0, 1, 1), (0, 0, -1)], 2.5),
+        _board("iwr6843ods", [(0, 0, 1), (2, 0, 1), (2, 2, 1)], [(0, 0, 1), (0, 1, -1), (1, 1, -1), (1, 0, 1)], 2.426),
+        _board("iwrl1432boost", *_LOW_POWER, None),
+        _board("iwrl6432boost", *_LOW_POWER, 2.418),
+        _board(
+            "awrl6844",
+            [(2, 0, -1), (0, 0, 1), (0, 2, -1), (2, 2, 1)],
+            [(0, 0, 1), (0, 1, 1), (1, 1, 1), (1, 0, 1)],
+            2.54,
+        ),
+    )
 }
 
 
@@ -37,16 +95,3 @@ def board_name(text: str) -> str | None:
     if not re.match("[aix]wr", plain):
         return None
     return next((name for name in BOARDS if name[1:] in (plain[1:], plain[1:] + "boost", plain[1:] + "isk")), None)
-
-
-def virtual_array(name: str, pairs: np.ndarray, transmitters: Sequence[int], receivers: Sequence[int]) -> Array:
-    rows = [transmitter * _RECEIVERS + receiver for transmitter in transmitters for receiver in receivers]
-    if max(rows) >= len(pairs):
-        raise InputError(f"The .cfg uses TX{max(transmitters) + 1}, which {name} lacks. Name the board with --array.")
-    positions, signs = pairs[rows, :2] / 2, pairs[rows, 2]
-    return Array(positions - positions.mean(axis=0), name=name, gains=None if (signs == 1).all() else signs)
-
-
-def board_array(name: str, transmitters: Sequence[int] = (), receivers: Sequence[int] = range(_RECEIVERS)) -> Array:
-    """With these antennas, in this order; or else with all of them, TX1 first."""
-    return virtual_array(name, BOARDS[name], transmitters or range(len(BOARDS[name]) // _RECEIVERS), receivers)

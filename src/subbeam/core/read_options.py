@@ -90,7 +90,9 @@ class ReadOptions:
     )
     pulse_rate_hz: float | None = _option("file", _RATE, "Pulses a second. Default: the recording's own.")
 
-    cfg: str | None = _option("ti", _text("FILE"), "The TI radar's .cfg for this capture.", "radar-config")
+    cfg: str | None = _option(
+        "ti", _text("FILE"), "The TI radar's .cfg, or mmWave Studio's .lua, .mmwave.json or log.", "radar-config"
+    )
     layout: str | None = _option("ti", one_of(*TI_LAYOUTS), "Word order of a TI capture. Default: from .cfg and data.")
     min_range_m: float | None = _option("ti", _METRES, "Leave out nearer echoes.")
     max_range_m: float | None = _option("ti", _METRES, "Leave out farther echoes.")

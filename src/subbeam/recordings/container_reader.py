@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from subbeam.arrays.array import Array
 from subbeam.arrays.embedded import embedded_array
 from subbeam.core.checks import DIRECTION
 from subbeam.core.errors import InputError
@@ -94,8 +95,10 @@ def _look(variables: Sequence[Variable], path: Path) -> tuple[float, float] | No
         raise InputError(f"look in {path} must be {DIRECTION.expects}. Mend or remove it.") from None
 
 
-def open_container(path: Path, container: str, options: ReadOptions, channels: int | None, dwell: int) -> Recording:
-    """`channels` is that of the array that the user gave, if any."""
+def open_container(
+    path: Path, container: str, options: ReadOptions, channels: int | None, dwell: int, given: Array | None
+) -> Recording:
+    """`channels` is that of the array that the user named, and `given` an array that the caller holds."""
     variables = LISTERS[container](path)
     check_version(scalar(variables, "subbeam_version", path) or NPZ_VERSION, NPZ_VERSION, path)
     array = None if options.array else embedded_array(variables, path, options.frequency_hz)
@@ -105,8 +108,8 @@ def open_container(path: Path, container: str, options: ReadOptions, channels: i
     if "sample" in axes:
         from subbeam.recordings.ti.capture import open_chirps
 
-        recording = open_chirps(path, variable, axes, options, dwell)
-        return replace(recording, array=array or recording.array)
+        recording = open_chirps(path, variable, axes, options, dwell, given or array)
+        return replace(recording, array=recording.array or array)
     if options.cfg:
         raise InputError(f"With --cfg, {path} is raw chirps. Name its axes, as in --axes frame,pulse,channel,sample.")
     if "frame" in axes:

@@ -18,8 +18,9 @@ from subbeam.recordings.container_reader import open_container
 from subbeam.recordings.reader import Recording
 from subbeam.recordings.sigmf.bundle import DATA, META, sigmf_file
 from subbeam.recordings.sigmf.reading import open_sigmf
+from subbeam.recordings.ti.files import is_setup, setup_beside
 from subbeam.storage.containers import LISTERS, container_format
-from subbeam.storage.files import PathLike, existing_file, sibling, split_variable
+from subbeam.storage.files import PathLike, existing_file, split_variable
 
 __all__ = ["ReadOptions", "Recording", "open_recording", "read_snapshots", "required_array"]
 # Only the number of channels is wanted before the recording has told its frequency.
@@ -28,7 +29,7 @@ _TI_SUFFIXES = (".bin", ".raw", ".dat")
 
 
 def _kind(path: Path, options: ReadOptions) -> str:
-    if path.suffix.lower() == ".cfg":
+    if is_setup(path.name):
         raise InputError(f"{path} holds a TI radar's settings and no samples. Give the capture, and this as --cfg.")
     if existing_file(path).stat().st_size == 0:
         raise InputError(f"{path} is empty. Record or copy it again.")
@@ -37,21 +38,21 @@ def _kind(path: Path, options: ReadOptions) -> str:
     return options.format or container_format(path) or ("ti" if options.cfg else "binary")
 
 
-def _open(path: Path, options: ReadOptions, channels: int | None, dwell: int) -> Recording:
+def _open(path: Path, options: ReadOptions, channels: int | None, dwell: int, array: Array | None) -> Recording:
     is_other = options.format not in (None, "sigmf") or options.dtype or options.cfg
     if not is_other and not (path.is_file() and container_format(path)) and (found := sigmf_file(path)):
         return open_sigmf(found, options)
     if not (options.format or options.dtype or options.cfg) and path.suffix.lower() in _TI_SUFFIXES:
-        options = replace(options, cfg=sibling(path.parent, path.stem + ".cfg"))  # type: ignore[arg-type]
+        options = replace(options, cfg=setup_beside(path))  # type: ignore[arg-type]
     kind = _kind(path, options)
     if kind in LISTERS:
-        return open_container(path, kind, options, channels, dwell)
+        return open_container(path, kind, options, channels, dwell, array)
     if kind == "sigmf":
         return open_sigmf(path, options)
     if kind == "ti":
         from subbeam.recordings.ti.capture import open_capture
 
-        return open_capture(path, options, dwell)
+        return open_capture(path, options, dwell, array)
     return open_binary(path, options, channels)
 
 
@@ -68,15 +69,14 @@ def open_recording(
     known = array or given_array(options, _ANY_FREQUENCY_HZ)
     # The readers only ask whether an array was named.
     told = replace(options, variable=variable or options.variable, array="given" if array else options.array)
-    recording = _open(file, told, options.channels or (known.channels if known else None), dwell)
+    recording = _open(file, told, options.channels or (known.channels if known else None), dwell, array)
     if recording.pulses == 0:
         raise InputError(f"{file} holds no pulses. Record it again.")
     if recording.dwell is None and (unused := [flag(name) for name in options.given() if name in CHIRP_OPTIONS]):
         recording.notes.append(f"{file} holds no raw chirps, so {' and '.join(unused)} had no effect.")
-    # Where a board was named, the capture's settings say which of its antennas were used.
-    board = recording.array if options.array else None
-    array = array or board or given_array(options, recording.frequency_hz) or recording.array
-    if array is not None:
+    if recording.is_steered:
+        array = recording.array
+    elif (array := array or given_array(options, recording.frequency_hz) or recording.array) is not None:
         check_channels(
             recording.channels, array, f"The samples in {file}", "Give the array that took them, with --array."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ class Recording:
     Attributes:
         read: Stored pulses `start` to `stop` of one segment, as (pulses, cells, channels) complex64 in C order.
         segments: Empty for a recording that is one run of pulses, numbered from 0.
-        labels_at: Cell labels of the block that starts at a stored pulse, where they change from dwell to dwell.
+        fields_at: Further fields of the block that starts at a stored pulse, where they change from dwell to dwell.
+        is_steered: Whether the reader needed the array itself, and has applied the options to it.
         dwell: Set where the reader forms the dwells itself. Each block is then one dwell.
         noise_power: Set where the noise cannot be measured from the samples.
         truth: The file's `truth_*` variables without that prefix, such as `u`.
@@ -50,7 +52,8 @@ class Recording:
     pulse_rate_hz: float | None = None
     frequency_hz: float | None = None
     segments: Sequence[Segment] = ()
-    labels_at: Callable[[int], Labels] | None = None
+    fields_at: Callable[[int], dict[str, Any]] | None = None
+    is_steered: bool = False
     dwell: int | None = None
     noise_power: float | None = None
     truth: dict[str, np.ndarray] = field(default_factory=dict)
@@ -76,7 +79,8 @@ class Recording:
             last = min(segment.start + segment.pulses, stop)
             first = max(segment.start, start)
             while first < last:
-                after = min(first + step - (first % step if self.dwell else 0), last)
+                into_dwell = (first - segment.start + segment.first_pulse) % step if self.dwell else 0
+                after = min(first + step - into_dwell, last)
                 yield self._block(segment, first, after, stop)
                 first = after
 
@@ -95,5 +99,5 @@ class Recording:
             pulse_rate_hz=self.pulse_rate_hz,
             look=segment.look,
             end=last == stop,
-            cell_labels=self.labels_at(first) if self.labels_at else segment.cell_labels,
+            **(self.fields_at(first) if self.fields_at else {"cell_labels": segment.cell_labels}),
         )

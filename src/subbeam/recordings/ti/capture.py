@@ -1,211 +1,247 @@
-"""Raw FMCW chirps as a recording: a TI capture with its .cfg, or an array with a `sample` axis."""
+"""Raw FMCW chirps as a recording: a TI capture with its setup, or an array with a `sample` axis."""
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.boards import board_array, board_name, virtual_array
+from subbeam.arrays.boards import board_name
+from subbeam.core.blocks import StreamBlock
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, check_limit
-from subbeam.core.read_options import TI_LAYOUTS, ReadOptions
-from subbeam.frontend.fmcw import Cells, FrontEnd, pulses_per_frame
-from subbeam.frontend.peaks import FEWEST_DOPPLER_LOOPS, MAIN_LOBE_BINS
-from subbeam.recordings.reader import Labels, Recording
-from subbeam.recordings.ti import layouts
+from subbeam.core.read_options import ReadOptions
+from subbeam.recordings.reader import Recording, Segment
+from subbeam.recordings.ti import packets
 from subbeam.recordings.ti.config import RadarConfig, read_config
+from subbeam.recordings.ti.files import Joined, part_number, parts_of
+from subbeam.recordings.ti.layouts import WordOrder, frame_words, possible_layouts
+from subbeam.recordings.ti.radar import Frame, Radar, lost_loops
 from subbeam.storage.axes import Arranged, Axes
 from subbeam.storage.stored import Extent, Variable
 
-_PEAKS_PER_RANGE = 4
 _WORD = np.dtype("<i2")
 _FEWEST_SAMPLES = 4
-_MIRRORED_SHARE = 0.8
-# Frames `start` to `stop`, as (frames, loops, channels, samples) complex64.
-ReadFrames = Callable[[int, int], np.ndarray]
+_MOST_NAMED_LOSSES = 5
+_FRAMES_TO_SETTLE_ON = 8
+_FAR_FEWER = 0.9
+# The two marks with which the SDK's LVDS headers begin.
+_LVDS_MARKS = (0x0ADC, 0x0CC9)
 
 
-_BY_PLATFORM = {
-    "xwr14xx": "awr1443boost",
-    "xwr16xx": "awr1642boost",
-    "xwr18xx": "awr1843boost",
-    "xwr18xx_aop": "awr1843aop",
-    "xwr68xx": "iwr6843isk",
-    "xwr68xx_aop": "iwr6843aop",
-}
-
-
-def likely_array(config: RadarConfig, notes: list[str]) -> Array:
-    """The array for a capture whose board the user has not named."""
-    if config.geometry:
-        return virtual_array("the .cfg's array", np.array(config.geometry), config.transmitters, config.receivers)
-    usual = "awr1642boost" if set(config.transmitters) == {0, 1} else "awr1843boost"
-    name = _BY_PLATFORM.get(config.platform, usual)
-    notes.append(f"Took the antennas to lie as on {name}. For another board, give --array.")
-    return board_array(name, config.transmitters, config.receivers)
-
-
-def _front_end(loops: int, samples: int, config: RadarConfig | None, options: ReadOptions, dwell: int) -> FrontEnd:
-    if config is None and (options.min_range_m is not None or options.max_range_m is not None):
-        raise InputError("Ranges in metres need the radar's settings. Give its .cfg with --cfg.")
-    bin_m = config.bin_m if config else 1.0
-    # Around 0 Hz lie the receivers' own offsets, and the upper half of a real signal mirrors the lower.
-    nearest = MAIN_LOBE_BINS if options.min_range_m is None else options.min_range_m / bin_m
-    reach = samples / 2 if config and (config.is_real or config.has_image_band) else samples - MAIN_LOBE_BINS
-    farthest = min(reach, (options.max_range_m or math.inf) / bin_m)
-    if nearest >= farthest:
-        raise InputError(
-            f"No range is left: this radar sees from {MAIN_LOBE_BINS * bin_m:.3g} to {reach * bin_m:.3g} m. "
-            "Check --min-range-m and --max-range-m."
-        )
-    return FrontEnd(
-        transmitters=len(config.transmitters) if config else 1,
-        pulses_per_frame=pulses_per_frame(loops, dwell),
-        # Cells keep their numbers whatever the limits on range.
-        range_bins=math.ceil(reach) + 1,
-        peaks_per_range=1 if loops < FEWEST_DOPPLER_LOOPS else options.peaks_per_range or _PEAKS_PER_RANGE,
-        nearest_bin=nearest,
-        farthest_bin=farthest,
-    )
+def config_of(options: ReadOptions) -> RadarConfig:
+    return read_config(options.cfg or "", board_name(options.array or "") or "")
 
 
 def _recording(
-    path: Path,
-    read_frames: ReadFrames,
-    shape: tuple[int, ...],
-    config: RadarConfig | None,
-    options: ReadOptions,
-    dwell: int,
+    path: Path, radar: Radar, frame_at: Callable[[int], Frame], runs: Sequence[Segment], notes: list[str]
 ) -> Recording:
-    frames, loops, channels, samples = shape
-    front_end, group, notes = _front_end(loops, samples, config, options, dwell), options.frames_per_dwell or 1, []
-    dwell = group * front_end.pulses_per_frame
-    dwell_bytes = max(group * loops * samples, dwell * front_end.cells) * channels * SAMPLE_BYTES
-    check_limit(f"The size in bytes of a dwell of {path}", dwell_bytes, MOST_BLOCK_BYTES, "Lower --frames-per-dwell.")
-    crowded: set[bool] = set()
+    """`runs` count in frames. A dwell lies on the grid of the frames' numbers, and within one run."""
+    group, pulses = radar.frames_per_dwell, radar.pulses_per_frame
+    starts = [run.start for run in runs]
 
     @lru_cache(maxsize=1)
-    def cells_of(index: int) -> Cells:
-        cells = front_end.process(read_frames(index * group, min((index + 1) * group, frames)))
-        if cells.left_out and not crowded:
-            crowded.add(True)
-            notes.append(
-                f"Left out the {cells.left_out} weakest echoes of frame {index * group}, and maybe of later ones. "
-                "Raise --peaks-per-range, or limit the ranges."
-            )
-        return cells
+    def dwell_at(first: int, stop: int, number: int) -> StreamBlock:
+        return radar.block([frame_at(index) for index in range(first, stop)], number)
+
+    def block_at(pulse: int) -> tuple[StreamBlock, int]:
+        """The dwell that holds a stored pulse, and the pulse's place in it."""
+        run = runs[bisect_right(starts, pulse // pulses) - 1]
+        ahead = run.first_pulse - run.start
+        grid = pulse // pulses - (pulse // pulses + ahead) % group
+        first = max(grid, run.start)
+        return dwell_at(first, min(grid + group, run.start + run.pulses), first + ahead), pulse - first * pulses
 
     def read(start: int, stop: int) -> np.ndarray:
-        return cells_of(start // dwell).samples[start % dwell :][: stop - start]
+        block, place = block_at(start)
+        return block.samples[place : place + stop - start]
 
-    def labels_at(start: int) -> Labels:
-        assert config is not None
-        cells = cells_of(start // dwell)
-        velocity = {"velocity_mps": cells.doppler_bin * config.bin_mps} if loops > 1 else {}
-        return {"range_m": cells.range_bin * config.bin_m, **velocity}
+    def fields_at(start: int) -> dict[str, Any]:
+        return {key: getattr(block_at(start)[0], key) for key in ("cell_labels", "flags", "cells", "total_cells")}
 
-    recording = Recording(
+    radar.notes[:0] = notes
+    notes.clear()
+    block_at(0)
+    if radar.noise_power is not None:
+        radar.notes.append(
+            f"{path.name} has next to no noise, so the converter's rounding is taken for its noise power."
+        )
+    return Recording(
         path=path,
-        pulses=frames * front_end.pulses_per_frame,
-        cells=front_end.cells,
-        channels=channels,
+        pulses=sum(run.pulses for run in runs) * pulses,
+        cells=radar.cells,
+        channels=radar.channels,
         read=read,
-        dwell=dwell,
-        noise_power=cells_of(0).rounding_power,
-        notes=notes,
+        array=radar.array,
+        is_steered=radar.array is not None,
+        pulse_rate_hz=radar.pulse_rate_hz,
+        frequency_hz=radar.config.frequency_hz if radar.config else None,
+        segments=[
+            Segment(
+                start=run.start * pulses,
+                pulses=run.pulses * pulses,
+                first_pulse=run.first_pulse * pulses,
+                origin_pulse=run.first_pulse // group * radar.dwell,
+                time_ns=run.time_ns,
+                stream=run.stream,
+            )
+            for run in runs
+        ],
+        fields_at=fields_at,
+        dwell=radar.dwell,
+        noise_power=radar.noise_power,
+        notes=radar.notes,
     )
-    if recording.noise_power is not None:
-        notes.append(f"{path.name} has next to no noise, so the converter's rounding is taken for its noise power.")
-    if config is None:
-        notes.append(
-            f"Without --cfg there are no metres: a cell's range bin is its number modulo {front_end.range_bins}."
+
+
+class _Frames:
+    """Reads a capture's frames, and keeps the account of the packets that they lost."""
+
+    def __init__(self, data: Joined | packets.Dump, numbers: Sequence[int], order: WordOrder, notes: list[str]) -> None:
+        self._data, self._numbers, self._order, self._notes = data, numbers, order, notes
+        self._lost_words: dict[int, int] = {}
+        self._read_so_far = 0
+
+    def __call__(self, index: int) -> Frame:
+        number, size = int(self._numbers[index]), self._order.frame_words
+        # A lost packet may lie across the edge of a frame.
+        before = min(packets.PAYLOAD_BYTES // 2, number * size)
+        stored = self._data.read(2 * (number * size - before), 2 * (before + size) + packets.PAYLOAD_BYTES)
+        words = stored[: len(stored) // 2 * 2].view(_WORD)
+        holes = np.clip(packets.zero_filled(words) - before, 0, size)
+        words = words[before : before + size]
+        lost = lost_loops(words, holes, self._order.config.loops)
+        if lost is not None and number not in self._lost_words:
+            self._lost_words[number] = int(np.diff(holes).sum())
+            if len(self._lost_words) <= _MOST_NAMED_LOSSES:
+                self._notes.append(
+                    f"Frame {number} has {2 * self._lost_words[number]:,} bytes of zeros where packets were lost. "
+                    "Its reports are flagged."
+                )
+        self._read_so_far += index == self._read_so_far
+        if index + 1 == self._read_so_far == len(self._numbers) and self._lost_words:
+            self._read_so_far += 1
+            count = max(1, round(2 * sum(self._lost_words.values()) / packets.PAYLOAD_BYTES))
+            self._notes.append(
+                f"Lost packets: {count:,}, in {len(self._lost_words):,} of {len(self._numbers):,} frames."
+            )
+        return Frame(self._order.decode(words), lost)
+
+
+def _stored_bytes(path: Path, options: ReadOptions, notes: list[str]) -> Joined | packets.Dump:
+    paths, skipped = parts_of(path), options.header_bytes or 0
+    if len(paths) > 1:
+        notes.append(f"Joined the {len(paths)} parts from {paths[0].name} to {paths[-1].name}.")
+    first, *others = map(Extent.of_file, paths)
+    data = Joined([first.part(skipped, max(0, first.size - skipped)), *others])
+    if not (header_bytes := packets.header_bytes_of(data)):
+        return data
+    dump = packets.Dump(data, header_bytes)
+    notes.append(f"{path.name} still has its packet headers, by which the packets were put in order.")
+    if dump.repeated_packets:
+        notes.append(f"Packets that came twice, and were used once: {dump.repeated_packets:,}.")
+    if dump.unread_bytes:
+        notes.append(f"The last {dump.unread_bytes:,} bytes of {path.name} are no packets, and were left out.")
+    return dump
+
+
+def refuse_lvds_extras(config: RadarConfig) -> None:
+    line = config.commands.get("lvdsStreamCfg")
+    if line and (line.number(1, "the header switch") or line.number(2, "the data format") > 1):
+        raise line.wrong(
+            "the capture holds more than ADC samples. Capture with lvdsStreamCfg -1 0 1 0, or strip the rest from the "
+            "file and give --layout"
         )
-        return recording
-    if config.has_corrections and not (options.corrections or options.gains or options.calibration):
-        notes.append("The .cfg's compRangeBiasAndRxChanPhase is not applied. Give corrections with --corrections.")
-    board = board_name(options.array or "")
-    array = (
-        board_array(board, config.transmitters, config.receivers)
-        if board
-        else None
-        if options.array
-        else likely_array(config, notes)
-    )
-    pulse_rate_hz = front_end.pulses_per_frame / config.frame_period_s
-    return replace(recording, array=array, pulse_rate_hz=pulse_rate_hz, labels_at=labels_at)
 
 
-def _layouts_to_try(path: Path, config: RadarConfig, options: ReadOptions, words: int) -> list[str]:
-    """The likeliest first."""
-    interleaved = "dca1000-4lane" if path.suffix.lower() == ".bin" else "chip-memory"
-    likeliest = interleaved if config.interleaved else "dca1000-2lane"
-    named = [options.layout] if options.layout else sorted(TI_LAYOUTS, key=lambda layout: layout != likeliest)
-    possible = [layout for layout in named if layouts.is_possible(config, layout)]
-    if not possible:
-        raise InputError("Two lanes cannot carry an odd number of samples. Check profileCfg and --layout.")
-    if not (fitting := [layout for layout in possible if layouts.frame_words(config, layout) <= words]):
+def _word_order(
+    path: Path, data: Joined | packets.Dump, config: RadarConfig, options: ReadOptions, notes: list[str]
+) -> WordOrder:
+    possible = possible_layouts(config, options, path.suffix.lower() == ".bin" or isinstance(data, packets.Dump))
+    if not (layouts := [layout for layout in possible if 2 * frame_words(config, layout) <= data.size]):
         raise InputError(
-            f"{path} has {2 * words:,} bytes, and one frame of {options.cfg} takes "
-            f"{2 * layouts.frame_words(config, possible[0]):,}. The capture is cut off, or the .cfg is another's."
+            f"{path} has {data.size:,} bytes, and one frame of {config.commands.path} takes "
+            f"{2 * frame_words(config, possible[0]):,}. The capture is cut off, or the setup is another's."
         )
-    return fitting
+    size = 2 * max(frame_words(config, layout) for layout in layouts)
+    first = int(data.frames(size)[:1].sum()) if isinstance(data, packets.Dump) else 0
+    numbers = range(first, min(first + _FRAMES_TO_SETTLE_ON, data.size // size))
+    best = data.read(first * size, size).view(_WORD)
+    for number in numbers[1:]:
+        if not len(packets.zero_filled(best)):
+            break
+        best = max(best, data.read(number * size, size).view(_WORD), key=np.count_nonzero)
+    return WordOrder.of(best, config, layouts, options, path.name, notes)
 
 
-def _seems_mirrored(chirps: np.ndarray) -> bool:
-    profile = layouts.range_profile(chirps)
-    return bool(profile[len(profile) * 3 // 4 :].sum() > _MIRRORED_SHARE * profile.sum())
+def words_recording(
+    path: Path,
+    data: Joined | packets.Dump,
+    order: WordOrder,
+    options: ReadOptions,
+    dwell: int,
+    array: Array | None,
+    runs: Sequence[Segment],
+    notes: list[str],
+) -> Recording:
+    config = order.config
+    radar = Radar((config.loops, config.channels, config.samples), config, options, dwell, array)
+    count = sum(run.pulses for run in runs)
+    numbers = data.frames(2 * order.frame_words).tolist() if isinstance(data, packets.Dump) else range(count)
+    return _recording(path, radar, _Frames(data, numbers, order, radar.notes), runs, notes)
 
 
-def open_capture(path: Path, options: ReadOptions, dwell: int) -> Recording:
-    """A headerless capture, with the .cfg that `options.cfg` names."""
+def _runs(path: Path, data: Joined | packets.Dump, frame_bytes: int, notes: list[str]) -> list[Segment]:
+    if isinstance(data, Joined):
+        return [Segment(start=0, pulses=data.size // frame_bytes, first_pulse=0)]
+    if not len(numbers := data.frames(frame_bytes)):
+        raise InputError(f"{path} holds no whole frame. The capture is cut off, or the setup is another's.")
+    starts = np.flatnonzero(np.diff(numbers, prepend=-2) > 1)
+    if missing := int(np.ptp(numbers)) + 1 - len(numbers):
+        notes.append(f"Frames of which every packet was lost: {missing:,}.")
+    return [
+        Segment(start=start, pulses=length, first_pulse=int(numbers[start]))
+        for start, length in zip(starts.tolist(), np.diff(starts, append=len(numbers)).tolist(), strict=True)
+    ]
+
+
+def open_capture(path: Path, options: ReadOptions, dwell: int, array: Array | None) -> Recording:
+    """The words of a capture, with the setup that `options.cfg` names."""
     if options.cfg is None:
         raise InputError(f"A TI capture does not say how it was taken. Give the .cfg of {path} with --cfg.")
-    config, whole, skipped = read_config(options.cfg), Extent.of_file(path), options.header_bytes or 0
-    data, notes = whole.part(skipped, max(0, whole.size - skipped)), []
-    candidates = _layouts_to_try(path, config, options, data.size // 2)
-    first = data.array(_WORD, 0, max(layouts.frame_words(config, layout) for layout in candidates))
-    if layouts.has_packet_headers(first):
-        raise InputError(f"{path} still has its packet headers. Strip them with TI's Packet_Reorder_Zerofill first.")
-    flip = np.int16(-0x8000 if layouts.is_offset_binary(first) else 0)
-    if flip:
-        notes.append(f"The words of {path.name} are centred on 0x8000, so they were read as offset binary.")
-    layout = layouts.likely_layout(first ^ flip, config, candidates)
-    q_first = config.q_first if options.iq_order is None else options.iq_order == "qi"
-    if options.layout is None:
-        notes.append(f"Read {path.name} as --layout {layout} --iq-order {'qi' if q_first else 'iq'}.")
-    words = layouts.frame_words(config, layout)
-    frames, spare_bytes = divmod(data.size, 2 * words)
+    config, notes = config_of(options), list[str]()
+    data = _stored_bytes(path, options, notes)
+    order = _word_order(path, data, config, options, notes)
+    frames, spare_bytes = divmod(data.size, 2 * order.frame_words)
+    if not options.layout or spare_bytes or data.read(0, 2).view(_WORD)[0] in _LVDS_MARKS:
+        refuse_lvds_extras(config)
+    if spare_bytes and isinstance(data, Joined) and (number := part_number(parts_of(path)[0])):
+        raise InputError(f"{path} continues a capture in the middle of a frame. Put its part {number - 1} beside it.")
     if spare_bytes:
         notes.append(
             f"{path.name} ends {spare_bytes:,} bytes into frame {frames}, which was left out. "
-            "If the capture was not cut short, the .cfg is another's."
+            "If the capture was not cut short, the setup is another's."
         )
-
-    def read_frames(start: int, stop: int) -> np.ndarray:
-        stored = data.array(_WORD, 2 * words * start, words * (stop - start)).reshape(-1, words) ^ flip
-        return np.stack([layouts.decode(frame, config, layout, q_first) for frame in stored])
-
-    if _seems_mirrored(read_frames(0, 1)[0]):
+    if config.frames > 1 and not _FAR_FEWER * config.frames <= frames <= config.frames:
         notes.append(
-            "Nearly all the echo comes from the farthest ranges, as it does when I and Q are swapped. "
-            f"If so, give --iq-order {'iq' if q_first else 'qi'}."
+            f"{path.name} holds {frames:,} frames, and its setup states {config.frames:,}. "
+            + ("The capture was cut short, a part is missing, or the" if frames < config.frames else "Perhaps the")
+            + " setup is another's."
         )
-    recording = _recording(
-        path, read_frames, (frames, config.loops, config.channels, config.samples), config, options, dwell
-    )
-    recording.notes[:0] = notes
-    return recording
+    runs = _runs(path, data, 2 * order.frame_words, notes)
+    return words_recording(path, data, order, options, dwell, array, runs, notes)
 
 
-def open_chirps(path: Path, variable: Variable, axes: Axes, options: ReadOptions, dwell: int) -> Recording:
-    """A stored array of chirps. With a .cfg, its channels may be the receivers alone, one chirp after another."""
+def open_chirps(
+    path: Path, variable: Variable, axes: Axes, options: ReadOptions, dwell: int, array: Array | None
+) -> Recording:
+    """A stored array of chirps. With a setup, its channels may be the receivers alone, one chirp after another."""
     if "cell" in axes:
         raise InputError("Raw chirps have no cells yet. In --axes, use frame, pulse, channel and sample.")
-    config = read_config(options.cfg) if options.cfg else None
+    config = config_of(options) if options.cfg else None
     order = ("frame", "pulse", "channel", "sample")
     chirps = Arranged(variable, axes, order, options, path)
     frames, loops, channels, samples = chirps.shape
@@ -224,8 +260,11 @@ def open_chirps(path: Path, variable: Variable, axes: Axes, options: ReadOptions
             )
         loops, channels = config.loops, config.channels
 
-    def read_frames(start: int, stop: int) -> np.ndarray:
-        return chirps.read(start * rows_per_frame, stop * rows_per_frame).reshape(-1, loops, channels, samples)
+    def frame_at(index: int) -> Frame:
+        stored = chirps.read(index * rows_per_frame, (index + 1) * rows_per_frame).reshape(loops, channels, samples)
+        if (is_bad := ~(np.abs(stored) < 1e30)).any():
+            return Frame(np.where(is_bad, 0, stored), is_bad.any(axis=(1, 2)))
+        return Frame(stored)
 
     check_limit(
         f"The size in bytes of a frame of {path}",
@@ -234,4 +273,5 @@ def open_chirps(path: Path, variable: Variable, axes: Axes, options: ReadOptions
         "Save it with a frame axis.",
     )
     chirps.check_words()
-    return _recording(path, read_frames, (frames, loops, channels, samples), config, options, dwell)
+    radar = Radar((loops, channels, samples), config, options, dwell, array)
+    return _recording(path, radar, frame_at, [Segment(start=0, pulses=frames, first_pulse=0)], [])

@@ -1,184 +1,220 @@
-"""The .cfg file of a TI millimetre-wave radar, in the commands of the mmWave SDK."""
+"""What a TI millimetre-wave radar was set up to do, from a .cfg or from a file of mmWave Studio."""
 
-import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, check_limit
+from subbeam.recordings.ti import studio
+from subbeam.recordings.ti.commands import Commands, Line, cfg_commands
 from subbeam.storage.files import PathLike
 from subbeam.storage.text import read_text
 
 _MOST_CHIRPS = 512
 _LONGEST = 1 << 16
+# The xWRL6844 has two bits in its mask for each transmitter, and these for its receivers.
+_WIDE_RECEIVER_BITS = (0, 3, 4, 7)
+# The clock that the xWRL devices divide for their sample rate, by the number of their receivers.
+_SAMPLE_CLOCK_HZ = {3: 100e6, 4: 200e6}
+_PHASE_CODED = "phase-coded transmitters are not decoded. Capture with one transmitter in each chirp"
 
 
 @dataclass(frozen=True, kw_only=True)
 class RadarConfig:
     """One frame is `loops` times one chirp for each of `transmitters`. Antennas count from 0."""
 
+    commands: Commands
     receivers: tuple[int, ...]
     transmitters: tuple[int, ...]  # in the order in which they send
     loops: int
     samples: int
-    bits: int
-    is_real: bool
-    has_image_band: bool
-    q_first: bool
-    interleaved: bool
-    bin_m: float
-    wavelength_m: float  # at the middle of the sampled sweep
+    start_hz: float  # of the sweep at its first sample
+    slope_hz_per_s: float
+    sample_rate_hz: float
     chirp_period_s: float
+    loop_period_s: float
     frame_period_s: float
-    platform: str
-    geometry: tuple[tuple[float, ...], ...]  # x and y in half wavelengths, and the sign, of each antenna pair; or empty
-    has_corrections: bool
+    frames: int  # 0: without end
+    bits: int = 16
+    is_real: bool = True
+    has_image_band: bool = False
+    q_first: bool | None = None  # None: not stated
+    interleaved: bool = False
+    device_receivers: int = 4
 
     @property
     def channels(self) -> int:
         return len(self.transmitters) * len(self.receivers)
 
     @property
+    def frequency_hz(self) -> float:
+        """At the middle of the sampled sweep."""
+        return self.start_hz + self.slope_hz_per_s * self.samples / self.sample_rate_hz / 2
+
+    @property
+    def bin_m(self) -> float:
+        return SPEED_OF_LIGHT_MPS * self.sample_rate_hz / (2 * self.slope_hz_per_s * self.samples)
+
+    @property
     def bin_mps(self) -> float:
-        return self.wavelength_m / (2 * self.loops * len(self.transmitters) * self.chirp_period_s)
+        return SPEED_OF_LIGHT_MPS / (2 * self.frequency_hz * self.loops * self.loop_period_s)
 
 
-@dataclass(frozen=True)
-class _Line:
-    where: str
-    words: list[str]
-
-    def wrong(self, cause: str) -> InputError:
-        return InputError(f"{self.where}: {cause}.")
-
-    def number(self, index: int, name: str, low: float = 0, high: float = 1e9) -> float:
-        word = self.words[index] if -len(self.words) <= index < len(self.words) else "missing"
-        try:
-            value = float(word.replace(",", "."))
-        except ValueError:
-            value = math.nan
-        if not low <= value <= high:
-            raise self.wrong(f"{name} must be a number from {low:g} to {high:g}, but is {word[:20]}. Mend that line")
-        return value
-
-    def whole(self, index: int, name: str, low: int, high: int) -> int:
-        if (value := self.number(index, name, low, high)) % 1:
-            raise self.wrong(f"{name} must be a whole number, not {value:g}. Mend that line")
-        return int(value)
-
-
-class _Commands:
-    def __init__(self, text: str, path: PathLike) -> None:
-        self._path = path
-        self._lines: dict[str, list[_Line]] = {}
-        for number, line in enumerate(text.split("\n"), 1):
-            if words := re.split("[%#]|//", line)[0].split():
-                found = _Line(f"{path}, line {number} ({words[0][:40]})", words[1:])
-                self._lines.setdefault(words[0].lower(), []).append(found)
-
-    def all(self, name: str) -> list[_Line]:
-        return self._lines.get(name.lower(), [])
-
-    def last(self, name: str) -> _Line:
-        if not self.all(name):
-            raise InputError(f"{self._path} has no {name} line. Give the whole .cfg that was sent to the radar.")
-        return self.all(name)[-1]
-
-
-def _refuse_other_kinds(commands: _Commands) -> None:
-    for line in commands.all("advFrameCfg") + commands.all("chirpComnCfg"):
-        raise line.wrong(
-            "only frames set by frameCfg and profileCfg are read. Save the chirps as .npy, and give --axes"
-        )
-    for line in commands.all("bpmCfg")[-1:]:
-        if line.number(-3, "the switch"):
-            raise line.wrong("phase-coded transmitters are not decoded. Capture with one transmitter in each chirp")
-    for line in commands.all("lvdsStreamCfg")[-1:]:
-        if line.number(1, "the header switch") or line.number(2, "the data format") > 1:
-            raise line.wrong("the capture holds more than ADC samples. Capture with lvdsStreamCfg -1 0 1 0")
-
-
-def _frame_chirps(commands: _Commands, frame: _Line) -> list[_Line]:
-    def indices(line: _Line) -> range:
+def _frame_chirps(commands: Commands, frame: Line) -> list[Line]:
+    def indices(line: Line) -> range:
         first = line.whole(0, "the first chirp", 0, _MOST_CHIRPS - 1)
         return range(first, line.whole(1, "the last chirp", first, _MOST_CHIRPS - 1) + 1)
 
     defined = {index: line for line in commands.all("chirpCfg")[-4 * _MOST_CHIRPS :] for index in indices(line)}
     if missing := [index for index in indices(frame) if index not in defined]:
-        raise frame.wrong(f"it uses chirp {missing[0]}, which no chirpCfg line defines. Add that line")
+        raise frame.wrong(f"it uses chirp {missing[0]}, which no line defines. Add that line")
     return [defined[index] for index in indices(frame)]
 
 
-def _transmitters(chirps: list[_Line]) -> tuple[int, ...]:
+def _transmitters(commands: Commands, chirps: list[Line]) -> tuple[int, ...]:
     """The shortest run that the chirps repeat."""
     masks = [chirp.whole(7, "the transmitter mask", 1, 15) for chirp in chirps]
     if len({tuple(chirp.number(index, "a variation", -1e9) for index in range(2, 7)) for chirp in chirps}) > 1:
         raise chirps[-1].wrong("the chirps of a frame differ in profile or timing. Capture with equal chirps")
-    run = masks[: len(set(masks))]
-    if masks != run * (len(masks) // len(run)) or (len(run) > 1 and any(mask.bit_count() > 1 for mask in run)):
+    run, together = masks[: len(set(masks))], any(mask.bit_count() > 1 for mask in masks)
+    if masks != run * (len(masks) // len(run)) or (len(run) > 1 and together):
         raise chirps[-1].wrong("the transmitters do not take turns, one at a time. Give each chirp one transmitter")
+    if together and (line := commands.get("ddmPhaseShiftAntOrder")):
+        raise line.wrong(_PHASE_CODED)
+    if (line := commands.get("bpmCfg")) and line.number(-3, "the switch"):
+        raise line.wrong(_PHASE_CODED)
     return tuple(mask.bit_length() - 1 for mask in run)
 
 
-def _profile(commands: _Commands, chirp: _Line) -> _Line:
+def _profile(commands: Commands, chirp: Line) -> Line:
     commands.last("profileCfg")
     for line in reversed(commands.all("profileCfg")):
         if line.number(0, "the profile") == chirp.number(2, "the profile"):
             return line
-    raise chirp.wrong("no profileCfg line defines its profile. Add that line")
+    raise chirp.wrong("no line defines its profile. Add that line")
 
 
-def _geometry(commands: _Commands) -> tuple[tuple[float, ...], ...]:
-    if not commands.all("antGeometry0"):
-        return ()
-    lines = [commands.last(name) for name in ("antGeometry0", "antGeometry1", "antPhaseRot")]
-    return tuple(
-        tuple(line.number(pair, "each entry", -999, 999) for line in lines) for pair in range(len(lines[0].words))
-    )
+def _set_bits(mask: int, bits: tuple[int, ...] = (0, 1, 2, 3)) -> tuple[int, ...]:
+    return tuple(antenna for antenna, bit in enumerate(bits) if mask >> bit & 1)
 
 
-def _has_corrections(commands: _Commands) -> bool:
-    lines = commands.all("compRangeBiasAndRxChanPhase")
-    return any(not re.fullmatch(r"-?[01]([.,]0*)?", word) for line in lines for word in line.words[1:])
+def _with_word_format(config: RadarConfig, is_real: bool) -> RadarConfig:
+    """`is_real` is what the device's family suggests."""
+    commands = config.commands
+    config = replace(config, is_real=is_real)
+    if line := commands.get("adcbufCfg"):
+        # The first SDK has no subframe argument, so these count from the end.
+        config = replace(
+            config,
+            is_real=line.word(-4) == "1",
+            q_first=bool(line.whole(-3, "the sample swap", 0, 1)),
+            interleaved=not line.whole(-2, "the interleaving", 0, 1),
+        )
+    if line := commands.get("sampleSwap"):
+        config = replace(config, q_first=bool(line.whole(0, "the sample swap", 0, 1)))
+    if line := commands.get("adcCfg"):
+        form = line.whole(1, "the sample format", 0, 3)  # 3 is real samples that were made of complex ones
+        bits = 12 + 2 * line.whole(0, "the word size", 0, 2)
+        config = replace(config, bits=bits, is_real=form in (0, 3), has_image_band=form == 2)
+    return config
 
 
-def read_config(path: PathLike) -> RadarConfig:
-    text = read_text(path)
-    commands = _Commands(text, path)
-    _refuse_other_kinds(commands)
+def _by_profile(commands: Commands) -> RadarConfig:
+    if (line := commands.get("frameCfg", "advFrameCfg")) and line.name.lower() == "advframecfg":
+        raise line.wrong("advanced frames are not read. Save one subframe's chirps as .npy, and give --axes")
     frame = commands.last("frameCfg")
-    if len(frame.words) > 7:
-        raise frame.wrong("this device family has another frame layout. Save the chirps as .npy, and give --axes")
+    is_awr2944 = len(frame.words) > 7  # it has the number of samples before the period
     chirps = _frame_chirps(commands, frame)
-    transmitters, profile = _transmitters(chirps), _profile(commands, chirps[0])
-    receiver_mask = commands.last("channelCfg").whole(0, "the receiver mask", 1, 15)
-    adc, buffer = commands.last("adcCfg"), commands.last("adcbufCfg")
-    samples = profile.whole(9, "the number of samples", 4, _LONGEST)
+    transmitters, profile = _transmitters(commands, chirps), _profile(commands, chirps[0])
+    channel = commands.get("channelCfg")
     slope_hz_per_s = profile.number(7, "the slope", 1e-6) * 1e12
-    sampled_s = samples / (profile.number(10, "the sample rate", 1e-3) * 1e3)
-    middle_s = profile.number(3, "the ADC start time") * 1e-6 + sampled_s / 2
-    platform = re.search(r"platform\s*:\s*(\w+)", text, re.IGNORECASE)
+    chirp_period_s = (profile.number(2, "the idle time") + profile.number(4, "the ramp end time", 1e-3)) * 1e-6
     config = RadarConfig(
-        receivers=tuple(receiver for receiver in range(4) if receiver_mask >> receiver & 1),
+        commands=replace(commands, platform="awr2944") if is_awr2944 else commands,
+        receivers=_set_bits(channel.whole(0, "the receiver mask", 1, 15) if channel else 15),
         transmitters=transmitters,
         loops=frame.whole(2, "the number of loops", 1, _LONGEST) * len(chirps) // len(transmitters),
-        samples=samples,
-        bits=12 + 2 * adc.whole(0, "the word size", 0, 2),
-        is_real=adc.whole(1, "the sample format", 0, 2) == 0,
-        has_image_band=adc.whole(1, "the sample format", 0, 2) == 2,
-        # The first SDK has no subframe argument, so these count from the end.
-        q_first=bool(buffer.whole(-3, "the sample swap", 0, 1)),
-        interleaved=not buffer.whole(-2, "the interleaving", 0, 1),
-        bin_m=SPEED_OF_LIGHT_MPS / (2 * slope_hz_per_s * sampled_s),
-        wavelength_m=SPEED_OF_LIGHT_MPS
-        / (profile.number(1, "the start frequency", 1) * 1e9 + slope_hz_per_s * middle_s),
-        chirp_period_s=(profile.number(2, "the idle time") + profile.number(4, "the ramp end time", 1e-3)) * 1e-6,
-        frame_period_s=frame.number(4, "the frame period", 1e-3, 1e5) * 1e-3,
-        platform=platform[1].lower() if platform else "",
-        geometry=_geometry(commands),
-        has_corrections=_has_corrections(commands),
+        samples=profile.whole(9, "the number of samples", 4, _LONGEST),
+        start_hz=profile.number(1, "the start frequency", 1) * 1e9
+        + slope_hz_per_s * profile.number(3, "the ADC start time") * 1e-6,
+        slope_hz_per_s=slope_hz_per_s,
+        sample_rate_hz=profile.number(10, "the sample rate", 1e-3) * 1e3,
+        chirp_period_s=chirp_period_s,
+        loop_period_s=chirp_period_s * len(transmitters),
+        frame_period_s=frame.number(4 + is_awr2944, "the frame period", 1e-3, 1e5) * 1e-3,
+        frames=int(frame.word(3)) if re.fullmatch(r"[0-9]{1,9}", frame.word(3)) else 0,
     )
-    frame_bytes = config.loops * config.channels * samples * SAMPLE_BYTES
+    return _with_word_format(config, is_awr2944)
+
+
+def _by_bursts(commands: Commands) -> RadarConfig:
+    """The xWRL devices, whose samples are real."""
+    common, timing, frame, channel = map(commands.last, ("chirpComnCfg", "chirpTimingCfg", "frameCfg", "channelCfg"))
+    receiving, sending = channel.whole(0, "the receiver mask", 1, 255), channel.whole(1, "the transmitter mask", 1, 255)
+    if receiving > 7 or sending > 3 or commands.get("antGeometryBoard", "antGeometryTX"):
+        device_receivers, transmitters = 4, _set_bits(sending | sending >> 1, (0, 2, 4, 6))
+        receivers = _set_bits(receiving, _WIDE_RECEIVER_BITS)
+        if len(receivers) < receiving.bit_count():  # some demonstrations take one bit for each antenna
+            receivers, transmitters = _set_bits(receiving), _set_bits(sending)
+    else:
+        device_receivers, receivers, transmitters = 3, _set_bits(receiving), _set_bits(sending)
+    if not receivers or not transmitters:
+        raise channel.wrong("the masks name no antenna of an xWRL device. Mend that line")
+    pattern = common.whole(4, "the transmitter pattern", 0, 4)
+    if pattern > 1 and len(transmitters) > 1:
+        raise common.wrong(_PHASE_CODED)
+    transmitters = transmitters if pattern else transmitters[-1:]  # with no pattern they send together
+    sample_rate_hz = _SAMPLE_CLOCK_HZ[device_receivers] / common.whole(0, "the rate's divider", 1, 255)
+    slope_hz_per_s = timing.number(3, "the slope", 1e-6) * 1e12
+    chirp_period_s = (timing.number(0, "the idle time") + common.number(5, "the ramp end time", 1e-3)) * 1e-6
+    chirp_period_s *= max(1, frame.whole(1, "the number of chirps that are added", 0, 255))
+    chirps, bursts = frame.whole(0, "the chirps in a burst", 1, _LONGEST), frame.whole(3, "the bursts", 1, _LONGEST)
+    loops_per_burst, spare = divmod(chirps, len(transmitters))
+    loop_period_s = chirp_period_s * len(transmitters)
+    if bursts > 1 and loops_per_burst == 1:
+        loop_period_s = max(loop_period_s, frame.number(2, "the burst period") * 1e-6)
+    elif spare or (bursts > 1 and frame.number(2, "the burst period") * 1e-6 > 1.001 * chirps * chirp_period_s):
+        spare = 1
+    if spare:
+        raise frame.wrong("the loops are unevenly spaced. Capture one burst, or one chirp for each transmitter in each")
+    return RadarConfig(
+        commands=commands,
+        receivers=receivers,
+        transmitters=transmitters,
+        loops=loops_per_burst * bursts,
+        samples=common.whole(3, "the number of samples", 4, _LONGEST),
+        start_hz=timing.number(4, "the start frequency", 1) * 1e9
+        + slope_hz_per_s * timing.number(1, "the samples skipped") / sample_rate_hz,
+        slope_hz_per_s=slope_hz_per_s,
+        sample_rate_hz=sample_rate_hz,
+        chirp_period_s=chirp_period_s,
+        loop_period_s=loop_period_s,
+        frame_period_s=frame.number(4, "the frame period", 1e-3, 1e5) * 1e-3,
+        frames=frame.whole(5, "the number of frames", 0, _LONGEST),
+        device_receivers=device_receivers,
+    )
+
+
+def _commands(path: PathLike, board: str) -> Commands:
+    """The dialect shows in the text, since users rename such files."""
+    text = read_text(path)
+    if text.lstrip().startswith("{"):
+        return studio.json_commands(text, path)
+    if "API:ProfileConfig" in text or str(path).lower().endswith("logfile.txt"):
+        return studio.log_commands(text, path)
+    if Path(path).suffix.lower() == ".lua" or re.search(r"(?m)^[^%#\n]*ar1\.ProfileConfig", text):
+        return studio.lua_commands(text, path, board)
+    if text.lstrip().startswith("<"):
+        raise InputError(f"{path} is XML, which is not read. Give Studio's _LogFile.txt, .mmwave.json or .lua.")
+    return cfg_commands(text, path)
+
+
+def read_config(path: PathLike, board: str = "") -> RadarConfig:
+    """`board` is the name that the user gave, on which a script's settings may depend."""
+    commands = _commands(path, board)
+    config = _by_bursts(commands) if commands.get("chirpComnCfg") else _by_profile(commands)
+    frame_bytes = config.loops * config.channels * config.samples * SAMPLE_BYTES
     check_limit(f"The size in bytes of a frame of {path}", frame_bytes, MOST_BLOCK_BYTES, "Check frameCfg.")
     return config

@@ -1,8 +1,12 @@
 """The orders in which TI's tools store the words of a frame."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.fft
 
+from subbeam.core.errors import InputError
+from subbeam.core.read_options import TI_LAYOUTS, ReadOptions
 from subbeam.recordings.ti.config import RadarConfig
 from subbeam.storage.samples import to_complex
 
@@ -10,6 +14,7 @@ _LANES = 4
 # The evidence, in nats, with which another layout overrules the one that the .cfg suggests.
 _CLEARLY_SHARPER = 5.0
 _DEEPEST_SHARE = 1e-6
+_MIRRORED_SHARE = 0.8
 
 
 def frame_words(config: RadarConfig, layout: str) -> int:
@@ -17,7 +22,7 @@ def frame_words(config: RadarConfig, layout: str) -> int:
     return config.loops * len(config.transmitters) * stored_receivers * config.samples * (1 if config.is_real else 2)
 
 
-def is_possible(config: RadarConfig, layout: str) -> bool:
+def _is_possible(config: RadarConfig, layout: str) -> bool:
     """Two lanes carry complex samples in twos."""
     return layout != "dca1000-2lane" or config.is_real or config.samples % 2 == 0
 
@@ -43,7 +48,7 @@ def decode(words: np.ndarray, config: RadarConfig, layout: str, q_first: bool) -
     return chirps.reshape(config.loops, config.channels, config.samples)
 
 
-def range_profile(chirps: np.ndarray) -> np.ndarray:
+def _range_profile(chirps: np.ndarray) -> np.ndarray:
     """(samples,) power in each range bin, without the receivers' offsets."""
     spectra = scipy.fft.fft((chirps - chirps.mean(axis=-1, keepdims=True)) * np.hanning(chirps.shape[-1]))
     return (np.abs(spectra) ** 2).sum(axis=(0, 1))
@@ -51,11 +56,11 @@ def range_profile(chirps: np.ndarray) -> np.ndarray:
 
 def _sharpness(chirps: np.ndarray) -> float:
     """How far the range profile is from flat. A logarithm notices even a weak mirror image."""
-    profile = range_profile(chirps).astype(float)
+    profile = _range_profile(chirps).astype(float)
     return float(-np.log(profile / max(profile.sum(), 1e-30) + _DEEPEST_SHARE).sum())
 
 
-def likely_layout(first_words: np.ndarray, config: RadarConfig, layouts: list[str]) -> str:
+def _likely_layout(first_words: np.ndarray, config: RadarConfig, layouts: list[str]) -> str:
     """The first of `layouts`, unless another fits far better. A wrong order splits each echo into several."""
     sharpness = [
         _sharpness(decode(first_words[: frame_words(config, layout)], config, layout, False)) for layout in layouts
@@ -64,11 +69,67 @@ def likely_layout(first_words: np.ndarray, config: RadarConfig, layouts: list[st
     return layouts[int(np.argmax(sharpness))]
 
 
-def is_offset_binary(words: np.ndarray) -> bool:
+def _is_offset_binary(words: np.ndarray) -> bool:
     """Whether silence lies at 0x8000, so that signed words crowd both ends of their range."""
-    return bool(np.mean(np.abs(words.astype(np.int32)) > 0x6000) > 0.9)
+    return bool(np.count_nonzero(np.abs(words.astype(np.int32)) > 0x6000) > 0.9 * np.count_nonzero(words))
 
 
-def has_packet_headers(words: np.ndarray) -> bool:
-    """A dump of the UDP packets starts with sequence number 1, a length and a byte count of 0."""
-    return words[:7].tolist() == [1, 0, 1456, 0, 0, 0, 0]
+def _seems_mirrored(chirps: np.ndarray) -> bool:
+    profile = _range_profile(chirps)
+    return bool(profile[len(profile) * 3 // 4 :].sum() > _MIRRORED_SHARE * profile.sum())
+
+
+def possible_layouts(config: RadarConfig, options: ReadOptions, is_from_card: bool) -> list[str]:
+    """The likeliest first."""
+    interleaved = "dca1000-4lane" if is_from_card else "chip-memory"
+    likeliest = interleaved if config.interleaved else "dca1000-2lane"
+    named = [options.layout] if options.layout else sorted(TI_LAYOUTS, key=lambda layout: layout != likeliest)
+    if not (possible := [layout for layout in named if _is_possible(config, layout)]):
+        raise InputError("Two lanes cannot carry an odd number of samples. Check profileCfg and --layout.")
+    return possible
+
+
+@dataclass(frozen=True)
+class WordOrder:
+    """How the words of one capture become chirps."""
+
+    config: RadarConfig
+    layout: str
+    q_first: bool
+    is_offset_binary: bool
+
+    @property
+    def frame_words(self) -> int:
+        return frame_words(self.config, self.layout)
+
+    def decode(self, words: np.ndarray) -> np.ndarray:
+        signed = words ^ np.int16(-0x8000) if self.is_offset_binary else words
+        return decode(signed, self.config, self.layout, self.q_first)
+
+    @classmethod
+    def of(
+        cls,
+        first: np.ndarray,
+        config: RadarConfig,
+        layouts: list[str],
+        options: ReadOptions,
+        name: str,
+        notes: list[str],
+    ) -> "WordOrder":
+        """Settles what the options leave open, on the words of a first frame. `name` is for the notes."""
+        if is_offset := _is_offset_binary(first):
+            notes.append(f"The words of {name} are centred on 0x8000, so they were read as offset binary.")
+        layout = _likely_layout(first ^ np.int16(-0x8000 * is_offset), config, layouts)
+        stated = config.q_first if options.iq_order is None else options.iq_order == "qi"
+        order = cls(config, layout, bool(stated), is_offset)
+        is_mirrored = not config.is_real and _seems_mirrored(order.decode(first[: order.frame_words]))
+        if is_mirrored and stated is None:
+            order = cls(config, layout, True, is_offset)
+        if options.layout is None or (stated is None and not config.is_real):
+            notes.append(f"Read {name} as --layout {layout} --iq-order {'qi' if order.q_first else 'iq'}.")
+        if is_mirrored and stated is not None:
+            notes.append(
+                "Nearly all the echo comes from the farthest ranges, as it does when I and Q are swapped. "
+                f"If so, give --iq-order {'iq' if stated else 'qi'}."
+            )
+        return order
