@@ -16,21 +16,40 @@ from subbeam.arrays.boards import BOARDS, board_name
 from subbeam.arrays.channel_values import gains_from_corrections, read_factors
 from subbeam.arrays.embedded import embedded_array
 from subbeam.arrays.mounting import Mounting
-from subbeam.arrays.positions import Points, as_plane, read_points, stated_unit
+from subbeam.arrays.positions import Points, as_points, read_points, ring, stated_unit
+from subbeam.core.checks import POSITIVE, whole
 from subbeam.core.errors import InputError, unknown_name
-from subbeam.core.limits import check_version
-from subbeam.core.read_options import hertz, sign
-from subbeam.storage.containers import LISTERS, container_format
+from subbeam.core.limits import MOST_CHANNELS, check_version
+from subbeam.core.read_options import hertz, metres, sign
+from subbeam.storage.containers import LISTERS, container_format, short_name
 from subbeam.storage.files import PathLike, existing_file, replacing, split_variable
 from subbeam.storage.tables import number
-from subbeam.storage.text import parse_toml, read_text
+from subbeam.storage.text import read_text, read_toml
 
 ARRAY_FILE_VERSION = 1
-_GEOMETRY_KEYS = ("base", "positions", "units", "frequency_hz", "channel_order", "elements", "element_channels")
+_GEOMETRY_KEYS = (
+    "base",
+    "positions",
+    "ring",
+    "radius",
+    "units",
+    "frequency_hz",
+    "channel_order",
+    "elements",
+    "element_channels",
+)
 _GAIN_KEYS = ("gains", "corrections", "gains_db", "phases_deg")
 _PLAIN_KEYS = ("noise_powers", "accuracy_db", *Mounting._fields)
 KEYS = ("version", "name", *_GEOMETRY_KEYS, "phase_sign", *_GAIN_KEYS, "coupling", "dead_channels", *_PLAIN_KEYS)
-_SYNONYMS = {"unit": "units", "frequency": "frequency_hz", "sign": "phase_sign", "order": "channel_order"}
+_SYNONYMS = {
+    "unit": "units",
+    "frequency": "frequency_hz",
+    "sign": "phase_sign",
+    "order": "channel_order",
+    "ring_count": "ring",
+    "heading": "heading_deg",
+}
+_POSITIONS_LIST = re.compile(r"(?im)^\s*positions\w*\s*=\s*\[[^=#]*")
 
 
 def _checked(table: dict[str, Any], key: str, check: Callable[[Any], Any], expects: str) -> Any:
@@ -64,11 +83,21 @@ def _beside(folder: Path, name: str) -> Path:
 def _points(table: dict[str, Any], key: str, folder: Path, units: str | None) -> Points:
     stated = stated_unit(table["units"]) if "units" in table else None
     if not isinstance(table[key], str):
-        return Points(as_plane(table[key], key), stated or units or "wavelengths")
-    points = read_points(_beside(folder, table[key]))
+        return Points(as_points(table[key], key), stated or units or "wavelengths")
+    points = read_points(_beside(folder, table[key]), MOST_CHANNELS if key == "positions" else None)
     if points.unit and stated and points.unit != stated:
         raise InputError(f"units says {stated}, but {table[key]} is in {points.unit}. Make them agree.")
     return Points(points.values, points.unit or stated or units)
+
+
+def _ring_points(table: dict[str, Any], units: str | None) -> Points:
+    count = _checked(table, "ring", whole(3, MOST_CHANNELS).check, f"the number of antennas, from 3 to {MOST_CHANNELS}")
+    if "radius" not in table:
+        raise InputError('A ring needs its radius, such as radius = "20 cm".')
+    names_unit = str(table["radius"]).strip().lower().endswith("m")
+    radius = _checked(table, "radius", metres if names_unit else POSITIVE.check, 'above 0, such as 0.35 or "20 cm"')
+    unit = stated_unit(table["units"]) if "units" in table else units or "wavelengths"
+    return Points(ring(count, radius), "m" if names_unit else unit)
 
 
 def _complex(value: Any) -> complex:
@@ -123,13 +152,17 @@ def _reordered(array: Array, order: np.ndarray) -> Array:
 
 def _geometry(table: dict[str, Any], folder: Path, signal_hz: float | None, units: str | None) -> Array:
     frequency_hz = _checked(table, "frequency_hz", hertz, 'above 0, such as 77e9 or "77 GHz"')
-    if ("base" in table) == ("positions" in table):
-        raise InputError('Give either positions = [...], or a named array as base = "elan-21l".')
+    if sum(key in table for key in ("base", "positions", "ring")) != 1 or ("radius" in table and "ring" not in table):
+        raise InputError(
+            'Give either positions = [...], or a named array as base = "elan-21l", or ring = 5 and its radius.'
+        )
     mounting = {key: table[key] for key in Mounting._fields if key in table}
     if "base" in table:
         return replace(_named_array(str(table["base"])), frequency_hz=frequency_hz, **mounting)
     points = {key: _points(table, key, folder, units) for key in ("positions", "elements") if key in table}
-    if points["positions"].unit != "wavelengths":
+    if "ring" in table:
+        points["positions"], mounting = _ring_points(table, units), {"mount": "level", **mounting}
+    if points["positions"].is_length:
         frequency_hz = frequency_hz or signal_hz
     return Array(
         **{key: value.in_wavelengths(frequency_hz, "It") for key, value in points.items()},  # type: ignore[arg-type]
@@ -145,8 +178,10 @@ def _usual_keys(table: dict[str, Any]) -> dict[str, Any]:
     for key, value in [*inner.items(), *(item for item in table.items() if not inner or item[0] != "array")]:
         stem, _, suffix = key.rpartition("_")
         entries = {_SYNONYMS.get(key, key): value}
-        if stem == "positions":
-            entries = {"positions": value, "units": stated_unit(suffix)}
+        if sized := re.fullmatch(r"(positions|(?:ring_)?radius)(?:_(.+))?", key):
+            entries = {sized[1].removeprefix("ring_"): value} | ({"units": stated_unit(sized[2])} if sized[2] else {})
+        elif key == "ring" and isinstance(value, dict):
+            entries = _usual_keys({"ring" if name == "count" else name: entry for name, entry in value.items()})
         elif stem == "frequency" and suffix in ("khz", "mhz", "ghz"):
             entries = {"frequency_hz": f"{value} {suffix}"}
         for name, entry in entries.items():
@@ -182,6 +217,27 @@ def array_from_table(
     )
 
 
+def _array_table(path: Path) -> dict[str, Any] | None:
+    """The keys of a text file, if it is an array file."""
+    content = read_text(path)
+    if path.suffix.lower() != ".toml" and not ("=" in content and "[" in content):
+        return None
+    # Parsing takes seconds for each megabyte.
+    if (listed := _POSITIONS_LIST.search(content)) and listed[0].count(",") > 8 * MOST_CHANNELS:
+        raise InputError(f"{path} lists far more positions than the limit of {MOST_CHANNELS:,} channels.")
+    return read_toml(path)
+
+
+def states_sign(name_or_path: str) -> bool:
+    """Whether what `load_array` would read says which sign the phase has, rather than leaving it to the default."""
+    path = split_variable(name_or_path)[0]
+    if not path.is_file():
+        return False
+    if container := container_format(path):
+        return any(short_name(variable) == "phase_sign" for variable in LISTERS[container](path))
+    return "phase_sign" in _usual_keys(_array_table(path) or {})
+
+
 def load_array(name_or_path: PathLike, *, frequency_hz: float | None = None, units: str | None = None) -> Array:
     """A named array, or one from an array file, a CSV file of positions or a recording that holds its geometry.
 
@@ -196,17 +252,16 @@ def load_array(name_or_path: PathLike, *, frequency_hz: float | None = None, uni
     file, variable = split_variable(text)
     path, units = existing_file(file), None if units is None else stated_unit(units)
     if container := container_format(path):
-        if variable is None and (array := embedded_array(LISTERS[container](path), path, frequency_hz)):
+        if variable is None and (array := embedded_array(LISTERS[container](path), path, frequency_hz, units)):
             return array
-    elif path.suffix.lower() == ".toml" or ("=" in (content := read_text(path)) and "[" in content):
-        table = parse_toml(read_text(path), path)
+    elif (table := _array_table(path)) is not None:
         try:
             return array_from_table(table, path.parent, path.stem, frequency_hz, units)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    points = read_points(text)
+    points = read_points(text, MOST_CHANNELS)
     points = Points(points.values, points.unit or units)
-    own_hz = None if points.unit == "wavelengths" else frequency_hz
+    own_hz = frequency_hz if points.is_length else None
     return Array(points.in_wavelengths(frequency_hz, path), name=path.stem, frequency_hz=own_hz)
 
 

@@ -6,18 +6,33 @@ from pathlib import Path
 from subbeam.arrays.array import Array
 from subbeam.arrays.array_file import load_array
 from subbeam.arrays.channel_values import gains_from_corrections, read_factors
+from subbeam.arrays.positions import Points, ring
 from subbeam.core.errors import InputError
+from subbeam.core.limits import MOST_CHANNELS, check_limit
 from subbeam.core.read_options import ReadOptions
 
 _CALIBRATED_FIELDS = ("gains", "coupling", "noise_powers", "dead_channels", "accuracy_db")
+_KRAKEN_CHANNELS = 5
+
+
+def _kraken_ring(radius_m: float, channels: int, frequency_hz: float | None) -> Array:
+    """As KrakenRF's own software has it: numbered clockwise from forward, and the nearer antenna leads in phase."""
+    check_limit("The number of a ring's channels", channels, MOST_CHANNELS, "Check --channels.")
+    positions = Points(ring(channels, radius_m), "m").in_wavelengths(frequency_hz, "--ring-radius")
+    name = f"a ring of {channels}, radius {radius_m:g} m"
+    return Array(positions, name=name, phase_sign=1, frequency_hz=frequency_hz, mount="level")
 
 
 def given_array(options: ReadOptions, recorded_hz: float | None = None) -> Array | None:
-    """What `--array` names, or else `--calibration`, as its file has it."""
+    """What `--array` or `--ring-radius` gives, or else `--calibration`, as its file has it."""
     if options.calibration and Path(options.calibration).suffix.lower() != ".toml":
         raise InputError(
             f"--calibration takes an array file (.toml), and {options.calibration} does not say which way its numbers "
             "act. Give it as --corrections if they multiply the samples, or as --gains if they are the measured faults."
+        )
+    if options.ring_radius:
+        return _kraken_ring(
+            options.ring_radius, options.channels or _KRAKEN_CHANNELS, options.frequency_hz or recorded_hz
         )
     name = options.array or options.calibration
     if name is None:
@@ -27,7 +42,7 @@ def given_array(options: ReadOptions, recorded_hz: float | None = None) -> Array
 
 def adjusted(array: Array, options: ReadOptions, recorded_hz: float | None = None) -> Array:
     """The array at the signal's frequency, with the sign and the calibration that the options give."""
-    if options.calibration and options.array:
+    if options.calibration and (options.array or options.ring_radius):
         calibrated = load_array(options.calibration, frequency_hz=options.frequency_hz or recorded_hz)
         if calibrated.channels != array.channels:
             raise InputError(
@@ -42,6 +57,8 @@ def adjusted(array: Array, options: ReadOptions, recorded_hz: float | None = Non
         array = array.at_frequency(signal_hz)
     if options.phase_sign:
         array = replace(array, phase_sign=options.phase_sign)
+    if options.heading_deg is not None:
+        array = replace(array, heading_deg=options.heading_deg)
     if options.corrections and options.gains:
         raise InputError("--corrections and --gains say the same thing in opposite ways. Give one.")
     if options.corrections:

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.positions import Points, as_plane, name_unit
+from subbeam.arrays.mounting import Mounting
+from subbeam.arrays.positions import name_unit, stated_unit, variable_points
 from subbeam.core.errors import InputError
-from subbeam.storage.containers import find, scalar, short_name
+from subbeam.storage.containers import beside, find, scalar, short_name
 from subbeam.storage.stored import Variable
 
 # Stored as `array_<field>`, so that a user's own variable named `gains` is not taken for ours.
@@ -20,18 +21,49 @@ ARRAY_FIELDS = (
     "noise_powers",
     "dead_channels",
     "accuracy_db",
+    *Mounting._fields,
 )
 
 
-def embedded_array(variables: Sequence[Variable], path: Path, signal_hz: float | None) -> Array | None:
-    """The array of a container with `positions` in wavelengths, or with `positions_m` or `positions_mm`."""
-    names = [name for name in map(short_name, variables) if name.startswith("positions") and name_unit(name)]
-    if not names:
+def _positions(variables: Sequence[Variable]) -> list[Variable]:
+    names = map(short_name, variables)
+    return [
+        variable
+        for variable, name in zip(variables, names, strict=True)
+        if name == "positions" or (name.startswith("positions") and name_unit(name))
+    ]
+
+
+def embedded_channels(variables: Sequence[Variable]) -> int | None:
+    """How many antennas a container's positions describe, if they all agree."""
+    shapes = {tuple(length for length in variable.shape if length != 1) for variable in _positions(variables)}
+    counts = {shape[-1] if shape[0] <= 3 < shape[-1] else shape[0] for shape in shapes if shape}
+    return counts.pop() if len(counts) == 1 else None
+
+
+def embedded_array(
+    everything: Sequence[Variable],
+    path: Path,
+    signal_hz: float | None,
+    units: str | None = None,
+    samples: Variable | None = None,
+) -> Array | None:
+    """The array of a container with `positions` in wavelengths, or with `positions_m` or `positions_mm`.
+
+    Where it holds several, this is the one that belongs to `samples`.
+    """
+    variables = everything if samples is None else beside(everything, samples)
+    if not (stored := _positions(variables)):
         return None
-    points = Points(as_plane(find(variables, names[0], path), path), name_unit(names[0]))
-    frequency_hz = scalar(variables, "frequency_hz", path, 0) or (None if points.unit == "wavelengths" else signal_hz)
+    find(variables, short_name(stored[0]), path)  # refuses two that differ
+    is_ours = find(variables, "subbeam_version", path) is not None
+    points = variable_points(stored[0], everything, path, None if is_ours or units is None else stated_unit(units))
+    # Wavelengths are those of the frequency that is stored with them, which need not be that of the samples.
+    own_hz = None if points.is_length else scalar(beside(everything, stored[0]), "frequency_hz", path, 0)
+    frequency_hz = own_hz or scalar(variables, "frequency_hz", path, 0) or (signal_hz if points.is_length else None)
     found = {name: find(variables, f"array_{name}", path) for name in ARRAY_FIELDS}
     fields: dict[str, Any] = {name: values for name, values in found.items() if values is not None}
+    fields |= {name: fields[name].item() for name in Mounting._fields if name in fields and fields[name].size == 1}
     positions = points.in_wavelengths(frequency_hz, path)
     phase_sign = scalar(variables, "phase_sign", path) or -1
     try:

@@ -1,34 +1,52 @@
 """Element positions from a table or a stored array, in any unit."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from subbeam.core.errors import InputError, unknown_name
-from subbeam.storage.containers import container_format, only_variable, short_name, small_values
+from subbeam.core.read_options import METRES_PER_UNIT
+from subbeam.storage.containers import LISTERS, beside, container_format, only_variable, short_name, small_values
 from subbeam.storage.files import PathLike, split_variable
+from subbeam.storage.stored import Variable
 from subbeam.storage.tables import Table, read_table
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
-METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001}
+_WAVELENGTHS_PER_UNIT = {"wavelengths": 1.0, "half_wavelengths": 0.5}
+_WAVELENGTH = r"(?:wavelengths?|lambdas?|wl|\u03bb)"
 _UNIT_SPELLINGS = {
-    "wavelengths": r"wavelengths?|lambdas?|wl|\u03bb",
+    "half_wavelengths": rf"(?:half|0[.,]5|1/2|\xbd)[\s_*-]*{_WAVELENGTH}|{_WAVELENGTH}\s*/\s*2",
+    "wavelengths": _WAVELENGTH,
     "m": r"m|met(re|er)s?",
     "cm": r"cm|centimet(re|er)s?",
     "mm": r"mm|millimet(re|er)s?",
 }
-_PLAIN_TITLE_WORDS = {"x", "y", "z", "pos", "position", "positions", "coordinate", "coord", "element", "antenna", "in"}
-_FLAT_SHARE = 1e-4
+_UNIT_NOTE = re.compile("(positions?_)?units?")
+_PLAIN_TITLE_WORDS = re.compile("[xyz]|east|north|up|pos|positions?|coord(inate)?|element|antenna|in")
+# Stands for a unit that has been found in a title.
+_FOUND = "\0"
+# What makes another unit of one that we know, as in `lambda/4`, `10 mm` or `milli_wavelengths`.
+_SCALED = re.compile(
+    r"\0[\s_]*([/*^\xd7]|x\s*\d|over)|\0\d|(?<![^\W_])[\d.,]+[\s*x\xd7]*\0|[\xbc-\xbe*\xd7]\s*\0"
+    r"|(half|quarter|third|ths?|milli|centi|micro|kilo|per|double|guide)[\s_-]+(of )?(an? )?\0"
+)
 
 
 @dataclass(frozen=True)
 class Points:
-    """(N, 2) coordinates. `unit` is None where the file does not say."""
+    """(N, 2) or (N, 3) coordinates. `unit` is None where the file does not say."""
 
     values: np.ndarray
     unit: str | None = None
+
+    @property
+    def is_length(self) -> bool:
+        """Whether it takes a frequency to turn them into wavelengths."""
+        return self.unit in METRES_PER_UNIT
 
     def in_wavelengths(self, frequency_hz: float | None, where: object) -> np.ndarray:
         if self.unit is None:
@@ -36,8 +54,8 @@ class Points:
                 f"{where} does not say what unit its positions are in. Title the columns x_wavelengths, x_m or x_mm, "
                 "or give --position-units (units, in an array file)."
             )
-        if self.unit == "wavelengths":
-            return self.values
+        if not self.is_length:
+            return self.values * _WAVELENGTHS_PER_UNIT[self.unit]
         if frequency_hz is None:
             raise InputError(
                 f"{where} gives positions in {self.unit}, which needs a frequency. "
@@ -56,8 +74,8 @@ def stated_unit(word: Any) -> str:
     return unit
 
 
-def as_plane(values: Any, where: object) -> np.ndarray:
-    """(N, 2) from N numbers, N pairs, N triples with one z, or any of those transposed."""
+def as_points(values: Any, where: object) -> np.ndarray:
+    """(N, 2) or (N, 3) from N numbers, N pairs, N triples, or any of those transposed."""
     try:
         if np.iscomplexobj(values) or np.asarray(values).dtype == bool:
             raise TypeError
@@ -69,22 +87,35 @@ def as_plane(values: Any, where: object) -> np.ndarray:
     if points.ndim == 2 and len(points) in (2, 3) and points.shape[1] > 3:
         points = points.T
     if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points):
-        raise InputError(f"{where}: positions must be a list of x or of [x, y], not of shape {points.shape}.")
-    if points.shape[1] == 3 and np.ptp(points[:, 2]) > _FLAT_SHARE * np.ptp(points[:, :2], axis=0).max():
-        raise InputError(f"{where}: the positions differ in z. Give x (across) and y (up) in the array's own plane.")
-    return points[:, :2]
+        raise InputError(
+            f"{where}: positions must be a list of x, [x, y] or [east, north, up], not of shape {points.shape}."
+        )
+    return points
 
 
-def _column_unit(table: Table, column: int) -> str | None:
-    words = table.words(column)
-    unit = next(filter(None, map(unit_of, words)), None)
-    if unit is None and (strange := [word for word in words if word not in _PLAIN_TITLE_WORDS]):
-        raise unknown_name(f"unit in the titles of {table.path}:", strange[-1], _UNIT_SPELLINGS)
-    return unit
+def _titled_unit(title: str, where: str) -> str | None:
+    """The unit that a title or a variable's name holds, if any. One that is not quite ours is refused."""
+    for unit, forms in _UNIT_SPELLINGS.items():
+        marked, found = re.subn(rf"(?<![^\W\d_])(?:{forms})(?![^\W\d_])", _FOUND, title)
+        if found:
+            bracket = re.search(r"[(\[](?:in )?([^)\]]*\0[^)\]]*)", marked)
+            is_qualified = unit in _WAVELENGTHS_PER_UNIT and bracket and bracket[1].strip() != _FOUND
+            if found > 1 or is_qualified or _SCALED.search(marked):
+                raise unknown_name(f"unit in {where}:", title, _UNIT_SPELLINGS)
+            return unit
+    words = re.findall(r"[^\W\d_]+", title)
+    if strange := [word for word in words if not _PLAIN_TITLE_WORDS.fullmatch(word)] or words[-1:] * (
+        words[-1:] == ["in"]
+    ):
+        raise unknown_name(f"unit in {where}:", strange[-1], _UNIT_SPELLINGS)
+    return None
 
 
 def _table_points(table: Table) -> Points:
     titled = {axis: column for axis in "xyz" if (column := table.find(axis)) is not None}
+    if not titled and table.find("east") is not None:
+        named = zip("xyz", ("east", "north", "up"), strict=True)
+        titled = {axis: column for axis, word in named if (column := table.find(word)) is not None}
     if not titled and (column := table.find("position", "positions", "pos")) is not None:
         titled = {"x": column}
     if not titled and (table.width == 1 or not table.header):
@@ -94,26 +125,56 @@ def _table_points(table: Table) -> Points:
             raise InputError(
                 f"{table.path}: the first column may be x or a numbering. Add a row of titles, such as x,y."
             )
-        return Points(as_plane(values, table.path))
+        return Points(as_points(values, table.path))
     if "x" not in titled:
         raise InputError(f"{table.path} has no column titled x. Its titles are {table.header}.")
-    units = {axis: _column_unit(table, column) for axis, column in titled.items()}
+    units = {axis: _titled_unit(table.header[column], f"the titles of {table.path}") for axis, column in titled.items()}
     stated = {unit for unit in units.values() if unit}
     if len(stated) > 1:
         raise InputError(f"{table.path} mixes the units {' and '.join(sorted(stated))}. Give every column the same.")
-    columns = [table.numbers(titled[axis]) if axis in titled else np.zeros(len(table.rows)) for axis in "xyz"]
-    return Points(as_plane(np.column_stack(columns), table.path), next(iter(stated), None))
+    columns = [
+        table.numbers(titled[axis]) if axis in titled else np.zeros(len(table.rows))
+        for axis in ("xyz" if "z" in titled or "east" in table.words(titled["x"]) else "xy")
+    ]
+    return Points(as_points(np.column_stack(columns), table.path), next(iter(stated), None))
 
 
 def name_unit(name: str) -> str | None:
-    """The unit of a variable or key such as `positions_mm`. Plain `positions` are in wavelengths."""
-    return "wavelengths" if name == "positions" else unit_of(name.rpartition("_")[2]) if "_" in name else None
+    """The unit of a variable or key such as `positions_mm`, if its name ends in one that we know."""
+    try:
+        return _titled_unit(name, name) if unit_of(name.rpartition("_")[2]) and "_" in name else None
+    except InputError:
+        return None
 
 
-def read_points(file: PathLike) -> Points:
-    """Positions from a CSV file, or from FILE[:VARIABLE] of a container."""
+def variable_points(variable: Variable, variables: Sequence[Variable], path: Path, units: str | None) -> Points:
+    """In the unit of the variable's name or of a note beside it. Failing that, plain `positions` are in wavelengths."""
+    name = short_name(variable)
+    notes = [each for each in beside(variables, variable) if _UNIT_NOTE.fullmatch(short_name(each))]
+    # Another dataset's attribute says nothing of this one.
+    notes = [each for each in notes if "@" not in each.name or variable.name.startswith(each.name.partition("@")[0])]
+    if (unit := name_unit(name)) is None and notes:
+        letters = np.ravel(small_values(notes[0], path))[:40]
+        word = "".join(
+            map(chr, letters % 0xD800) if letters.dtype.kind == "u" else letters.astype(str)
+        )  # MAT has codes
+        if (unit := unit_of(word) or units) is None:
+            where = f"unit in {notes[0].name} of {path}:"
+            raise InputError(f"{unknown_name(where, word, _UNIT_SPELLINGS)} Or give --position-units.")
+    values = as_points(small_values(variable, path), path)
+    return Points(values, unit or units or ("wavelengths" if name == "positions" else None))
+
+
+def read_points(file: PathLike, most: int | None = None) -> Points:
+    """Positions from a CSV file, or from FILE[:VARIABLE] of a container. A table of far over `most` is not read."""
     path, name = split_variable(file)
-    if container_format(path) is None:
-        return _table_points(read_table(path).in_channel_order())
+    if (container := container_format(path)) is None:
+        return _table_points(read_table(path, most).in_channel_order())
     variable = only_variable(path, name, lambda found: found.dtype.kind in "iuf" and found.size > 1, "positions")
-    return Points(as_plane(small_values(variable, path), path), name_unit(short_name(variable)))
+    return variable_points(variable, LISTERS[container](path), path, None)
+
+
+def ring(count: int, radius: float) -> np.ndarray:
+    """(count, 2). Antenna 0 is forward, and the numbers run clockwise as seen from above."""
+    angles_rad = 2 * np.pi * np.arange(count) / count
+    return radius * np.column_stack([np.sin(angles_rad), np.cos(angles_rad)])

@@ -18,6 +18,11 @@ class Flag(IntFlag):
     CLIPPING = auto()
 
 
+def flag_bits(words: list[object]) -> int:
+    """Words that we do not know are left out."""
+    return sum(flag.value for name, flag in Flag.__members__.items() if name.lower() in words)
+
+
 @cache
 def flag_words(bits: int) -> tuple[str, ...]:
     return tuple(name.lower() for name, flag in Flag.__members__.items() if bits & flag)

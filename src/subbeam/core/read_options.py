@@ -7,13 +7,14 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from subbeam.core import checks
-from subbeam.core.checks import POSITIVE, SWITCH, Check, between, check_fields, check_names, one_of, whole
+from subbeam.core.checks import DEGREES, POSITIVE, SWITCH, Check, between, check_fields, check_names, one_of, whole
 from subbeam.core.errors import InputError
 
 FORMATS = ("npy", "npz", "mat", "hdf5", "binary", "sigmf", "ti")
 TI_LAYOUTS = ("dca1000-2lane", "dca1000-4lane", "chip-memory")
 AXES = ("pulse", "cell", "channel", "iq", "frame", "sample")
 _AXIS_SYNONYMS = {"chirp": "pulse", "loop": "pulse", "snapshot": "pulse", "antenna": "channel", "element": "channel"}
+METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
@@ -26,6 +27,13 @@ def signed_hertz(value: Any) -> float:
 
 def hertz(value: Any) -> float:
     return POSITIVE.check(signed_hertz(value))
+
+
+def metres(value: Any) -> float:
+    """A length from a number of metres, or from text such as `20 cm`."""
+    if isinstance(value, str) and (parts := re.fullmatch(r"\s*(.*?)\s*([cm]?m)\s*", value.lower())):
+        value = float(parts[1].replace(",", ".")) * METRES_PER_UNIT[parts[2]]
+    return POSITIVE.check(value)
 
 
 def sign(value: Any) -> int:
@@ -63,6 +71,14 @@ class ReadOptions:
 
     array: str | None = _option(
         "array", _text("NAME|FILE"), "A named array, a TI board, or an array file. Default: the recording's own."
+    )
+    ring_radius: float | None = _option(
+        "array",
+        Check(metres, "a length above 0, such as 0.2 or 20cm", "LENGTH"),
+        "In place of --array: the radius of a KrakenSDR's ring, such as 20cm.",
+    )
+    heading_deg: float | None = _option(
+        "array", DEGREES, "The compass direction of the array's forward, or of a ring's antenna 0."
     )
     position_units: str | None = _option("array", _text("UNIT"), "Of positions that state none: wavelengths, m or mm.")
     frequency_hz: float | None = _option("array", _HERTZ, "The signal's frequency, such as 101MHz.", "frequency")
@@ -108,6 +124,8 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         check_fields(self, flag)
+        if self.ring_radius and self.array:
+            raise InputError("--ring-radius and --array both say where the antennas are. Give one.")
         if self.max_range_m is not None and self.max_range_m <= (self.min_range_m or 0):
             raise InputError("--max-range-m must be above --min-range-m, and above 0.")
 

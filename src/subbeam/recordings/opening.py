@@ -68,7 +68,8 @@ def open_recording(
     file, variable = split_variable(os.path.expanduser(path))
     known = array or given_array(options, _ANY_FREQUENCY_HZ)
     # The readers only ask whether an array was named.
-    told = replace(options, variable=variable or options.variable, array="given" if array else options.array)
+    named = "given" if array or options.ring_radius else options.array
+    told = replace(options, variable=variable or options.variable, array=named, ring_radius=None)
     recording = _open(file, told, options.channels or (known.channels if known else None), dwell, array)
     if recording.pulses == 0:
         raise InputError(f"{file} holds no pulses. Record it again.")

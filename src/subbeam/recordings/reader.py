@@ -26,6 +26,11 @@ class Segment:
     stream: str | None = None  # None: the recording's name
     origin_pulse: int | None = None  # where the stream's first dwell starts
     cell_labels: Labels = field(default_factory=dict)
+    pulse_rate_hz: float | None = None  # None: the recording's
+    frequency_hz: float | None = None  # this and the rest as in `PulseBlock`
+    flags: int = 0
+    overdriven: tuple[int, ...] = ()
+    timeless: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,8 +91,8 @@ class Recording:
 
     def _block(self, segment: Segment, first: int, last: int, stop: int) -> PulseBlock:
         offset, time_ns = first - segment.start, segment.time_ns
-        if time_ns is not None and self.pulse_rate_hz:
-            time_ns += round(offset * 1e9 / self.pulse_rate_hz)
+        if (rate_hz := segment.pulse_rate_hz or self.pulse_rate_hz) and time_ns is not None:
+            time_ns += round(offset * 1e9 / rate_hz)
         return StreamBlock(
             samples=self.read(first, last),
             stream=self.path.name if segment.stream is None else segment.stream,
@@ -96,7 +101,11 @@ class Recording:
             time_ns=time_ns,
             # Times worked out from the segment's own stamp do not depend on how it is cut into blocks.
             stamps=None if segment.time_ns is None else np.array([[segment.first_pulse, segment.time_ns]]),
-            pulse_rate_hz=self.pulse_rate_hz,
+            pulse_rate_hz=rate_hz,
+            frequency_hz=segment.frequency_hz,
+            flags=segment.flags,
+            overdriven=segment.overdriven,
+            timeless=segment.timeless,
             look=segment.look,
             end=last == stop,
             **(self.fields_at(first) if self.fields_at else {"cell_labels": segment.cell_labels}),

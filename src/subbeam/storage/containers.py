@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from subbeam.storage.files import reading
 from subbeam.storage.hdf5 import hdf5_variables
 from subbeam.storage.matlab import mat_variables
 from subbeam.storage.numpy_files import npy_variables, npz_variables
-from subbeam.storage.samples import part_names, split_parts
+from subbeam.storage.samples import is_complex, part_names, split_parts
 from subbeam.storage.stored import Variable
 
 LISTERS: dict[str, Callable[[Path], list[Variable]]] = {
@@ -32,6 +34,7 @@ _SIGNATURES = {
 }
 _HDF5_AFTER_MAT_HEADER = slice(512, 516)
 _MOST_LISTED = 20
+NOT_SAMPLES = ("positions", "truth_", "array_", "look", "calibration", "correction", "gains", "coupling")
 
 
 def container_format(path: Path) -> str | None:
@@ -44,9 +47,14 @@ def container_format(path: Path) -> str | None:
     return next(signed, _EXTENSIONS.get(path.suffix.lower()))
 
 
+def _nodes(variable: Variable) -> tuple[str, ...]:
+    """Its groups or structs, and then its own name."""
+    return tuple(re.split(r"[/.@]", variable.name.lstrip("@")))
+
+
 def short_name(variable: Variable) -> str:
     """Without its groups or structs, in lower case."""
-    return re.split(r"[/.@]", variable.name)[-1].lower()
+    return _nodes(variable)[-1].lower()
 
 
 def _joined(real: Variable, imaginary: Variable) -> Variable:
@@ -116,9 +124,45 @@ def only_variable(path: Path, name: str | None, fits: Callable[[Variable], bool]
     return candidates[0]
 
 
+def _may_be_samples(variable: Variable) -> bool:
+    is_paired = len(variable.shape) > 2 and variable.shape[-1] == 2
+    is_long = len(variable.shape) > 1 and 1 < max(variable.shape) < variable.size
+    return is_long and (is_complex(variable.dtype) or is_paired) and not short_name(variable).startswith(NOT_SAMPLES)
+
+
+def beside(variables: Sequence[Variable], chosen: Variable) -> list[Variable]:
+    """The variables that can describe `chosen`, nearest first, and of each name only the nearest.
+
+    Its own attributes come first, then its group, and so on outward. A group that holds other samples describes those.
+    """
+    own = _nodes(chosen)
+    others = [
+        _nodes(each)
+        for each in (*variables, *joined_parts(variables))
+        if _may_be_samples(each) or short_name(each) == short_name(chosen)
+    ]
+    taken = {nodes[:depth] for nodes in others for depth in range(1, len(nodes) + 1)}
+    ranked = []
+    for variable in variables:
+        groups = _nodes(variable)[:-1]
+        shared = sum(1 for _ in takewhile(bool, map(eq, groups, own)))
+        if shared == len(groups) or groups[: shared + 1] not in taken:
+            ranked.append(((-shared, len(groups)), variable))
+    ranked.sort(key=lambda each: each[0])
+    nearest = {short_name(variable): rank for rank, variable in reversed(ranked)}
+    return [variable for rank, variable in ranked if rank == nearest[short_name(variable)]]
+
+
 def find(variables: Sequence[Variable], name: str, path: Path) -> np.ndarray | None:
-    variable = next((variable for variable in variables if short_name(variable) == name), None)
-    return None if variable is None else small_values(variable, path)
+    named = [variable for variable in variables if short_name(variable) == name]
+    values = small_values(named[0], path) if named else None
+    for other in named[1:]:
+        if small_values(other, path).tolist() != np.asarray(values).tolist():
+            raise InputError(
+                f"{path} gives both {named[0].name} and {other.name}, which differ. Keep the one that holds in the "
+                "same group as the samples."
+            )
+    return values
 
 
 def scalar(variables: Sequence[Variable], name: str, path: Path, low: float = -np.inf) -> Any:

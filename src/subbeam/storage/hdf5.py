@@ -60,9 +60,16 @@ def _variable(name: str, dataset: Any, path: Path, from_matlab: bool) -> Variabl
 
 
 def _attributes(prefix: str, node: Any) -> Iterator[Variable]:
-    """Numbers such as a rate or a frequency are often kept as attributes."""
+    """A rate, a frequency or a unit is often kept as an attribute."""
     for key in node.attrs:
-        if node.attrs.get_id(key).dtype.kind in "iuf" and node.attrs.get_id(key).shape is not None:
+        if str(key).lower().endswith(("unit", "units")) and node.attrs.get_id(key).dtype.kind in "SO":
+            words = [
+                each.decode(errors="replace") if isinstance(each, bytes) else each
+                for each in np.ravel(node.attrs[key])[:1]
+            ]
+            value = np.asarray(str(words[0]) if words else "")
+            yield Variable(f"{prefix}@{key}", value.shape, value.dtype, lambda *_, value=value: value)
+        elif node.attrs.get_id(key).dtype.kind in "iuf" and node.attrs.get_id(key).shape is not None:
             value = np.asarray(node.attrs[key])
             yield Variable(f"{prefix}@{key}", value.shape, value.dtype, lambda *_, value=value: value)
 

@@ -19,6 +19,7 @@ from subbeam.storage.stored import CHUNK_BYTES, Extent, Variable, stored, unpack
 _FILE_HEADER_BYTES = 128
 _TAG_BYTES = 8
 _MATRIX, _COMPRESSED = 14, 15
+_CHAR_CLASS = 4
 _STRUCT_CLASS = 2
 _COMPLEX_FLAG = 0x800
 _STORAGE_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
@@ -116,14 +117,18 @@ def _matrix_variables(matrix: Extent, order: str, path: tuple[str, ...]) -> Iter
         return
     parts = _elements(matrix, order)
     flags = int(_field(parts, matrix, order + "u4")[:1].sum())
-    if flags & 0xFF != _STRUCT_CLASS and flags & 0xFF not in _CLASS_TYPES:
+    if flags & 0xFF not in (_STRUCT_CLASS, _CHAR_CLASS, *_CLASS_TYPES):
         return
     shape = tuple(_field(parts, matrix, order + "i4").tolist())
     own_name = _text(_field(parts, matrix, "u1"))
     path = path or (own_name,)
     if not 1 <= len(shape) <= 32 or min(shape) < 0:
         raise _broken(matrix, f"{path[-1]!r} claims an impossible shape")
-    if flags & 0xFF != _STRUCT_CLASS:
+    if flags & 0xFF == _CHAR_CLASS:
+        if path[-1].lower().endswith(("unit", "units")):  # the only text that we need
+            word = np.array(_field(parts, matrix, "u1").tobytes().replace(b"\0", b"").decode(errors="replace"))
+            yield Variable(".".join(path), (), word.dtype, lambda *_: word)
+    elif flags & 0xFF != _STRUCT_CLASS:
         if (variable := _numeric(".".join(path), shape, flags, parts, order)) is None:
             raise _broken(matrix, f"{path[-1]!r} lacks its numbers")
         yield variable

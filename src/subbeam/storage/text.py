@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from contextlib import suppress
 from typing import Any
 
 from subbeam.core.errors import InputError
@@ -15,6 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Japanese and Chinese Windows. The second byte of a character may be that of a backslash.
+_TWO_BYTE_CODE_PAGES = ("cp932", "gbk", "cp950")
 _PLAIN_SIGNS = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 _STRAIGHT_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u2013", '"""\'\'-')
 _STRING_COMMENT_OR_TRUTH = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)|\b(true|false)\b""", re.IGNORECASE)
@@ -30,27 +33,31 @@ def encoding_of(content: bytes) -> str:
     return "utf-8"
 
 
-def decode(content: bytes, where: object) -> str:
-    """Text with plain line ends, spaces and minus signs."""
+def decode(content: bytes, where: object, code_page: str = "cp1252") -> str:
+    """Text with plain line ends, spaces and minus signs. `code_page` is for text that is not Unicode."""
     encoding = encoding_of(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
         # Keys and numbers are ASCII in every code page, so only a name or a comment can come out wrong.
-        text = content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+        text = content.decode(code_page if encoding == "utf-8" else encoding, errors="replace")
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{where} is not a text file. Save it as plain text, in UTF-8.")
-    text = re.sub(r"\r*\n|\r", "\n", text).translate(_PLAIN_SIGNS)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").translate(_PLAIN_SIGNS)
     return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text  # pasted from Markdown
 
 
-def read_text(path: PathLike) -> str:
+def _read_bytes(path: PathLike) -> bytes:
     with reading(path) as file:
         if file.seek(0, 2) > MOST_HEADER_BYTES:
             raise InputError(f"{path} is over {MOST_HEADER_BYTES >> 20} MiB, the limit for text. Is it the right file?")
         file.seek(0)
-        return decode(file.read(), path)
+        return file.read()
+
+
+def read_text(path: PathLike) -> str:
+    return decode(_read_bytes(path), path)
 
 
 def plain_key(key: str) -> str:
@@ -98,6 +105,24 @@ def parse_toml(text: str, where: object) -> dict[str, Any]:
         raise _toml_error(text, error, where) from None
 
 
+def _decodes(content: bytes, encoding: str) -> bool:
+    try:
+        content.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def read_toml(path: PathLike) -> dict[str, Any]:
     """A TOML file's table, with every key in lower case and with underscores."""
-    return parse_toml(read_text(path), path)
+    content = _read_bytes(path)
+    try:
+        return parse_toml(decode(content, path), path)
+    except InputError as error:
+        if _decodes(content, encoding_of(content)):
+            raise
+        for code_page in _TWO_BYTE_CODE_PAGES:
+            if _decodes(content, code_page):
+                with suppress(InputError):
+                    return parse_toml(decode(content, path, code_page), path)
+        raise InputError(f"{error} Its encoding may be the cause: save it as UTF-8.") from None

@@ -24,6 +24,8 @@ def _periods(array: Array) -> np.ndarray:
 
 def _ambiguities(array: Array, periods: np.ndarray) -> list[str]:
     said = ["Front and back look the same: a source at azimuth 150 degrees is reported at 30."]
+    if array.mount == "level" and not array.is_line:
+        said = ["Above and below the horizon look the same: every elevation is reported as upward."]
     if array.is_line:
         said.append("A line sees u alone, so all directions on a cone about it look the same.")
     if len(periods) and (shortest := float(np.hypot(*periods[0]))) < 2 - 1e-6:
@@ -62,6 +64,7 @@ def summarise(array: Array, pattern: Pattern, look: np.ndarray, radius: float, t
         "version": SUMMARY_VERSION,
         "name": array.name,
         "shape": "line" if array.is_line else "planar",
+        **array.mounting._asdict(),
         "channels": array.channels,
         "elements": len(array.positions if array.elements is None else array.elements),
         "dead_channels": list(array.dead_channels),

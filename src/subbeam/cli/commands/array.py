@@ -28,9 +28,11 @@ def _sections(found: dict[str, Any]) -> dict[str, list[str]]:
     dead = f", dead: {found['dead_channels']}" if found["dead_channels"] else ""
     widths = [f"{width:.4g} in {axis}" for axis in "uv" if (width := found[f"half_power_width_{axis}"])]
     scanned = [] if found["scan_radius"] is None else [f"(scanned within {found['scan_radius']:.3g} of look only)"]
+    placed = [f"{key} {found[f'{key}_deg']:g} degrees" for key in ("heading", "tilt") if found[f"{key}_deg"]]
     grating = [_lobe(lobe, is_line) for lobe in found["grating_lobes"]]
     return {
         "Array": [f"{found['name']}: {found['shape']}, {found['channels']} channels{elements}{dead}"],
+        "Mount": [", ".join([found["mount"], *placed])],
         "Aperture": [f"{found['aperture_wavelengths']:.4g} wavelengths"],
         "Beamwidth": [
             f"{found['beamwidth']:.4g} in direction cosines, {found['beamwidth_deg']:.3g} degrees at broadside"

@@ -12,13 +12,15 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.array_file import array_from_table
 from subbeam.core.checks import DIRECTION
 from subbeam.core.errors import InputError
-from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ, check_pulse
+from subbeam.core.flags import flag_bits
+from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, MOST_CHANNELS, SLOWEST_PULSE_RATE_HZ, check_pulse
 from subbeam.core.read_options import ReadOptions
 from subbeam.recordings.embedded import LABEL_KEYS
 from subbeam.recordings.reader import Labels, Recording, Segment
+from subbeam.recordings.sigmf.aligning import aligned
 from subbeam.recordings.sigmf.bundle import open_bundle
 from subbeam.recordings.sigmf.meta import Capture, Dataset, Fields, renumbered
-from subbeam.recordings.sigmf.spatial import GEOMETRY, points_of, spatial_array
+from subbeam.recordings.sigmf.spatial import ATTITUDE_KEYS, GEOMETRY, attitude_of, points_of, spatial_array
 from subbeam.storage.samples import to_complex
 
 _SAME_FREQUENCY = 1e-3
@@ -38,8 +40,14 @@ class _Run:
 
     @property
     def frequency_hz(self) -> float | None:
-        frequency_hz = self.fields.number("core:frequency")
-        return frequency_hz if frequency_hz and frequency_hz > 0 else None
+        stated = [capture.fields.number("core:frequency") for capture in self.captures]
+        tuned_hz = [frequency_hz for frequency_hz in stated if frequency_hz and frequency_hz > 0]
+        if tuned_hz and not math.isclose(min(tuned_hz), max(tuned_hz)):
+            raise InputError(
+                f"The recordings beside {self.fields.where} differ in core:frequency, from {min(tuned_hz):.10g} to "
+                f"{max(tuned_hz):.10g} Hz, so they are not channels of one array."
+            )
+        return tuned_hz[0] if tuned_hz else None
 
 
 def _common_runs(datasets: list[Dataset]) -> Iterator[_Run]:
@@ -109,15 +117,25 @@ def _array(
 ) -> Array | None:
     if datasets[0].header.get("subbeam:array") is not None:
         return _own_array(datasets[0].header, path)
-    found = (each for run in _common_runs(datasets) if (each := _points(datasets, run, collection)) is not None)
-    if (points := next(found, None)) is None:
+    found: list[tuple[np.ndarray, _Run]] = []
+    # Captures that were left out count only if no other says where the antennas are.
+    for among in (runs, _common_runs(datasets)):
+        found = found or [(each, run) for run in among if (each := _points(datasets, run, collection)) is not None]
+    if not found:
         return None
-    if any(not np.allclose(points, other) for other in found):
-        raise InputError(f"The antennas of {path} move from capture to capture. Split the recording, or give --array.")
+    if any(not np.allclose(found[0][0], other) for other, _ in found):
+        raise InputError(
+            f"The antennas of {path} move from capture to capture, by {GEOMETRY}. Split the recording, or give --array."
+        )
+    captures = [capture.fields for _, run in found for capture in run.captures]
+    captures += [each.fields for run in runs for each in run.captures if any(map(each.fields.get, ATTITUDE_KEYS))]
+    above = {**collection.values, **datasets[0].header.values}  # where some writers put what never changes
+    above = {key: above[key] for key in ATTITUDE_KEYS if key in above}
+    attitude = attitude_of([Fields(above | each.values, each.where) for each in captures], path, options.heading_deg)
     if options.phase_sign is None:
         notes.append("SigMF does not fix the sign of the phase. If the bearings are mirrored, give --phase-sign +1.")
     frequency_hz = next((run.frequency_hz for run in runs if run.frequency_hz), options.frequency_hz)
-    return spatial_array(points, frequency_hz, path.stem, str(path), notes)
+    return spatial_array(found[0][0], attitude, frequency_hz, path, notes)
 
 
 def _labels(fields: Fields, cells: int) -> Labels:
@@ -140,6 +158,13 @@ def _with_own_keys(segment: Segment, fields: Fields, cells: int) -> Segment:
             segment = replace(segment, look=DIRECTION.check(look) if look else None)
         except (ValueError, TypeError, OverflowError):
             raise fields.wrong("subbeam:look", DIRECTION.expects) from None
+    if fields.get("subbeam:flags") is not None:
+        segment = replace(segment, flags=flag_bits(fields.items("subbeam:flags")))
+    if fields.get("subbeam:overdriven") is not None:
+        channels = fields.items("subbeam:overdriven")
+        segment = replace(
+            segment, overdriven=tuple(each for each in channels if type(each) is int and 0 <= each < MOST_CHANNELS)
+        )
     return segment if fields.get("subbeam:labels") is None else replace(segment, cell_labels=_labels(fields, cells))
 
 
@@ -200,8 +225,14 @@ def open_sigmf(path: Path, options: ReadOptions) -> Recording:
             "core:num_channels above 1, or the .sigmf-collection that this one belongs to."
         )
     check_pulse(cells, channels, path)
-    runs, rate_hz = _usable_runs(path, datasets, options, notes), _rate_hz(datasets, path)
+    rate_hz = _rate_hz(datasets, path)
+    datasets = aligned(datasets, options.pulse_rate_hz or rate_hz, path)
+    runs = _usable_runs(path, datasets, options, notes)
     segments = _segments(runs, cells, options.pulse_rate_hz or rate_hz)
+    if options.frequency_hz is None and len({run.frequency_hz for run in runs} - {None}) > 1:
+        segments = [replace(each, frequency_hz=run.frequency_hz) for each, run in zip(segments, runs, strict=True)]
+    if options.array and (unused := [key for key in ATTITUDE_KEYS if any(run.fields.get(key) for run in runs)]):
+        notes.append(f"The array that was given is taken as it stands, so {' and '.join(unused)} had no effect.")
     starts = [segment.start for segment in segments]
 
     def read(start: int, stop: int) -> np.ndarray:

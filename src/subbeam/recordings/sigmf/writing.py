@@ -16,10 +16,11 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.array_file import array_to_table
 from subbeam.core.blocks import PulseBlock, piece, time_stamps
 from subbeam.core.errors import InputError
+from subbeam.core.flags import flag_words
 from subbeam.core.limits import MOST_HEADER_BYTES, SAMPLE_BYTES
 from subbeam.recordings.sigmf.bundle import ARCHIVE, DATA, META
 from subbeam.recordings.sigmf.meta import CAPTURES_END, CAPTURES_START, EXTENSION_VERSION, format_time
-from subbeam.recordings.sigmf.spatial import GEOMETRY, geometry_of
+from subbeam.recordings.sigmf.spatial import capture_keys
 from subbeam.storage.files import PathLike, cannot_write, refuse_existing
 
 _SIGMF_VERSION = "1.2.5"
@@ -54,7 +55,7 @@ def _header(block: PulseBlock, array: Array | None) -> dict[str, Any]:
 
 def _form(block: PulseBlock) -> tuple[Any, ...]:
     """What one pair of files cannot change."""
-    return block.samples.shape[1:], block.pulse_rate_hz
+    return block.samples.shape[1:], block.pulse_rate_hz, block.frequency_hz
 
 
 class _Pair:
@@ -109,6 +110,8 @@ class _Pair:
             changes |= {"subbeam:stream": block.stream, "subbeam:origin_pulse": int(origin_pulse)}
         if block.look != last.look:
             changes["subbeam:look"] = list(block.look or ())
+        if (block.flags, block.overdriven) != (last.flags, last.overdriven):
+            changes |= {"subbeam:flags": flag_words(block.flags), "subbeam:overdriven": block.overdriven}
         labels, before = block.cell_labels, last.cell_labels
         if labels.keys() != before.keys() or not all(np.array_equal(labels[key], before[key], True) for key in labels):
             changes["subbeam:labels"] = {
@@ -129,10 +132,12 @@ class _Pair:
         self._stamp = None if block.time_ns is None else (block.first_pulse, int(block.time_ns))
         if self._stamp is not None:
             capture["core:datetime"] = format_time(self._stamp[1])
+        if block.frequency_hz:
+            capture["core:frequency"] = float(block.frequency_hz)
         if self._array is not None and self._array.frequency_hz:
             capture["core:frequency"] = float(self._array.frequency_hz)
             if starts_run and block.samples.shape[1] == 1:
-                capture[GEOMETRY] = geometry_of(self._array)
+                capture |= capture_keys(self._array)
         return capture
 
     def close(self) -> None:
@@ -143,7 +148,7 @@ class _Pair:
 class SigmfWriter:
     """Writes NAME.sigmf-meta and NAME.sigmf-data, once the first pulse has come.
 
-    It goes on in NAME-2, NAME-3 and so on when the shape or the rate changes, or the metadata nears its limit.
+    It goes on in NAME-2 and so on when the shape, the rate or the tuning changes, or the metadata nears its limit.
     """
 
     def __init__(self, path: PathLike, array: Array | None, overwrite: bool = False) -> None:
@@ -187,7 +192,8 @@ class SigmfWriter:
         while self.paths and any(os.path.lexists(stem + ending) for ending in (META, DATA)):
             number += 1
             stem = f"{self._stem}-{number}"
-        self._pair = _Pair(stem, block, self._array, self._overwrite and not self.paths)
+        array = self._array and self._array.tuned(block.frequency_hz)
+        self._pair = _Pair(stem, block, array, self._overwrite and not self.paths)
         self.paths.append(stem + META)
         return self._pair
 

@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 
 from subbeam.core.blocks import PulseBlock, StreamBlock, with_fields
-from subbeam.core.flags import Flag, flag_words
+from subbeam.core.flags import flag_bits, flag_words
 from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ
 
 WIRE_VERSION = 1
@@ -118,7 +118,7 @@ def _flags(words: Any) -> int:
         return 0
     if not isinstance(words, list):
         raise BadMessage("flags must be a list of words")
-    return sum(flag.value for name, flag in Flag.__members__.items() if name.lower() in words)
+    return flag_bits(words)
 
 
 def _overdriven(value: Any, channels: int) -> tuple[int, ...]:
