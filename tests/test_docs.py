@@ -1,9 +1,13 @@
 import re
+import shlex
+import subprocess
+import sys
 from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pytest
+from made_up_files import command
 
 import subbeam
 from subbeam.core.settings import Settings
@@ -13,10 +17,24 @@ PAGES = sorted(CHECKOUT.glob("docs/*.md"))
 README = (CHECKOUT / "README.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [CHECKOUT / "README.md", *PAGES], ids=lambda page: page.name)
-def test_every_link_leads_to_a_file(page):
-    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*CHECKOUT.glob("*.md"), *PAGES], ids=lambda page: page.name)
+def test_every_link_and_every_source_file_that_is_named_exists(page):
+    text = page.read_text(encoding="utf-8")
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", text):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+    for path in re.findall(r"`((?:\w+/)+(?:\w+\.(?:py|md))?)`", text):
+        assert (
+            (CHECKOUT / path).exists()
+            or (CHECKOUT / "src" / "subbeam" / path).exists()
+            or any((CHECKOUT / "src" / "subbeam").glob(f"*/{path}"))
+        )
 
 
 def test_the_readme_lists_every_page():
@@ -25,8 +43,8 @@ def test_the_readme_lists_every_page():
 
 def test_every_setting_and_public_name_is_documented():
     text = (CHECKOUT / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = [declared.name for declared in fields(Settings)] + subbeam.__all__
-    assert [name for name in names if f"`{name}`" not in text] == []
+    names = [declared.name for declared in fields(Settings)] + subbeam.__all__ + subbeam.theory.__all__
+    assert [name for name in names if not re.search(f"`{name}[`(]", text)] == []
     assert all(getattr(subbeam, name) for name in subbeam.__all__)
 
 
@@ -34,3 +52,36 @@ def test_the_readme_example_finds_its_pair():
     namespace = {}
     exec(re.search(r"```python\n(.*?)```", README, re.DOTALL)[1], namespace)
     np.testing.assert_allclose([target.u for target in namespace["report"].targets], [0.10, 0.14], atol=0.005)
+
+
+def typed(line):
+    """What a line of the shell prints. `run` takes over the signals, so it gets a process of its own."""
+    program, *arguments = shlex.split(line, comments=True)
+    assert program == "subbeam"
+    if arguments[0] == "run":
+        return subprocess.run(
+            [sys.executable, "-m", program, *arguments], capture_output=True, text=True, check=True
+        ).stdout
+    result = command(*arguments)
+    assert result.exit_code == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tutorial = (CHECKOUT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    namespace, printed = {}, ""
+    for language, text in re.findall(r"```(\w+)\n(.*?)```", tutorial, re.DOTALL):
+        if language == "toml":
+            Path(text.split()[1]).write_text(text)
+        elif language == "python":
+            exec(text, namespace)
+        elif language == "sh":
+            printed = "".join(map(typed, text.splitlines()))
+        elif language == "text":
+            # The last digits may differ between processors.
+            assert re.sub(r"\d", "0", text) in re.sub(r"\d", "0", printed)
+    assert namespace["azimuths_deg"] == pytest.approx([10, 17], abs=0.6)
+    assert Path("targets.png").exists()
+    assert len(printed.splitlines()) > 20

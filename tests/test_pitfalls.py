@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from made_up_files import command, printed_reports
+from made_up_ring import RING
 from trials import gaussian
 
 SPEED_OF_LIGHT_MPS = 299_792_458
@@ -46,11 +47,15 @@ def test_channels_in_another_order_than_the_antennas(tmp_path, u, v):
     assert "poor_fit" not in report["flags"]
 
 
-@pytest.mark.parametrize("azimuth_deg", [30, 150])
-def test_front_and_back_look_alike(azimuth_deg):
-    save(np.arange(4) / 2, np.sin(np.radians(azimuth_deg)))
+def test_a_source_behind_a_line_is_reported_in_front_and_a_level_ring_tells_them_apart(tmp_path):
+    right, forward = np.sin(np.radians(150)), np.cos(np.radians(150))
+    save(np.arange(4) / 2, right, forward)
     assert azimuths("--array", "elan-4l") == pytest.approx([30], abs=0.01)
-    assert "Front and back" in command("array", "elan-4l").stdout
+    assert "a source at azimuth 150 degrees is reported at 30" in command("array", "elan-4l").stdout
+    (tmp_path / "ring.toml").write_text(f'positions = {RING.positions.tolist()}\nmount = "level"\n')
+    for ahead, azimuth_deg in ((forward, 150), (-forward, 30)):
+        save(RING.positions, right, ahead)
+        assert azimuths("--array", "ring.toml") == pytest.approx([azimuth_deg], abs=0.01)
 
 
 def test_more_targets_than_the_array_allows():

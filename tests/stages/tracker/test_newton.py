@@ -26,7 +26,10 @@ def test_the_kernel_finds_the_maximum_likelihood_fit(array, targets, pulses):
     _, block, _ = plain.stages(samples, array)
     for cell, dwell in enumerate(samples.swapaxes(0, 1).astype(complex)):
         found = block.fits.directions[cell, targets - 1, : targets * axes].reshape(targets, axes)
-        best, energy = plain.best_fit(array, dwell, found), np.sum(np.abs(dwell) ** 2)
+        # The reference starts at the truth. The kernel's answer only puts its targets in the same order.
+        order = np.linalg.norm(found[:, None] - truth[cell, :, :axes], axis=2).argmin(axis=1)
+        assert sorted(order) == list(range(targets))
+        best, energy = plain.best_fit(array, dwell, truth[cell, order, :axes]), np.sum(np.abs(dwell) ** 2)
         bound = plain.fixed_amplitude_bound(array, dwell, best)
         assert np.all(np.abs(found - best).ravel() < 0.2 * np.sqrt(np.diag(bound)))
         assert block.fits.orders[cell, targets, RESIDUAL] * energy == pytest.approx(
