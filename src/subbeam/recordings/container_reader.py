@@ -6,6 +6,104 @@ from pathlib import Path
 
 import numpy as np
 
+from subbeam.arrays.array import Array
+from subbeam.arrays.embedded import embedded_array, embedded_channels
+from subbeam.core.checks import DIRECTION
+from subbeam.core.errors import InputError
+from subbeam.core.limits import LARGEST_NUMBER, check_version
+from subbeam.core.read_options import ReadOptions
+from subbeam.recordings import embedded
+from subbeam.recordings.npz_writer import NPZ_VERSION
+from subbeam.recordings.reader import Recording, Segment
+from subbeam.storage.axes import Arranged, Axes, readings, real_valued, spelled, stated_axes
+from subbeam.storage.containers import (
+    LISTERS,
+    NOT_SAMPLES,
+    beside,
+    by_name,
+    find,
+    is_scalar,
+    joined_parts,
+    listing,
+    scalar,
+    short_name,
+)
+from subbeam.storage.samples import is_complex
+from subbeam.storage.stored import Variable
+
+
+def _no_fit(candidates: Sequence[Variable], channels: int | None, path: Path) -> InputError:
+    complex_ones = [variable for variable in candidates if is_complex(variable.dtype)]
+    paired = [variable for variable in candidates if len(variable.shape) > 2 and variable.shape[-1] == 2]
+    if not candidates:
+        return InputError(f"{path} holds no array of samples. Save complex samples as (pulses, channels).")
+    if not complex_ones and not paired:
+        return real_valued(max(candidates, key=lambda variable: variable.size), path)
+    found = listing(complex_ones or paired)
+    if any(channels in variable.shape for variable in complex_ones or paired):
+        return InputError(f"{path} holds {found}, with too many axes to guess at. Name them with --axes.")
+    return InputError(
+        f"{path} holds {found}, but the array has {channels} channels and no axis is that long. "
+        "Give the array that took the recording, with --array."
+    )
+
+
+def _choose(variables: Sequence[Variable], options: ReadOptions, channels: int | None, path: Path) -> Variable:
+    if options.variable is not None:
+        return by_name(variables, options.variable, path)
+    ours = [variable for variable in variables if variable.name.lower() == "snapshots"]
+    if ours or len(variables) == 1:
+        return (ours or variables)[0]
+    candidates = [
+        variable
+        for variable in variables
+        if variable.size > 1 and "@" not in variable.name and not short_name(variable).startswith(NOT_SAMPLES)
+    ]
+    if channels is None or options.axes:
+        fitting = [found for found in candidates if is_complex(found.dtype) or 2 in found.shape[options.axes is None :]]
+        fitting = [found for found in fitting if channels is None or channels in found.shape]
+    else:
+        fitting = [variable for variable in candidates if readings(variable, channels)]
+    # One number or one real pair for each channel is more likely a calibration or a geometry than a recording.
+    longer = [found for found in fitting if found.size > (channels or 0) * (1 if is_complex(found.dtype) else 2)]
+    fitting = longer or [variable for variable in fitting if is_complex(variable.dtype)]
+    if not fitting:
+        raise _no_fit(candidates, channels, path)
+    if len(fitting) > 1:
+        raise InputError(
+            f"{path} holds several candidates for the samples: {listing(fitting)}. Pick one with --variable."
+        )
+    return fitting[0]
+
+
+def _find_axes(variable: Variable, options: ReadOptions, channels: int | None, path: Path) -> Axes:
+    if options.axes:
+        return stated_axes(variable, options.axes, path)
+    if channels is None:
+        lengths = variable.shape if is_complex(variable.dtype) or len(variable.shape) < 3 else variable.shape[:-1]
+        if not lengths or not readings(variable, lengths[-1]):
+            raise _no_fit([variable], lengths[-1] if lengths else None, path)
+        return readings(variable, lengths[-1])[0]
+    possible = readings(variable, channels)
+    if not possible:
+        raise _no_fit([variable], channels, path)
+    # Our own name promises our own order.
+    if len(possible) > 1 and not (short_name(variable) == "snapshots" and spelled(possible[0]).endswith("channel")):
+        Arranged(variable, possible[0], ("pulse", "cell", "channel"), options, path).check_words()
+        choices = " or ".join(f"--axes {spelled(axes)}" for axes in possible)
+        raw = " For raw FMCW chirps, call the fast-time axis sample." if len(variable.shape) > 2 else ""
+        raise InputError(f"The axes of {variable} in {path} can be read in more than one way. Give {choices}.{raw}")
+    return possible[0]
+
+
+def _look(variables: Sequence[Variable], path: Path) -> tuple[float, float] | None:
+    values = find(variables, "look", path)
+    try:
+        return None if values is None else DIRECTION.check(np.ravel(values).tolist())
+    except (ValueError, TypeError):
+        raise InputError(f"look in {path} must be {DIRECTION.expects}. Mend or remove it.") from None
+
+
 def open_container(
     path: Path, container: str, options: ReadOptions, channels: int | None, dwell: int, given: Array | None
 ) -> Recording:
