@@ -68,7 +68,7 @@ def test_a_long_stream_is_thinned_but_keeps_its_start_and_its_latest_dwells(monk
 def test_a_window_is_an_even_sample_of_what_is_kept(monkeypatch):
     monkeypatch.setattr(history, "MOST_KEPT", 600)
     kept, rng = filled(made_up([[0.1]] * 9000)[0].records()).history, np.random.default_rng(0)
-    serials = sorted({sighting.serial for shelf in kept.cells[0] for sighting in shelf})
+    serials = sorted({shown.serial for shelf in kept.cells[0] for shown in shelf})
     for start, stop in np.sort(9000 - rng.integers(10 ** rng.integers(1, 5, (200, 1)), size=(200, 2))):
         inside = [serial for serial in serials if start <= serial <= stop]
         step = 2 ** math.ceil(math.log2((np.ptp(inside) + 1) / 30)) if len(inside) > 30 else 1

@@ -19,7 +19,7 @@ _WORTHWHILE = 0.7
 _LEAST_MISFIT = 1e-12
 _FEWEST_NOISE_PULSES = 30
 
-# Ideal and measured responses, (known_sources, channels) each, to the (channels, channels) matrix between them.
+# Ideal and measured responses, (sources, channels) each, to the (channels, channels) matrix between them.
 _Fitter = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -50,7 +50,7 @@ def _misfits(modelled: np.ndarray, measured: np.ndarray) -> np.ndarray:
 
 
 def misfits(array: Array, known_sources: Sequence[KnownSource]) -> np.ndarray:
-    """(known_sources,) the share of each echo that the array's model leaves unexplained at the stated direction."""
+    """(sources,) the share of each echo that the array's model leaves unexplained at the stated direction."""
     measured = np.array([each.response for each in known_sources])
     measured[:, list(array.dead_channels)] = 0
     return _misfits(_ideal_responses(array, known_sources), measured)
@@ -68,7 +68,7 @@ def _gains(ideal: np.ndarray, measured: np.ndarray) -> np.ndarray:
 
 
 def _coupled(ideal: np.ndarray, measured: np.ndarray, neighbours: np.ndarray, penalty: float) -> np.ndarray:
-    """Least squares for T in T a = s e, where each known_source has its own unknown factor s."""
+    """Least squares for T in T a = s e, where each source has its own unknown factor s."""
     known_sources, channels = ideal.shape
     solvers, costs = [], np.zeros((known_sources, known_sources), complex)
     for channel, seen in enumerate(neighbours):
@@ -88,7 +88,7 @@ def _coupled(ideal: np.ndarray, measured: np.ndarray, neighbours: np.ndarray, pe
 
 
 def direction_numbers(array: Array, known_sources: Sequence[KnownSource]) -> np.ndarray:
-    """(known_sources,) counting from 0 in order of u. Sightings from about the same direction share a number."""
+    """(sources,) counting from 0 in order of u. Sources in about the same direction share a number."""
     points, numbers = (
         np.array([(each.u, each.v * (not array.is_line)) for each in known_sources]),
         np.full(len(known_sources), -1),
@@ -159,7 +159,7 @@ def bare(array: Array) -> Array:
 
 
 def calibrated(array: Array, known_sources: Sequence[KnownSource], with_coupling: bool = True) -> Array:
-    """The array with what the known_sources show of it, in place of any earlier calibration.
+    """The array with what the known sources show of it, in place of any earlier calibration.
 
     `accuracy_db` is the misfit at directions left out of the fit, so one direction gives none.
     """

@@ -46,7 +46,7 @@ def likelier_order(array: Array, known_sources: Sequence[KnownSource]) -> list[i
     array = replace(bare(array), dead_channels=())
     measured = np.array([each.response for each in known_sources])
     ideal = np.array([array.steering(each.u, each.v) for each in known_sources])
-    # The turn from one known_source to another, against a reference channel's, holds no gain.
+    # The turn from one source to another, against a reference channel's, holds no gain.
     turns = np.exp(1j * np.angle(measured * measured[:, [np.argmax(np.abs(measured).min(axis=0))]].conj()))
     best, most = np.arange(array.channels), -np.inf
     for antenna in range(array.channels):

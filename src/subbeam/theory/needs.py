@@ -36,10 +36,10 @@ def _goal(right_count: float | None, error_bw: float | None) -> Callable[[Case, 
     return is_met
 
 
-def _least(is_met: Callable[[Any], bool], rungs: Iterable[float], tolerance: float, failure: str) -> float:
-    """Climbs to the first rung that meets the goal, then halves the last step. A tolerance of 1 keeps whole numbers."""
+def _least(is_met: Callable[[Any], bool], candidates: Iterable[float], tolerance: float, failure: str) -> float:
+    """Bisects below the first candidate that meets the goal. A tolerance of 1 keeps whole numbers."""
     low = None
-    for high in rungs:
+    for high in candidates:
         if is_met(high):
             break
         low = high
@@ -79,9 +79,9 @@ def needed_dwell(
     """
     is_met, checked = _goal(right_count, error_bw), Settings.from_mapping(settings)
     shortest = checked.dwell - checked.test_pulses + 1 if checked.method == "classic" else 1
-    rungs = [*(shortest + 4**power - 1 for power in range(9)), max(shortest, _LONGEST_DWELL)]
+    candidates = [*(shortest + 4**power - 1 for power in range(9)), max(shortest, _LONGEST_DWELL)]
     failure = f"No dwell up to {_LONGEST_DWELL:,} pulses reaches that goal. Raise snr_db, or move the targets apart."
-    return int(_least(lambda dwell: is_met(case, with_dwell(checked, dwell)), rungs, 1, failure))
+    return int(_least(lambda dwell: is_met(case, with_dwell(checked, dwell)), candidates, 1, failure))
 
 
 def needed_separation_bw(
