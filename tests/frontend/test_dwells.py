@@ -40,6 +40,13 @@ def test_dwells_lie_on_one_grid_whatever_the_blocks_and_gaps(seed):
     assert all(flags & Flag.GAP for pulses, _, flags in dwells[:-1] if len(pulses) < dwell)
 
 
-def test_a_new_look_ends_the_dwell():
-    blocks = [numbered(0, 3, look=(0.0, 0.0)), numbered(3, 6, look=(0.1, 0.0), end=True)]
-    assert [pulses for pulses, _, _ in cut(blocks, 4)] == [[0, 1, 2], [3], [4, 5]]
+def test_a_new_look_starts_a_new_grid():
+    spans = [(7, 20), (20, 40), (40, 60), (60, 85)]
+    blocks = [numbered(*span, look=(span[0] / 100, 0.0), end=span[1] == 85) for span in spans]
+    assert [(pulses[0], len(pulses)) for pulses, _, _ in cut(blocks, 20)] == [
+        (7, 13),
+        (20, 20),
+        (40, 20),
+        (60, 20),
+        (80, 5),
+    ]

@@ -12,7 +12,7 @@ from subbeam.core.blocks import FitBlock, with_fields
 from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import OPTION_NAMES, ReadOptions
 from subbeam.core.settings import Settings
-from subbeam.recordings.opening import open_recording, required_array, with_interference
+from subbeam.recordings.opening import open_recording, required_array, with_files_read
 from subbeam.recordings.reader import Recording
 from subbeam.reports.report import Report
 from subbeam.reports.table import ReportTable
@@ -26,7 +26,7 @@ Advance = Callable[[float], None]
 
 def settings_for(recording: Recording, settings: Settings, options: ReadOptions) -> Settings:
     """The settings with the `interference` file read, and with the dwell and the noise that the reader knows."""
-    settings = with_interference(settings, required_array(recording), options)
+    settings = with_files_read(settings, required_array(recording), options)
     return replace(
         settings, dwell=recording.dwell or settings.dwell, noise_power=settings.noise_power or recording.noise_power
     )
@@ -67,16 +67,19 @@ class Piece:
 def cuts(recording: Recording, settings: Settings) -> list[int]:
     """Where the recording can be split without changing a report: between dwells, and not at a gap."""
     places = [0]
-    # Learned whitening and a tracker with memory carry each dwell into the next.
-    if settings.interference_cells is None and not (settings.memory or settings.band_hz or settings.dwell_s):
+    # What is learned, and a tracker with memory, carry each dwell into the next.
+    learns = settings.interference_cells is not None or settings.remove_static
+    if not (learns or settings.memory or settings.band_hz or settings.dwell_s):
         step = max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
-        origin, stream = None, None
+        origin, stream, look = None, None, None
         for segment in recording.segments:
             if origin is None or segment.stream != stream:
                 origin = segment.first_pulse if segment.origin_pulse is None else segment.origin_pulse
-                stream = segment.stream
+            elif segment.look != look:
+                origin = segment.first_pulse
+            stream, look = segment.stream, segment.look
             while True:
-                offset = max(1, places[-1] + step - segment.start)
+                offset = max(int(segment.first_pulse != origin), places[-1] + step - segment.start)
                 offset += -(segment.first_pulse + offset - origin) % settings.dwell
                 if offset >= segment.pulses:
                     break

@@ -126,7 +126,7 @@ def _take_source(values: MutableMapping[str, Any]) -> tuple[str | None, str | No
 def take_job(stage: str, output: str, values: MutableMapping[str, Any]) -> tuple["Job", "Origin"]:
     """Takes the flags of this module, of the settings and of reading out of a command's arguments."""
     from subbeam.feeds.origins import Request, open_origin
-    from subbeam.recordings.opening import with_interference
+    from subbeam.recordings.opening import with_files_read
     from subbeam.stream.job import Job, Setup
 
     source, scene = _take_source(values)
@@ -144,7 +144,7 @@ def take_job(stage: str, output: str, values: MutableMapping[str, Any]) -> tuple
     reads = "dwells" in values
     origin = open_origin(request, reads=reads)
     values.update({name: value for name, value in origin.settings.items() if values[name] is None})
-    settings = with_interference(take_settings(values), origin.array, options)
+    settings = with_files_read(take_settings(values), origin.array, options)
     for message in origin.notes:
         log.info("%s", message)
     job = Job(

@@ -121,6 +121,13 @@ class DwellBatch:
     detected: bool = False  # whether every cell that is not empty has already passed a test at `false_alarm`
     pulses_per_snapshot: float = 1.0  # how many were added in phase, so that an SNR can be given for one pulse
     timeless: bool = False  # whether the snapshots were made up to have a covariance, so that their order means nothing
+    own_snapshots: np.ndarray | None = None  # (dwells, cells), where some cells have fewer and are padded with NaN
+    # Only in a batch of one dwell:
+    removed: np.ndarray | None = None  # (snapshots, dimensions), orthonormal: the waveforms that were filtered out
+    training: np.ndarray | None = None  # (snapshots, channels) that `interference_cells` held before they were emptied
+
+    def singly(self) -> list["DwellBatch"]:
+        return [self.part(index, index + 1) for index in range(len(self.samples))]
 
     def part(self, start: int, stop: int) -> "DwellBatch":
         """Dwells `start` to `stop`."""
@@ -133,6 +140,7 @@ class DwellBatch:
             dwells=replace(dwells, end=dwells.end and stop >= len(self.samples), **columns),
             samples=self.samples[some],
             noise_power=None if self.noise_power is None else self.noise_power[some],
+            own_snapshots=None if self.own_snapshots is None else self.own_snapshots[some],
         )
 
     def of_cells(self, places: np.ndarray) -> "DwellBatch":
@@ -143,6 +151,7 @@ class DwellBatch:
             dwells=replace(self.dwells, cells=self.dwells.cells[places], cell_labels=labels),
             samples=self.samples.take(places, axis=2),
             noise_power=None if self.noise_power is None else self.noise_power[:, places],
+            own_snapshots=None if self.own_snapshots is None else self.own_snapshots[:, places],
         )
 
 
@@ -159,9 +168,16 @@ class Survey:
     levels: np.ndarray  # (suspects, channels) float32, each channel's power over what is expected of it
     clipping: np.ndarray  # (suspects, channels) bool
     leakage: tuple[float, float] = (1.0, 1.0)  # factors on the thresholds, anywhere and in the whitening's nulls
-    noise_power: np.ndarray | None = None  # (rows,) float64; this and the next two as in `DwellBatch`
+    noise_power: np.ndarray | None = None  # (rows,) float64; this and the next three as in `DwellBatch`
     detected: bool = False
     pulses_per_snapshot: float = 1.0
+    own_snapshots: np.ndarray | None = None  # (rows,) int64
+
+    @property
+    def added_pulses(self) -> np.ndarray | float:
+        """How many pulses' worth of an echo each snapshot of an occupied row holds."""
+        own = self.snapshots if self.own_snapshots is None else self.own_snapshots[self.occupied]
+        return self.pulses_per_snapshot * (self.snapshots / own if self.snapshots else 1.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

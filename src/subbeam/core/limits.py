@@ -4,6 +4,7 @@ from subbeam.core.errors import InputError
 
 MOST_CHANNELS = 4096
 MOST_CELLS = 1 << 20
+MOST_LOOKS = 4096  # of a scan, that are remembered
 MOST_PULSE_BYTES = 256 << 20
 MOST_BLOCK_BYTES = 256 << 20
 MOST_HEADER_BYTES = 64 << 20

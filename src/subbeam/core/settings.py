@@ -23,10 +23,11 @@ from subbeam.core.errors import InputError
 MOST_TARGETS = 8
 # `classic` sets its gain on this many pulses before its first step.
 GAIN_PULSES = 3
+FEWEST_FILTERED_PULSES = 4
 # With Q the energy left: grad Q cut to length, grad Q, grad Q / Q, grad Q / (1 + Q^2), and grad Q at unit length.
 CORRECTIONS = ("cut", "plain", "relative", "damped", "unit")
 _ONLY_FOR = {
-    **dict.fromkeys(("coherent", "memory"), ("newton",)),
+    **dict.fromkeys(("coherent", "memory", "doppler"), ("newton",)),
     **dict.fromkeys(("test", "steps"), ("classic", "grid")),
     **dict.fromkeys(("correction", "cut", "gain", "difference_beam"), ("classic",)),
     "grid_step_bw": ("grid",),
@@ -103,6 +104,7 @@ class Settings:
                 )
         if self.band_hz and self.doppler:
             raise InputError("band_hz and doppler both sort the pulses by frequency. Give one.")
+        self._check_filters()
         if self.coherent and self.memory:
             raise InputError("coherent adds the pulses of one dwell, so it cannot use memory. Set a longer dwell.")
         if 0 < self.memory <= self.dwell:
@@ -116,6 +118,19 @@ class Settings:
                 f"{self.method} spends {gain}{self.test_pulses} pulses on its test and at least {self.steps or 1} on "
                 f"the directions, more than a dwell of {self.dwell}. Set dwell to {shortest} or more, or use newton."
             )
+
+    def _check_filters(self) -> None:
+        for name in ("doppler", "remove_static"):
+            if getattr(self, name) and self.dwell < FEWEST_FILTERED_PULSES and not self.dwell_s:
+                raise InputError(
+                    f"{name} filters the pulses of a dwell, and {self.dwell} are too few. Set dwell to "
+                    f"{FEWEST_FILTERED_PULSES} or more; 16 to 64 is usual."
+                )
+            if getattr(self, name) and self.coherent:
+                cure = "Leave out coherent." if self.doppler else "Give doppler in place of coherent."
+                raise InputError(f"coherent cannot add pulses that {name} has filtered. {cure}")
+        if self.doppler and self.memory:
+            raise InputError("doppler finds each dwell's echoes anew, so it cannot use memory. Set a longer dwell.")
 
     def band_plan(self, pulse_rate_hz: float | None) -> BandPlan:
         assert self.band_hz is not None

@@ -15,6 +15,7 @@ from subbeam.detection.thresholds import EMPTY, thresholds
 # A channel under this share of its expected power may be dead. The tester decides, since echoes can cancel in one.
 QUIET_LEVEL = 0.2
 _USUAL_DEPTH = 4
+_ECHO_SHARE = 0.45
 # A whitened response with less than this share of its power lies in a null, or on its edge.
 _NULLED_SHARE = 0.7
 # A search over all Doppler frequencies alarms as often as this many fixed ones for each pulse.
@@ -48,6 +49,8 @@ def limits_for(sector: Sector, settings: Settings, pulses: float, known: bool = 
     """(2, depth, 3): the thresholds for a dwell of `pulses`, and for the one waveform that mismatch follows."""
     depth, alpha, false_alarm = depth_for(sector.array, settings), settings.alpha, settings.false_alarm
     known = known or settings.noise_power is not None
+    if settings.doppler:  # a cell's `alpha` must also do for a second echo in it
+        alpha *= _ECHO_SHARE
     if settings.coherent and pulses > 1:
         noise_samples = np.inf if known else (pulses - 1) * live_channels(sector.array)
         for_dwell = thresholds(sector, depth, 1, alpha, false_alarm / (_DOPPLER_TRIES * pulses), True, noise_samples)
@@ -91,6 +94,7 @@ def check_survey(dwells: Dwells, survey: Survey, array: Array) -> None:
     if not (
         survey.good_pulses.shape == survey.energy.shape == survey.peak.shape == (rows,)
         and (survey.noise_power is None or survey.noise_power.shape == (rows,))
+        and (survey.own_snapshots is None or survey.own_snapshots.shape == (rows,))
         and survey.levels.shape == survey.clipping.shape == (suspects, array.channels)
         and all(
             chosen.ndim == 1 and (not len(chosen) or 0 <= chosen.min() <= chosen.max() < rows)

@@ -9,13 +9,21 @@ from subbeam.arrays.array import Array
 from subbeam.core.blocks import DwellBatch, PulseBlock
 from subbeam.core.settings import Settings
 from subbeam.frontend.band import BandSelector
+from subbeam.frontend.clutter import ClutterFilter
+from subbeam.frontend.compression import PulseCompressor
+from subbeam.frontend.detector import EchoDetector
 from subbeam.frontend.dwells import DwellCutter
 from subbeam.frontend.step import Findings, Step, learning_cells
 
 # Says which of some cell numbers a shard reports.
 OwnCells = Callable[[np.ndarray], np.ndarray]
 # In the order in which they act.
-_STEPS: tuple[type[Step], ...] = (BandSelector,)
+_STEPS: tuple[type[Step], ...] = (
+    BandSelector,
+    PulseCompressor,
+    ClutterFilter,
+    EchoDetector,
+)
 
 
 def _wanted(settings: Settings) -> list[type[Step]]:
@@ -39,7 +47,12 @@ class FrontEnd:
     def __init__(self, array: Array, settings: Settings, own: OwnCells | None = None) -> None:
         self.findings = Findings()
         self._settings, self._own = settings, own
-        self._cutter = DwellCutter(settings.dwell_pulses, self.findings.counters, whole_runs=bool(settings.band_hz))
+        self._cutter = DwellCutter(
+            settings.dwell_pulses,
+            self.findings.counters,
+            whole_runs=bool(settings.band_hz),
+            keeps_time=settings.doppler or settings.remove_static,
+        )
         self.steps = [step(array, settings, self.findings) for step in _wanted(settings)]
 
     @property

@@ -13,19 +13,27 @@ from subbeam.core.flags import Flag
 class DwellCutter:
     """Dwells lie on a fixed grid of pulse numbers, so a gap shortens the dwells that it touches and moves no other.
 
+    A change of look starts a new grid.
+
     Args:
         dwell: In pulses, or what gives that from the pulse rate.
         whole_runs: Also cut at each gap, so that every dwell's pulses follow each other.
+        keeps_time: Put NaN in place of the pulses that a gap took from inside a dwell.
     """
 
     def __init__(
-        self, dwell: int | Callable[[float | None], int], counters: Counter[str], whole_runs: bool = False
+        self,
+        dwell: int | Callable[[float | None], int],
+        counters: Counter[str],
+        whole_runs: bool = False,
+        keeps_time: bool = False,
     ) -> None:
         self._dwell_at = dwell if callable(dwell) else lambda _: dwell
-        self._dwell, self._whole_runs = 1, whole_runs
+        self._dwell, self._whole_runs, self._keeps_time = 1, whole_runs, keeps_time
         self._counters = counters
         self._stream: str | None = None
         self._form: object = None  # what the pulses of one dwell must share
+        self._look: tuple[float, float] | None = None
         self._origin_pulse = 0
         self._next_pulse = 0
         self._held: list[PulseBlock] = []  # the unfinished dwell
@@ -42,6 +50,8 @@ class DwellCutter:
             self._flags = Flag.GAP if block.first_pulse > self._origin_pulse else 0
         elif len(block.samples) and form != self._form:
             batches += self._flush()
+            if block.look != self._look:
+                self._origin_pulse = max(block.first_pulse, self._next_pulse)
 
         self._dwell = dwell
         if (repeated := min(self._next_pulse - block.first_pulse, len(block.samples))) > 0:
@@ -59,6 +69,7 @@ class DwellCutter:
             self._flags |= Flag.SHED
         if len(block.samples):
             self._next_pulse, self._form = block.first_pulse + len(block.samples), form
+            self._look = block.look
             batches += self._cut(block)
         self._stream = None if block.end else block.stream
 
@@ -99,9 +110,14 @@ class DwellCutter:
         for part in held:
             self._flags |= part.flags
         overdriven = tuple(sorted({channel for part in held for channel in part.overdriven}))
-        return [
-            self._batch(with_fields(held[0], overdriven=overdriven), samples[None], np.array([held[0].first_pulse]))
-        ]
+        first_pulse, received = held[0].first_pulse, len(samples)
+        if self._keeps_time and (span := held[-1].first_pulse + len(held[-1].samples) - first_pulse) > received:
+            samples = np.full((span, *samples.shape[1:]), np.nan, np.complex64)
+            for part in held:
+                samples[part.first_pulse - first_pulse :][: len(part.samples)] = part.samples
+        batch = self._batch(with_fields(held[0], overdriven=overdriven), samples[None], np.array([first_pulse]))
+        batch.dwells.pulses[:] = received
+        return [batch]
 
     def _batch(self, block: PulseBlock, samples: np.ndarray, first_pulses: np.ndarray) -> DwellBatch:
         count, pulses, cells, _ = samples.shape

@@ -19,8 +19,9 @@ from subbeam.recordings.reader import Recording
 from subbeam.recordings.sigmf.bundle import DATA, META, sigmf_file
 from subbeam.recordings.sigmf.reading import open_sigmf
 from subbeam.recordings.ti.files import is_setup, setup_beside
-from subbeam.storage.containers import LISTERS, container_format
+from subbeam.storage.containers import LISTERS, container_format, only_variable, small_values
 from subbeam.storage.files import PathLike, existing_file, split_variable
+from subbeam.storage.tables import read_table
 
 __all__ = ["ReadOptions", "Recording", "open_recording", "read_snapshots", "required_array"]
 # Only the number of channels is wanted before the recording has told its frequency.
@@ -106,11 +107,26 @@ def read_snapshots(path: PathLike, options: ReadOptions | None = None, channels:
     return np.concatenate([block.samples.reshape(-1, recording.channels) for block in recording.blocks(stop=pulses)])
 
 
-def with_interference(settings: Settings, array: Array, options: ReadOptions) -> Settings:
-    """The settings with the `interference` file read. It is taken to be stored as the recording is."""
+def _read_replica(file: PathLike, options: ReadOptions) -> np.ndarray:
+    path, name = split_variable(os.path.expanduser(file))
+    if path.is_file() and container_format(path):
+        row = only_variable(path, name, lambda each: each.size == max(each.shape, default=0) > 1, "row of samples")
+        return small_values(row, path)
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
+        return read_snapshots(file, options, 1)
+    table = read_table(path)
+    if table.width > 2:
+        raise InputError(f"{path} has {table.width} columns. Give a replica one sample a line: complex, or I and Q.")
+    return table.numbers(0) + (1j * table.numbers(1) if table.width == 2 else 0)
+
+
+def with_files_read(settings: Settings, array: Array, options: ReadOptions) -> Settings:
+    """The settings with the `replica` and `interference` files read. They are taken to be stored as the recording."""
+    alike = ReadOptions(dtype=options.dtype, iq_order=options.iq_order, signed_bits=options.signed_bits)
+    if isinstance(settings.replica, str | os.PathLike):
+        settings = replace(settings, replica=_read_replica(settings.replica, alike))
     if not isinstance(settings.interference, str | os.PathLike):
         return settings
-    alike = ReadOptions(dtype=options.dtype, iq_order=options.iq_order, signed_bits=options.signed_bits)
     try:
         return replace(settings, interference=read_snapshots(settings.interference, alike, array.channels))
     except InputError as error:

@@ -66,6 +66,8 @@ def with_files_found(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     values = dict(values)
     if "array" in values:
         values["array"] = array_beside(values["array"], folder)
+    if isinstance(settings := values.get("settings"), dict) and "replica" in settings:
+        values["settings"] = {**settings, "replica": array_beside(settings["replica"], folder)}
     receiver = values.get("receiver")
     if isinstance(receiver, dict) and isinstance(name := receiver.get("impedance_ohm"), str):
         with blaming("receiver.impedance_ohm"):

@@ -9,17 +9,16 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.bank import Bank, fixed_bank, shaped_bank
 from subbeam.arrays.sector import Sector, sector_for
-from subbeam.arrays.snapshots import check_channels, checked_snapshots
+from subbeam.arrays.snapshots import check_channels
 from subbeam.core.blocks import BeamBlock, DwellBatch, PulseBlock, Response, Survey, for_kernel
-from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.detection.glrt import MASKED_SHARE
 from subbeam.detection.plan import depth_for, empty_threshold, live_channels
 from subbeam.frontend.chain import FrontEnd, OwnCells
+from subbeam.frontend.whitening import Whitening
 from subbeam.simd.threads import share_rows
 from subbeam.stages.beamformer.search import Buffers, Findings, Weights, search
 from subbeam.stages.beamformer.weights import panels
-from subbeam.stages.beamformer.whitening import Interference
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,65 +95,36 @@ class Beamformer:
         self._depth = depth_for(array, settings)
         self._narrow = not settings.needs_every_channel
         self._given_setup = lru_cache(maxsize=64)(self._whitened_setup)
-        self._stream: str | None = None
-        self._given: np.ndarray | None = None
-        if settings.interference is not None:
-            snapshots = checked_snapshots(settings.interference, array, "The interference snapshots")
-            self._given = snapshots.reshape(-1, array.channels)
-        self._interference = self._fresh_interference()
+        self._whitening = Whitening(array, settings)
         self._gates(sector_for(array, settings), settings.dwell)  # refuses a search that is too large, before any data
 
     def warm_up(self) -> None:
         """Compiles or loads the kernel, and prepares the bank."""
-        Beamformer(self._array, replace(self._settings, interference_cells=None)).process(
+        Beamformer(self._array, replace(self._settings, interference_cells=None, replica=None)).process(
             PulseBlock(samples=np.zeros((1, 1, self._array.channels), np.complex64), end=True)
         )
 
     def process(self, block: PulseBlock) -> list[BeamBlock]:
         if len(block.samples):
             check_channels(block.samples.shape[2], self._array, "The pulses")
-            self._training_cells(np.arange(block.samples.shape[1]) if block.cells is None else block.cells)
+            self._whitening.places(np.arange(block.samples.shape[1]) if block.cells is None else block.cells)
         sector_for(self._array, self._settings, block.look)
         return [beams for batch in self.front_end.push(block) for beams in self._beams(batch)]
 
-    def _fresh_interference(self) -> Interference | None:
-        if self._given is None and self._settings.interference_cells is None:
-            return None
-        interference = Interference(self._array)
-        if self._given is not None:
-            interference.learn(self._given)
-            if interference.snapshots < 2:
-                raise InputError("The interference snapshots hold fewer than 2 usable pulses. Give a longer recording.")
-        return interference
-
-    def _training_cells(self, cells: np.ndarray) -> np.ndarray:
-        """Where the cells named in `interference_cells` are among `cells`."""
-        named = self._settings.interference_cells or ()
-        places = np.flatnonzero(np.isin(cells, named)) if named else np.empty(0, np.int64)
-        if len(places) < len(named):
-            raise InputError(
-                f"interference_cells names cell {min(set(named) - set(cells.tolist()))}, but the feed's cells run from "
-                f"0 to {cells.max()}. Name target-free cells among those."
-            )
-        return places
-
     def _whitened_setup(self, sector: Sector) -> _Setup:
-        assert self._interference is not None
-        return _setup(sector, shaped_bank(sector, self._narrow, self._interference.whitener()))
+        assert self._whitening.interference is not None
+        return _setup(sector, shaped_bank(sector, self._narrow, self._whitening.interference.whitener()))
 
     def _beams(self, batch: DwellBatch) -> list[BeamBlock]:
         sector = sector_for(self._array.tuned(batch.dwells.tuned_hz), self._settings, batch.dwells.look)
-        if self._interference is None or not len(batch.samples):
+        if self._whitening.interference is None or not len(batch.samples):
             return [self._form(batch, sector, _fixed_setup(sector, self._narrow))]
         if self._settings.interference_cells is None:
             return [self._form(batch, sector, self._given_setup(sector))]
-        if batch.dwells.stream != self._stream:
-            self._stream, self._interference = batch.dwells.stream, self._fresh_interference()
-        assert self._interference is not None
-        blocks, training = [], self._training_cells(batch.dwells.cells)
-        for index, samples in enumerate(batch.samples):
-            self._interference.learn(samples[:, training].reshape(-1, self._array.channels))
-            blocks.append(self._form(batch.part(index, index + 1), sector, self._whitened_setup(sector)))
+        blocks = []
+        for dwell in batch.singly():
+            self._whitening.learn(dwell)
+            blocks.append(self._form(dwell, sector, self._whitened_setup(sector)))
         return blocks
 
     def _gates(self, sector: Sector, pulses: int) -> np.ndarray:
@@ -203,8 +173,10 @@ class Beamformer:
             whole.pop("beams").view(np.complex64).reshape(-1, 1 + pulses, weights.beams),
             whole.pop("outside"),
         )
-        self._count(pulses, whole["good_pulses"], len(beams))
-        leakage, colouring = self._interference.leakage() if self._interference else (1.0, 1.0), None
+        own = None if batch.own_snapshots is None else batch.own_snapshots.ravel()
+        self._count(pulses * count if own is None else int(own.sum()), whole["good_pulses"], len(beams))
+        interference = self._whitening.interference
+        leakage, colouring = interference.leakage() if interference else (1.0, 1.0), None
         if self._settings.test == "coloured" and setup.whitener is not None:
             colouring = np.linalg.inv(np.delete(setup.whitener, self._array.dead_channels, axis=1))
         return BeamBlock(
@@ -216,6 +188,7 @@ class Beamformer:
                 noise_power=None if batch.noise_power is None else batch.noise_power.ravel(),
                 detected=batch.detected,
                 pulses_per_snapshot=batch.pulses_per_snapshot,
+                own_snapshots=own,
             ),
             response=setup.response,
             beams=beams,
@@ -226,4 +199,4 @@ class Beamformer:
     def _count(self, snapshots: int, good_pulses: np.ndarray, occupied: int) -> None:
         self.counters["rows_searched"] += len(good_pulses)
         self.counters["rows_occupied"] += occupied
-        self.counters["bad_snapshots"] += snapshots * len(good_pulses) - int(good_pulses.sum())
+        self.counters["bad_snapshots"] += snapshots - int(good_pulses.sum())

@@ -90,9 +90,7 @@ class Tester:
             np.empty(len(fitted), np.int64),
             np.empty((WORK_ROWS, self._depth)),
         )
-        targets, rows_with_targets = describe(
-            fits, pulses * block.survey.pulses_per_snapshot, decisions, _view(sector), found
-        )
+        targets, rows_with_targets = describe(fits, pulses * block.survey.added_pulses, decisions, _view(sector), found)
         flags = found.flags | at_most * int(Flag.MAX_TARGETS) | decisions.poor * int(Flag.POOR_FIT)
         keys = [key for key in MEASURED.names or () if sector.axes == 2 or key not in PLANAR_KEYS]
         measured = {key: found.targets[key][:targets].copy() for key in keys}
@@ -130,9 +128,12 @@ class Tester:
             steps[0, :, 0] = survey.peak * survey.energy / (pulses * known)
         # Only a row with nothing in it is left empty after losing a pulse, so one threshold serves.
         steps[1, :, 0] = min(empty_threshold(sector, self._settings, survey.snapshots), 1e15)
+        measured = (
+            survey.energy / (pulses * self._channels) if survey.noise_power is None else survey.noise_power.copy()
+        )
         return {
             "count": np.zeros(rows, np.int64),
-            "noise_power": survey.energy / (pulses * self._channels) if known is None else np.full(rows, known),
+            "noise_power": measured if known is None else np.full(rows, known),
             "misfit_db": np.zeros(rows),
             "statistics": steps[0],
             "thresholds": steps[1],
@@ -155,7 +156,8 @@ class Tester:
             columns |= self._empty_rows(block, sector)
             for key, column in judged.items():
                 columns[key][occupied] = column
-        columns["bad_pulses"] = survey.snapshots - survey.good_pulses
+        snapshots = survey.snapshots if survey.own_snapshots is None else survey.own_snapshots
+        columns["bad_pulses"] = columns.get("bad_pulses", 0) + snapshots - survey.good_pulses
         columns["flags"] |= (columns["bad_pulses"] > 0) * int(Flag.BAD_SAMPLES)
         columns["flags"][occupied] |= flags
         if len(survey.suspects):

@@ -35,7 +35,7 @@ def _described(setup: Setup) -> dict[str, Any]:
     values = {each.name: getattr(settings, each.name) for each in fields(settings)}
     return {
         "array": {name: getattr(array, name) for name in (*names, "frequency_hz", *Mounting._fields)},
-        "settings": {**values, "interference": settings.interference is not None},
+        "settings": {**values, **{name: values[name] is not None for name in ("interference", "replica")}},
         "shards": setup.shards,
     }
 

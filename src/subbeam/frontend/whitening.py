@@ -4,6 +4,10 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.bank import channel_whitener
+from subbeam.arrays.snapshots import checked_snapshots
+from subbeam.core.blocks import DwellBatch
+from subbeam.core.errors import InputError
+from subbeam.core.settings import Settings
 
 # How many snapshots for each channel the running estimate remembers. Fewer follow a moving jammer sooner.
 _REMEMBERED_PER_CHANNEL = 50
@@ -56,6 +60,52 @@ class Interference:
         # A jammer's power is known only roughly. Too deep a null costs little, and too shallow a one leaves a ghost.
         depths = self._powers * (1 + 2 * np.sqrt(len(self._powers) / self.snapshots)) / self._floor
         return self._evener - (self._vectors * (1 - depths**-0.5)) @ (self._vectors.conj().T @ self._evener)
+
+
+class Whitening:
+    """The interference as the settings give it: in snapshots, in the cells of a stream, or not at all."""
+
+    def __init__(self, array: Array, settings: Settings) -> None:
+        self._array, self._cells = array, settings.interference_cells or ()
+        self._stream: str | None = None
+        self._given: np.ndarray | None = None
+        if settings.interference is not None:
+            snapshots = checked_snapshots(settings.interference, array, "The interference snapshots")
+            self._given = snapshots.reshape(-1, array.channels)
+        self.interference = self._fresh()
+
+    def _fresh(self) -> Interference | None:
+        if self._given is None and not self._cells:
+            return None
+        interference = Interference(self._array)
+        if self._given is not None:
+            interference.learn(self._given)
+            if interference.snapshots < 2:
+                raise InputError("The interference snapshots hold fewer than 2 usable pulses. Give a longer recording.")
+        return interference
+
+    def places(self, cells: np.ndarray) -> np.ndarray:
+        """Where the cells named in `interference_cells` are among `cells`."""
+        places = np.flatnonzero(np.isin(cells, self._cells)) if self._cells else np.empty(0, np.int64)
+        if len(places) < len(self._cells):
+            raise InputError(
+                f"interference_cells names cell {min(set(self._cells) - set(cells.tolist()))}, but the feed's cells "
+                f"run from 0 to {cells.max()}. Name target-free cells among those."
+            )
+        return places
+
+    def learn(self, dwell: DwellBatch) -> np.ndarray | None:
+        """Learns from one dwell's target-free cells, and returns their (snapshots, channels)."""
+        if not self._cells:
+            return None
+        if dwell.dwells.stream != self._stream:
+            self._stream, self.interference = dwell.dwells.stream, self._fresh()
+        assert self.interference is not None
+        training = dwell.training
+        if training is None:
+            training = dwell.samples[0][:, self.places(dwell.dwells.cells)].reshape(-1, self._array.channels)
+        self.interference.learn(training)
+        return training
 
 
 def _split(powers: np.ndarray, snapshots: float) -> tuple[int, float]:

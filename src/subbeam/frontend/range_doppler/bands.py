@@ -1,0 +1,108 @@
+"""Groups the tones of a cell into echoes. One that changes within the dwell needs several tones."""
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from subbeam.frontend.range_doppler.beams import Beams, energies
+from subbeam.frontend.range_doppler.lines import Lines, tones
+from subbeam.frontend.range_doppler.search import Echo, Search
+
+# Tones nearer than this cannot be nulled in each other cheaply, so they are left to the fit in direction.
+_ONE_ECHO_BINS = 1.15
+# Tones from one direction are one echo across a gap of this much, and across any gap if there are three.
+_ONE_SPECTRUM_BINS = 3.0
+# A tone belongs to a continuous spectrum if it is no more than this many times the level that the tones left.
+_CONTINUUM_PEAK = 25.0
+_CONTINUUM_CHANCE = 1e-4
+# What the fine grid, and an array's errors, may take from a strong tone that has to share a beam.
+_SHARED_BEAM_LOSS = 0.02
+
+
+def _apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.abs((one[:, None] - other + 0.5) % 1 - 0.5)
+
+
+def _components(linked: np.ndarray) -> list[np.ndarray]:
+    """A mask for each connected part of the graph whose symmetric matrix is `linked`."""
+    for _ in range(len(linked).bit_length()):
+        linked = linked @ linked
+    return [row for index, row in enumerate(linked) if row.argmax() == index]
+
+
+def _weights(waves: np.ndarray, own: np.ndarray, removed: np.ndarray | None, is_broad: bool = False) -> np.ndarray:
+    """(pulses, snapshots), orthonormal: the span of the `own` tones, or of everything, with nulls on the rest."""
+    if removed is None and waves.shape[1] == 1 and not is_broad:
+        return waves
+    nulled = waves[:, ~own] if removed is None else np.hstack([removed, waves[:, ~own]])
+    basis = np.linalg.qr(np.hstack([nulled, waves[:, own]]), "complete" if is_broad else "reduced")[0]
+    return basis[:, nulled.shape[1] :]
+
+
+def _in_order_of_time(weights: np.ndarray) -> np.ndarray:
+    """The same span, with each snapshot from its own part of the dwell, so that a target's motion can be fitted."""
+    if weights.shape[1] == 1:
+        return weights
+    return weights @ np.linalg.eigh(weights.conj().T @ (np.arange(len(weights))[:, None] * weights))[1]
+
+
+def _same_direction(snapshots: list[np.ndarray], noise: float, beams: Beams) -> np.ndarray:
+    """(groups, groups): whether one beam does for both nearly as well as one for each."""
+    padded = np.zeros((len(snapshots), max(map(len, snapshots)), beams.channels), complex)
+    for row, own in zip(padded, snapshots, strict=True):
+        row[: len(own)] = own
+    one, other = np.triu_indices(len(snapshots), 1)
+    alone, shared = beams.power(padded), beams.power(np.concatenate([padded[one], padded[other]], axis=1))
+    allowed = beams.freedom * noise + _SHARED_BEAM_LOSS * np.minimum(alone[one], alone[other])
+    # The grid's loss on the stronger must not be taken for a difference, so the weaker is also tried in its beam.
+    pointed = energies((padded @ beams.strongest(padded)[1].conj().T).swapaxes(1, 2))
+    loss = np.minimum.reduce(
+        [alone[one] + alone[other] - shared, alone[one] - pointed[one, other], alone[other] - pointed[other, one]]
+    )
+    same = np.eye(len(snapshots), dtype=bool)
+    same[one, other] = same[other, one] = loss < allowed
+    return same
+
+
+def _is_continuum(snapshots: np.ndarray, lines: Lines, spare: int) -> bool:
+    """Whether what the tones left comes from the same direction as these snapshots, and is nearly as strong."""
+    powers = energies(snapshots)
+    level = energies(lines.residual @ snapshots[powers.argmax()].conj()) / max(powers.max(), 1e-300)
+    stands_out = spare > 0 and level > gammainccinv(spare, _CONTINUUM_CHANCE) * lines.noise.max()
+    return bool(stands_out and powers.mean() < _CONTINUUM_PEAK * level / spare)
+
+
+def echoes_of(lines: Lines, samples: np.ndarray, search: Search) -> list[Echo]:
+    """`samples` is the cell's (pulses, channels)."""
+    pulses, removed = len(samples), search.removed
+    waves, gaps = tones(lines.doppler, pulses), _apart(lines.doppler, lines.doppler) * pulses
+    groups = _components(gaps < _ONE_ECHO_BINS)
+    snapshots = [_weights(waves, own, removed).conj().T @ samples for own in groups]
+    broad = np.array([_is_continuum(own, lines, search.dimensions(pulses) - len(gaps)) for own in snapshots])
+    if len(groups) > 1:
+        members = np.array(groups)
+        same = _same_direction(snapshots, lines.noise.max(), search.beams)
+        near = members @ (gaps < _ONE_SPECTRUM_BINS) @ members.T
+        many = (same.sum(axis=1) >= 3) | broad
+        parts = _components(same & (near | many | many[:, None]) | (broad & broad[:, None]))
+        groups, broad = [members[part].any(axis=0) for part in parts], np.array([broad[part].any() for part in parts])
+
+    echoes = []
+    for own, is_broad in zip(groups, broad.tolist(), strict=True):
+        weights = _in_order_of_time(_weights(waves, own, removed, is_broad))
+        taken, doppler = weights.conj().T @ samples, lines.doppler[own]
+        middle = doppler[:1]
+        if len(taken) > 1:  # the mean frequency, by the pulse-pair method
+            waveform = weights @ taken
+            middle = np.angle([np.vdot(waveform[:-1], waveform[1:])]) / (2 * np.pi)
+        echoes.append(
+            Echo(
+                cell=lines.cell,
+                snapshots=taken,
+                weights=weights,
+                noise_power=float(lines.noise[own].mean()),
+                doppler=float(middle[0]),
+                half_width=0.5 if is_broad else float(_apart(doppler, middle).max()),
+                is_faint=not lines.is_sure[own].any(),
+            )
+        )
+    return echoes

@@ -1,0 +1,82 @@
+"""The noise against which an echo is tested, measured on its neighbours: a constant false-alarm rate."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from subbeam.frontend.range_doppler.beams import energies
+
+NEIGHBOURS = 16
+FEWEST_NEIGHBOURS = 8
+# A median is as precise as the mean of 2 / pi as many, and neighbouring cells may share half of their noise.
+_USEFUL_SHARE = 1 / np.pi
+_SIGMAS = 3.0
+# The largest eigenvalue of noise passes the Marchenko-Pastur edge by this factor in under one case in 1,000.
+_EDGE_MARGIN = 1.15
+
+
+def raised(threshold: float, samples: np.ndarray) -> np.ndarray:
+    """The cell-averaging threshold that keeps the chance exp(-threshold) when the noise comes from `samples`."""
+    return samples * np.expm1(np.minimum(threshold / samples, 50.0))
+
+
+def pooled_noise(powers: np.ndarray, samples: int) -> np.ndarray:
+    """(cells,) the median about each cell of `powers`, each of which is the mean of `samples`."""
+    windows = sliding_window_view(powers, min(NEIGHBOURS + 1, len(powers)))
+    medians = np.median(windows, axis=1) / (1 - 1 / (3 * samples))
+    return medians[np.clip(np.arange(len(powers)) - NEIGHBOURS // 2, 0, len(medians) - 1)]
+
+
+def noise_beneath(snapshots: np.ndarray, pulses: int) -> tuple[np.ndarray, np.ndarray]:
+    """(rows,) the noise power in (rows, snapshots, channels) of `pulses` dimensions in time, and the samples behind it.
+
+    Echoes make large eigenvalues whatever their spectrum, and noise only those under the Marchenko-Pastur edge.
+    """
+    rows, count, channels = snapshots.shape
+    tall = (snapshots if count > channels else snapshots.transpose(0, 2, 1)).astype(complex)
+    taken = np.arange(min(pulses, channels))
+    values = np.linalg.eigvalsh(tall.conj().transpose(0, 2, 1) @ tall)[:, ::-1][:, : len(taken)].clip(0)
+    samples = (pulses - taken) * (channels - taken)
+    tails = np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
+    edges = _EDGE_MARGIN * (np.sqrt(pulses - taken) + np.sqrt(channels - taken)) ** 2 / samples
+    # Among the last few, the edge is no guide, and only an eigenvalue that is nearly all that is left stands out.
+    stands_out = (values > np.minimum(edges, 0.99) * tails) & (taken < max(2 * len(taken) // 3, len(taken) > 1))
+    echoes = (stands_out * (taken + 1)).max(axis=1)
+    return tails[np.arange(rows), echoes] / samples[echoes], samples[echoes].astype(float)
+
+
+def cell_noise(snapshots: np.ndarray, pulses: int, pooled: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """As `noise_beneath`, but the neighbours' noise is taken wherever the cell's own agrees with it."""
+    own, samples = noise_beneath(snapshots, pulses)
+    if pooled is None:
+        return own, samples
+    agrees = np.abs(np.log((own + 1e-300) / (pooled + 1e-300))) < _SIGMAS / np.sqrt(samples)
+    return np.where(agrees, pooled, own), np.where(agrees, samples * NEIGHBOURS * _USEFUL_SHARE, samples)
+
+
+def ridges(spectra: np.ndarray, powers: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """(bins, cells): the level of whatever fills a Doppler bin in many cells and from all sides, or 0.
+
+    That is clutter, or the passband of a filter. A strong echo's range sidelobes come from one side, and do not count.
+
+    Args:
+        spectra: (bins, cells, channels), with unit gain for noise.
+        powers: (bins, cells), their mean over the channels.
+        noise: (cells,), which the level must clearly exceed.
+    """
+    bins, cells, channels = spectra.shape
+    levels, width = np.zeros((bins, cells), np.float32), min(NEIGHBOURS, cells)
+    if cells < FEWEST_NEIGHBOURS:
+        return levels
+    tiles = np.minimum(np.arange(0, cells, width), cells - width)[:, None] + np.arange(width)
+    medians = np.sort(powers[:, tiles], axis=2)[..., width // 2] / (1 - 1 / (3 * channels))
+    scatter = 1 / np.sqrt(width * channels * 2 / np.pi)
+    rows, columns = np.nonzero(medians > noise[tiles].mean(axis=1) * (1 + _SIGMAS * scatter))
+    if len(rows):
+        vectors = spectra[rows[:, None], tiles[columns]]
+        vectors /= np.sqrt(energies(vectors))[..., None] + 1e-30
+        likeness = (energies(vectors @ vectors.conj().transpose(0, 2, 1), 2) - width) / (width * (width - 1))
+        # Two vectors of noise share 1 / channels of their power.
+        diffuse = likeness < min(3 / channels, (1 + 1 / channels) / 2)
+        rows, columns = rows[diffuse], columns[diffuse]
+        levels[rows[:, None], tiles[columns]] = medians[rows, columns, None] * (1 + scatter)
+    return levels

@@ -1,0 +1,175 @@
+"""Keeps each echo once: in the cell where it is strongest, and free of what the others leak into it.
+
+An echo's spill and range sidelobes have its Doppler frequency and its direction, and stay under the response's
+envelope. Whatever differs in one of the three is another echo.
+"""
+
+import heapq
+import math
+
+import numpy as np
+
+from subbeam.frontend.range_doppler import cfar
+from subbeam.frontend.range_doppler.bands import echoes_of
+from subbeam.frontend.range_doppler.beams import Beams, energies
+from subbeam.frontend.range_doppler.lines import find_lines
+from subbeam.frontend.range_doppler.search import Echo, Search
+
+_SAME_DOPPLER_BINS = 1.0
+_SIDELOBE_MARGIN = 1.5
+# Under this share of the noise's amplitude, a leak raises the chance of counting too many by less than a tenth.
+_HARMLESS_LEAK = 0.3
+_MOST_LEAKS = 3
+# The channels' filters differ a little, so that a sidelobe's direction differs from its echo's by this share.
+_CHANNEL_MISMATCH = 3e-3
+# Echoes in neighbouring cells that share less of their power than this cannot be spilling into each other.
+_UNRELATED = 0.1
+_LEAK_ROUNDS = 4
+
+
+def _directions(snapshots: np.ndarray, noise: float) -> np.ndarray:
+    """(directions, channels), orthonormal: those that stand clear of the noise, and at least one."""
+    if len(snapshots) == 1:
+        return snapshots / max(math.sqrt(energies(snapshots, 2)), 1e-300)
+    _, sizes, vectors = np.linalg.svd(snapshots, full_matrices=False)
+    edge = math.sqrt(noise) * (math.sqrt(len(snapshots)) + math.sqrt(snapshots.shape[1]))
+    return vectors[: max(np.count_nonzero(sizes > 1.2 * edge), 1)]
+
+
+def _fitted_leak(own: np.ndarray, other: np.ndarray, noise: float, beams: Beams) -> complex:
+    """The share of `other` in `own` that leaves one target there; 0 unless it clearly does."""
+    if beams.slopes is None or beams.channels < len(beams.slopes) + 2:
+        return 0j
+    share = np.vdot(other, own) / max(energies(other, 2), 1e-300)
+    for _ in range(_LEAK_ROUNDS):
+        near = np.linalg.qr((beams.strongest((own - share * other)[None])[1] * beams.slopes).T)[0]
+        rest, source = (each - each @ near.conj() @ near.T for each in (own, other))
+        share = np.vdot(source, rest) / max(energies(source, 2), 1e-300)
+    removed = abs(share) ** 2 * energies(source, 2)
+    return complex(share) if removed > max(3 * noise, (energies(rest, 2) - rest.size * noise) / 2) else 0j
+
+
+class _Kept:
+    """The echoes so far, with what is needed to bound their sidelobes."""
+
+    def __init__(self, samples: np.ndarray, found: list[Echo], search: Search) -> None:
+        self._samples, self._search, self.found = samples, search, found
+        self._cells, self._dopplers, self._half_widths = (
+            np.array([getattr(echo, key) for echo in found]) for key in ("cell", "doppler", "half_width")
+        )
+        self._amplitudes, self._widths = np.zeros(len(found)), np.ones(len(found))  # 0 for one that is not kept
+        self.owners = np.full(len(found), -1)  # the kept echo of which each is the peak, or part of the main lobe
+
+    def apart(self, index: int) -> np.ndarray:
+        apart, cells = self._cells[index] - self._cells, self._samples.shape[1]
+        return (apart + cells // 2) % cells - cells // 2 if self._search.response.is_periodic else apart
+
+    def leaks(self, index: int) -> tuple[np.ndarray, list[int]]:
+        """The most amplitude that each kept echo can put into one, and the kept echoes whose main lobe it adjoins."""
+        apart = np.abs(self.apart(index))
+        gaps = np.abs((self._dopplers - self._dopplers[index] + 0.5) % 1 - 0.5) - self._half_widths
+        alike = (gaps - self._half_widths[index] <= _SAME_DOPPLER_BINS / len(self._samples)) & (apart > 0)
+        leaks = alike * self._amplitudes * self._search.response.envelope(apart, self._widths)
+        adjoining = self.owners[alike & (apart == 1) & (self.owners >= 0)].tolist()
+        return leaks, sorted(adjoining, key=apart.__getitem__)
+
+    def keep(self, index: int, own: np.ndarray) -> None:
+        """`own` is the part of its snapshots that is no other echo's."""
+        echo, response, cells = self.found[index], self._search.response, self._samples.shape[1]
+        shares = [
+            complex(np.vdot(own, echo.taken_from(self._samples, cell % cells)) / energies(own, 2))
+            if 0 <= cell < cells or response.is_periodic
+            else 0j
+            for cell in (echo.cell - 1, echo.cell + 1)
+        ]
+        echo.offset, self._widths[index] = response.locate(*shares)
+        self._amplitudes[index], self.owners[index] = math.sqrt(energies(echo.snapshots, 2)), index
+
+    def clean(self, index: int) -> None:
+        """Takes the other echoes' sidelobes out of its snapshots."""
+        echo, (leaks, _) = self.found[index], self.leaks(index)
+        leaks[self.owners[index]] = 0
+        for other in np.argsort(-leaks)[:_MOST_LEAKS].tolist():
+            if leaks[other] <= _HARMLESS_LEAK * math.sqrt(echo.noise_power):
+                return
+            source = echo.taken_from(self._samples, self.found[other].cell)
+            share = self._search.response.leak(self.found[other].offset, int(self.apart(index)[other]))
+            if share is None:
+                share = _fitted_leak(echo.snapshots, source, echo.noise_power, self._search.beams)
+                share *= abs(share) * self._amplitudes[other] < 2 * _SIDELOBE_MARGIN * leaks[other]
+            echo.snapshots = echo.snapshots - share * source
+            echo.noise_power *= 1 + abs(share) ** 2
+
+
+def _beyond(echo: Echo, sources: list[Echo], search: Search) -> np.ndarray | None:
+    """The part of an echo's snapshots that lies outside the directions of `sources`, if it holds a target."""
+    known = np.concatenate([_directions(source.all_snapshots, source.noise_power) for source in sources])
+    known = known if len(sources) == 1 else np.linalg.qr(known.T)[0].T
+    rest, energy = echo.snapshots - echo.snapshots @ known.conj().T @ known, energies(echo.snapshots, 2)
+    # The source's own noise blurs its direction.
+    noise = echo.noise_power * (1 + energy / energies(sources[0].snapshots, 2))
+    least = search.beams.threshold(search.false_alarm, snapshots=len(rest)) * noise + _CHANNEL_MISMATCH * energy
+    return rest if energies(rest, 2) > least and search.beams.power(rest[None])[0] > least else None
+
+
+def _each_once(samples: np.ndarray, found: list[Echo], search: Search, joins: bool) -> list[Echo]:
+    """Takes the echoes in order of the energy that those before them leave unexplained."""
+    found = sorted(found, key=lambda echo: -energies(echo.snapshots, 2))
+    kept, occupied, parts = _Kept(samples, found, search), set(), []
+    waiting = [(-float(energies(echo.snapshots, 2)), index) for index, echo in enumerate(found)]
+    while waiting:
+        claimed, index = heapq.heappop(waiting)
+        echo, (leaks, adjoining) = found[index], kept.leaks(index)
+        bound, sigma, energy = leaks.sum(), math.sqrt(echo.noise_power), energies(echo.snapshots, 2)
+        excess = energy - (echo.snapshots.size - len(echo.snapshots)) * echo.noise_power
+        rest: np.ndarray | None = echo.snapshots
+        if adjoining or (bound > 0 and excess < (_SIDELOBE_MARGIN * bound + 3 * min(bound, sigma)) ** 2):
+            strongest = np.argsort(-leaks)[: min(_MOST_LEAKS, np.count_nonzero(leaks > _HARMLESS_LEAK * sigma))]
+            sources = list(dict.fromkeys([*adjoining, *strongest.tolist(), int(leaks.argmax())][: _MOST_LEAKS + 1]))
+            rest = _beyond(echo, [found[source] for source in sources], search)
+            if rest is None:
+                kept.owners[index] = adjoining[0] if adjoining else -1
+                continue
+            if (left := float(energies(rest, 2))) < -0.99 * claimed:
+                heapq.heappush(waiting, (-left, index))
+                continue
+            if joins and adjoining and abs(kept.apart(index)[adjoining[0]]) == 1 and left < (1 - _UNRELATED) * energy:
+                kept.owners[index] = adjoining[0]
+                found[adjoining[0]].joined.append(echo)
+                parts.append(index)
+                continue
+        if rest is not None and (not echo.is_faint or echo.cell in occupied):
+            kept.keep(index, rest)
+            occupied.add(echo.cell)
+    peaks = np.flatnonzero(kept.owners == np.arange(len(found))).tolist()
+    for index in peaks + parts if len(peaks) > 1 else ():
+        kept.clean(index)
+    return [found[index] for index in peaks]
+
+
+def find_echoes(samples: np.ndarray, search: Search) -> list[Echo]:
+    """The echoes in range and Doppler, the strongest first.
+
+    Args:
+        samples: (pulses, cells, channels) complex64, finite and of ordinary size, with like noise in each channel.
+    """
+    found = [echo for lines in find_lines(samples, search) for echo in echoes_of(lines, samples[:, lines.cell], search)]
+    return _each_once(samples, found, search, joins=True)
+
+
+def find_in_range(samples: np.ndarray, search: Search) -> tuple[list[Echo], list[int]]:
+    """The echoes in range alone, each with its cell's pulses, and the cells that hold only their sidelobes."""
+    pulses, _, channels = samples.shape
+    by_cell, threshold = samples.transpose(1, 0, 2), search.beams.threshold(search.false_alarm, snapshots=pulses)
+    powers = search.beams.power(by_cell)
+    # As if the strongest beam held the only echo. If not, this is too high, but then the cell's energy stands out.
+    rough = (energies(by_cell, 2) - powers) / (pulses * (channels - 1))
+    cells = np.flatnonzero(powers > threshold * np.minimum(rough, cfar.pooled_noise(rough, pulses * channels)))
+    cells = cells[powers[cells] > 0]
+    noise = cfar.noise_beneath(by_cell[cells], pulses)[0] if pulses > 1 else np.full(len(cells), np.median(rough))
+    found = [
+        Echo(cell=cell, snapshots=by_cell[cell].astype(complex), weights=None, noise_power=max(power, 1e-36))
+        for cell, power in zip(cells.tolist(), noise.tolist(), strict=True)
+    ]
+    echoes = _each_once(samples, found, search, joins=False)
+    return echoes, sorted(set(cells.tolist()) - {echo.cell for echo in echoes})
