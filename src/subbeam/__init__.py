@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from subbeam.arrays.array_file import load_array, save_array
     from subbeam.arrays.ordinary_beams import ordinary_beams
     from subbeam.batch.pieces import resolve_file
-    from subbeam.batch.resolver import Resolver, resolve
+    from subbeam.batch.resolver import Resolver, resolve, resolve_covariance
     from subbeam.core.errors import InputError
     from subbeam.reports.report import Report, Target
     from subbeam.reports.schema import report_schema
@@ -29,6 +29,7 @@ __all__ = [
     "ordinary_beams",
     "report_schema",
     "resolve",
+    "resolve_covariance",
     "resolve_file",
     "save_array",
     "subscribe",
@@ -47,6 +48,7 @@ _HOMES = {
     "ordinary_beams": "subbeam.arrays.ordinary_beams",
     "report_schema": "subbeam.reports.schema",
     "resolve": "subbeam.batch.resolver",
+    "resolve_covariance": "subbeam.batch.resolver",
     "resolve_file": "subbeam.batch.pieces",
     "save_array": "subbeam.arrays.array_file",
     "subscribe": "subbeam.stream.links.subscriber",

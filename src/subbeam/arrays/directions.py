@@ -85,6 +85,25 @@ def _sigma_bearing_deg(array: Array, targets: Mapping[str, np.ndarray]) -> np.nd
     return np.minimum(np.degrees(sigma_rad), _UNKNOWN_BEARING_DEG)
 
 
+def angle_slopes(u: float, v: float, covariance: np.ndarray, azimuth_deg: float, elevation_deg: float) -> np.ndarray:
+    """(2, 2): the radians of azimuth and of elevation by `u` and `v`, whose errors have that covariance.
+
+    It is for a saved target. The array is not needed, since its mounting shows in how the angles follow the cosines.
+    """
+    azimuth, elevation = math.radians(azimuth_deg), math.radians(elevation_deg)
+    forward, up, w_squared = math.cos(azimuth) * math.cos(elevation), math.sin(elevation), 1 - u * u - v * v
+    at = np.array([u, v])
+    by_v, by_w = np.array([0.0, 1.0]), -at / math.sqrt(max(w_squared, math.sqrt(abs(at @ covariance @ at)) / 2 + _TINY))
+    if abs(v - forward) < 1e-9:  # level
+        by_forward, by_up = by_v, by_w
+    else:
+        tilt = math.atan2(up, forward) - math.atan2(v, math.sqrt(max(w_squared, 0.0)))
+        by_forward, by_up = math.cos(tilt) * by_w - math.sin(tilt) * by_v, math.sin(tilt) * by_w + math.cos(tilt) * by_v
+    level = max(u * u + forward * forward, 1e-6)
+    by_level = (np.array([u, 0.0]) + forward * by_forward) / math.sqrt(level)
+    return np.array([(np.array([forward, 0.0]) - u * by_forward) / level, math.sqrt(level) * by_up - up * by_level])
+
+
 def angle_columns(array: Array, targets: Mapping[str, np.ndarray], range_m: np.ndarray | None) -> dict[str, np.ndarray]:
     """The keys of a target that follow from its direction cosines, their errors and its range. Each is (targets,)."""
     u, v = targets["u"], targets.get("v", 0.0)

@@ -1,9 +1,12 @@
 """Checks samples that a caller hands over in memory."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.covariance import looks_like_covariance
 from subbeam.core.errors import InputError
 
 
@@ -12,6 +15,33 @@ def check_channels(channels: int, array: Array, what: str, hint: str = "") -> No
         raise InputError(
             f"{what} have {channels} channels, but the array {array.name!r} has {array.channels}. "
             + (hint or "Give the array that took them.")
+        )
+
+
+def refuse_real(pieces: Iterable[np.ndarray], what: str) -> bool:
+    """Refuses complex samples that are real, which give each target a mirror image. Says whether any had a phase.
+
+    Channels that are all alike are let through: that is silence, or a made-up target at broadside.
+    """
+    differ = False
+    for samples in pieces:
+        if (np.abs(samples.imag) > 0).any():
+            return True
+        differ = differ or bool((samples.real.max(axis=-1) > samples.real.min(axis=-1)).any())
+    if differ:
+        raise InputError(
+            f"{what} are complex, but their imaginary parts are all zero, so a direction and its mirror image look "
+            "the same. Save both I and Q, or make real signals analytic, as scipy.signal.hilbert does."
+        )
+    return False
+
+
+def refuse_covariance(samples: np.ndarray) -> None:
+    """`samples` is (pulses, cells, channels)."""
+    if len(samples) and (looks_like_covariance(samples[:, 0]) or looks_like_covariance(samples[0])):
+        raise InputError(
+            "The snapshots are Hermitian, so they are a covariance. Call subbeam.resolve_covariance(covariance, "
+            "pulses, array), with the number of pulses that it is the mean of."
         )
 
 

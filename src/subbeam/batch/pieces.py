@@ -28,7 +28,10 @@ def settings_for(recording: Recording, settings: Settings, options: ReadOptions)
     """The settings with the `interference` file read, and with the dwell and the noise that the reader knows."""
     settings = with_files_read(settings, required_array(recording), options)
     return replace(
-        settings, dwell=recording.dwell or settings.dwell, noise_power=settings.noise_power or recording.noise_power
+        settings,
+        dwell=recording.dwell or settings.dwell,
+        noise_power=settings.noise_power or recording.noise_power,
+        dwell_s=None if recording.dwell else settings.dwell_s or recording.dwell_s,
     )
 
 
@@ -38,10 +41,11 @@ class RecordingSpec:
 
     file: str
     options: ReadOptions
-    dwell: int
+    dwell: int | None  # as the user gave it
+    more: tuple[str, ...] = ()  # further files of the same recording
 
     def open(self) -> Recording:
-        return open_recording(self.file, self.options, self.dwell)
+        return open_recording(self.file, self.options, self.dwell, more=self.more)
 
 
 def resolve_here(recording: Recording, settings: Settings, advance: Advance) -> Iterator[ReportTable]:
@@ -126,7 +130,8 @@ def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values
     reading = {name: values.pop(name) for name in OPTION_NAMES if name in values}
     options = ReadOptions.from_mapping({**reading, "array": None if isinstance(array, Array) else array})
     settings = Settings.from_mapping(values)
-    recording = open_recording(path, options, settings.dwell, array if isinstance(array, Array) else None)
+    dwell = None if values.get("dwell") is None else settings.dwell
+    recording = open_recording(path, options, dwell, array if isinstance(array, Array) else None)
     tables = list(resolve_here(recording, settings_for(recording, settings, options), lambda _: None))
     for note in recording.notes:
         warnings.warn(note, stacklevel=2)

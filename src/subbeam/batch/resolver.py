@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.snapshots import checked_snapshots
+from subbeam.arrays.covariance import as_snapshots, shortened, snapshots_for
+from subbeam.arrays.snapshots import check_channels, checked_snapshots, refuse_covariance, refuse_real
 from subbeam.core.blocks import PulseBlock
+from subbeam.core.checks import checked_value, whole
 from subbeam.core.errors import InputError
 from subbeam.core.read_options import ReadOptions
 from subbeam.core.settings import Settings
@@ -17,6 +19,8 @@ from subbeam.stages.chain import Chain
 
 # Large enough to hide the Python around each block, and small enough to stay in the processor's cache.
 BLOCK_BYTES = 8 << 20
+# Fewer samples than this, coarsely quantised, may all be real by chance.
+_FEWEST_TO_JUDGE = 64
 
 
 def _cell_ranges(range_m: ArrayLike) -> np.ndarray:
@@ -61,6 +65,7 @@ class Resolver:
         self._labels = {} if range_m is None else {"range_m": _cell_ranges(range_m)}
         self._chain = Chain(array, self._settings)
         self._next_pulse, self._cells = 0, 1
+        self._has_phase = False  # whether a sample has been seen that is not real
 
     def push(self, snapshots: ArrayLike) -> ReportTable:
         """The reports of the dwells that these pulses complete, by dwell and then by cell.
@@ -68,13 +73,26 @@ class Resolver:
         Args:
             snapshots: Complex samples: (channels,), (pulses, channels) or (pulses, cells, channels).
         """
-        return self._resolve(checked_snapshots(snapshots, self._array, "The snapshots"), end=False)
+        return self._resolve(self._checked(snapshots, is_all=False), end=False)
+
+    def _checked(self, snapshots: ArrayLike, is_all: bool) -> np.ndarray:
+        samples = checked_snapshots(snapshots, self._array, "The snapshots")
+        if not self._has_phase:
+            refuse_covariance(samples)
+            if is_all or samples.size >= _FEWEST_TO_JUDGE:
+                pieces = (
+                    samples[start : start + _FEWEST_TO_JUDGE] for start in range(0, len(samples), _FEWEST_TO_JUDGE)
+                )
+                self._has_phase = refuse_real(pieces, "The snapshots")
+            else:
+                self._has_phase = bool(samples.imag.any())
+        return samples
 
     def finish(self) -> ReportTable:
         """The reports of the pulses that are left, as a shorter dwell. A later `push` starts a new stream."""
         return self._resolve(np.empty((0, self._cells, self._array.channels), np.complex64), end=True)
 
-    def _resolve(self, samples: np.ndarray, end: bool) -> ReportTable:
+    def _resolve(self, samples: np.ndarray, end: bool, timeless: bool = False) -> ReportTable:
         pulses, self._cells, channels = samples.shape
         if pulses and self._labels and (ranges := len(self._labels["range_m"])) != self._cells:
             raise InputError(
@@ -93,6 +111,7 @@ class Resolver:
                 pulse_rate_hz=self._pulse_rate_hz,
                 end=end and start + step >= pulses,
                 cell_labels=self._labels,
+                timeless=timeless,
             )
             tables += self._chain.process(block)
         self._next_pulse = 0 if end else self._next_pulse + pulses
@@ -121,4 +140,44 @@ def resolve(snapshots: ArrayLike, array: Array | str, **settings: Any) -> Report
         InputError: The snapshots, the array and the settings do not fit together.
     """
     resolver = Resolver(array, **settings)
-    return resolver._resolve(checked_snapshots(snapshots, resolver._array, "The snapshots"), end=True)
+    return resolver._resolve(resolver._checked(snapshots, is_all=True), end=True)
+
+
+def resolve_covariance(covariance: ArrayLike, pulses: int, array: Array | str, **settings: Any) -> ReportTable:
+    """Counts and locates the targets for those who kept only the mean of z z*.
+
+    Args:
+        covariance: Entry [i, k] is the mean of z[i] conj(z[k]): `Z.T @ Z.conj() / pulses` for (pulses, channels)
+            snapshots Z. It is (channels, channels), with an axis of dwells and then one of cells before it if need be.
+        pulses: How many independent pulses each is the mean of. The count and the error bars rest on it.
+        array: The array that took them, or the name of one.
+        **settings: As for `resolve`, but none that needs the order of the pulses.
+
+    Returns:
+        One `Report` for each covariance, by dwell and then by cell.
+
+    Raises:
+        InputError: It is not a covariance of that array and that many pulses.
+    """
+    pulses = checked_value("pulses", whole(1, 1 << 60), pulses)
+    if settings.get("dwell") not in (None, pulses):
+        raise InputError("Each covariance is one dwell, of as many pulses as it is the mean of. Leave out dwell.")
+    try:
+        matrices = np.asarray(covariance, complex)
+    except (TypeError, ValueError):
+        raise InputError("The covariance must be a square array of complex numbers.") from None
+    if not 2 <= matrices.ndim <= 4 or matrices.shape[-1] != matrices.shape[-2] or not matrices.size:
+        raise InputError(f"The covariance must be (channels, channels), or a stack of such, not {matrices.shape}.")
+    channels, cells = matrices.shape[-1], matrices.shape[1] if matrices.ndim == 4 else 1
+    matrices, dwell = matrices.reshape(-1, cells, channels, channels), snapshots_for(pulses, cells, channels)
+    resolver = Resolver(array, **{**settings, "dwell": dwell})
+    check_channels(channels, resolver._array, "The covariances")
+    for note in shortened(pulses, dwell):
+        warnings.warn(note, stacklevel=2)
+    step = max(1, BLOCK_BYTES // (dwell * cells * channels * 8))
+    return ReportTable.concatenate(
+        [
+            resolver._resolve(as_snapshots(matrices[at : at + step], dwell), at + step >= len(matrices), timeless=True)
+            for at in range(0, len(matrices), step)
+        ]
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.calibration import KnownSource, calibrated, direction_numbers, misfits
+from subbeam.arrays.directions import azimuth_of_bearing, cosines
 from subbeam.arrays.wiring import likelier_order, mirrored, seems_mirrored
 from subbeam.cli.output import note
 from subbeam.core.errors import InputError, printable
@@ -25,8 +26,17 @@ def _decibels(share: float) -> str:
     return f"{10 * np.log10(share):.1f} dB"
 
 
+def _cosines(array: Array, given: dict[str, float]) -> tuple[float, float]:
+    if given.keys() & {"u", "v"}:
+        return given.get("u", 0.0), given.get("v", 0.0)
+    is_bearing = "bearing_deg" in given
+    azimuth_deg = azimuth_of_bearing(array, given["bearing_deg"]) if is_bearing else given.get("azimuth_deg", 0.0)
+    u, v = cosines(array, azimuth_deg, given.get("elevation_deg", 0.0))
+    return float(u), float(v)
+
+
 def read_known_sources(
-    files: Sequence[str], directions: Sequence[tuple[float, float]] | None, options: ReadOptions, cell: int | None
+    files: Sequence[str], directions: Sequence[dict[str, float]] | None, options: ReadOptions, cell: int | None
 ) -> tuple[Array, list[KnownSource]]:
     arrays, known_sources, told = [], [], set[str]()
     for index, file in enumerate(files):
@@ -37,7 +47,11 @@ def read_known_sources(
         ):
             raise InputError(f"{file} was taken with other positions than {files[0]}. Calibrate one array at a time.")
         known_sources.append(
-            read_known_source(recording, *(directions[index] if directions else recorded_direction(recording)), cell)
+            read_known_source(
+                recording,
+                *(_cosines(arrays[-1], directions[index]) if directions else recorded_direction(recording)),
+                cell,
+            )
         )
         for message in recording.notes:
             if message not in told:

@@ -17,6 +17,7 @@ from subbeam.cli.output import Output, note
 from subbeam.cli.progress import progress_bar
 from subbeam.core.read_options import ReadOptions
 from subbeam.core.settings import Settings
+from subbeam.recordings.kraken.reading import is_iqf
 from subbeam.recordings.opening import required_array
 from subbeam.recordings.reader import Recording
 from subbeam.reports.table import ReportTable
@@ -88,8 +89,13 @@ def _plot_paths(plot: str, recordings: list[Path]) -> list[Path]:
 
 
 class Batch:
-    def __init__(self, files: Sequence[str], options: ReadOptions, settings: Settings, plot: str | None) -> None:
-        sources = [RecordingSpec(file, options, settings.dwell) for file in files]
+    def __init__(
+        self, files: Sequence[str], options: ReadOptions, settings: Settings, plot: str | None, dwell: int | None
+    ) -> None:
+        """`dwell` is that of the settings, if the user gave it."""
+        frames = [os.path.abspath(file) for file in files if is_iqf(file)]  # a KrakenSDR saves one frame in each
+        sources = [RecordingSpec(file, options, dwell) for file in files if not is_iqf(file)]
+        sources += [RecordingSpec(next(filter(is_iqf, files)), options, dwell, tuple(frames[1:]))] if frames else []
         # A single recording stays open, which spares unpacking a compressed one twice.
         self._only = sources[0].open() if len(sources) == 1 else None
         self._jobs = [_job(source, self._only or source.open(), settings) for source in sources]

@@ -104,6 +104,9 @@ class ReadOptions:
     signed_bits: int | None = _option(
         "file", whole(2, 32), "Mend signed words of this width that were saved as unsigned."
     )
+    covariance: int | None = _option(
+        "file", whole(1, 1 << 60), "The file holds covariances, each a mean over N pulses."
+    )
     pulse_rate_hz: float | None = _option("file", _RATE, "Pulses a second. Default: the recording's own.")
 
     cfg: str | None = _option(

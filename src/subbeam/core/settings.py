@@ -132,6 +132,12 @@ class Settings:
         if self.doppler and self.memory:
             raise InputError("doppler finds each dwell's echoes anew, so it cannot use memory. Set a longer dwell.")
 
+    def check_timeless(self) -> None:
+        """Refuses what needs the order of the pulses, which a covariance has lost."""
+        for name in ("coherent", "remove_static", "doppler", "replica", "band_hz", "dwell_s"):
+            if getattr(self, name) is not None and getattr(self, name) is not False:
+                raise InputError(f"{name} needs the pulses themselves, and a covariance has lost them. Leave it out.")
+
     def band_plan(self, pulse_rate_hz: float | None) -> BandPlan:
         assert self.band_hz is not None
         return band_plan(self.band_hz, pulse_rate_hz, self.dwell, self.dwell_s)

@@ -16,7 +16,6 @@ from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError, log
 from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import ReadOptions
-from subbeam.core.settings import Settings
 from subbeam.feeds.direct import SourceOrFeed
 from subbeam.feeds.intake import FeedIntake, ReplayIntake, Resume
 from subbeam.feeds.schemes import feed_for, names_feed
@@ -177,15 +176,15 @@ class _Scene(_Replay):
 
 
 class _File(_Replay):
-    def __init__(self, request: Request, dwell: int) -> None:
+    def __init__(self, request: Request) -> None:
         from subbeam.recordings.opening import open_recording, required_array
 
         super().__init__(request)
-        self._recording: Recording = open_recording(request.source or "", self.options, dwell)
+        self._recording: Recording = open_recording(request.source or "", self.options, request.dwell)
         recording = self._recording
         self.array, self.title, self.cells = required_array(recording), recording.path.name, recording.cells
         self.dwell, self.pulses = recording.dwell, None if request.loop else recording.pulses
-        self.settings = {"noise_power": recording.noise_power}
+        self.settings = {"noise_power": recording.noise_power, "dwell_s": recording.dwell_s}
         self.notes, recording.notes[:] = recording.notes[:], []
         self._set_pace(recording.pulse_rate_hz, usual_speed=math.inf)
         self.truth = truth = truth_of_columns(recording.truth)
@@ -225,7 +224,7 @@ def open_origin(request: Request, array: Array | None = None, reads: bool = True
     if request.scene is not None:
         raise InputError("--source and --scene both say where the pulses come from. Give one.")
     _refuse_scene_as_source(request.source)
-    return _Live(request, array) if names_feed(request.source) else _File(request, request.dwell or Settings.dwell)
+    return _Live(request, array) if names_feed(request.source) else _File(request)
 
 
 def inlet_for(job: Job, faults: Faults) -> Inlet:

@@ -6,10 +6,13 @@ import re
 from subbeam.core.read_options import ReadOptions
 from subbeam.feeds.feed import Feed
 from subbeam.feeds.gnuradio import GnuRadioFeed
+from subbeam.feeds.kraken import KrakenFeed
 from subbeam.feeds.pulse import PulseFeed
 
 # By what stands before `://`. Any other address is ZeroMQ's.
-_FEEDS: dict[str, type[Feed]] = {}
+_FEEDS: dict[str, type[Feed]] = {
+    "kraken": KrakenFeed,
+}
 
 
 def names_feed(source: str) -> bool:

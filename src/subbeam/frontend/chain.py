@@ -62,6 +62,8 @@ class FrontEnd:
         return None if None in histories else sum(filter(None, histories))
 
     def push(self, block: PulseBlock) -> list[DwellBatch]:
+        if block.timeless:
+            self._settings.check_timeless()
         batches = self._cutter.push(block)
         for step in self.steps:
             batches = [

@@ -1,18 +1,21 @@
 """Recordings in containers, as people save them: any variable name, any axis order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.covariance import shortened
 from subbeam.arrays.embedded import embedded_array, embedded_channels
 from subbeam.core.checks import DIRECTION
 from subbeam.core.errors import InputError
 from subbeam.core.limits import LARGEST_NUMBER, check_version
 from subbeam.core.read_options import ReadOptions
 from subbeam.recordings import embedded
+from subbeam.recordings.covariances import refuse_covariances, stored_covariances
 from subbeam.recordings.npz_writer import NPZ_VERSION
 from subbeam.recordings.reader import Recording, Segment
 from subbeam.storage.axes import Arranged, Axes, readings, real_valued, spelled, stated_axes
@@ -59,11 +62,13 @@ def _choose(variables: Sequence[Variable], options: ReadOptions, channels: int |
         for variable in variables
         if variable.size > 1 and "@" not in variable.name and not short_name(variable).startswith(NOT_SAMPLES)
     ]
-    if channels is None or options.axes:
+    if channels is None or options.axes or options.covariance:
         fitting = [found for found in candidates if is_complex(found.dtype) or 2 in found.shape[options.axes is None :]]
         fitting = [found for found in fitting if channels is None or channels in found.shape]
     else:
         fitting = [variable for variable in candidates if readings(variable, channels)]
+    if options.covariance:
+        fitting = [found for found in fitting if any(a == b > 1 for a, b in pairwise(found.shape))] or fitting
     # One number or one real pair for each channel is more likely a calibration or a geometry than a recording.
     longer = [found for found in fitting if found.size > (channels or 0) * (1 if is_complex(found.dtype) else 2)]
     fitting = longer or [variable for variable in fitting if is_complex(variable.dtype)]
@@ -118,6 +123,13 @@ def open_container(
         else embedded_array(everything, path, options.frequency_hz, options.position_units, variable)
     )
     channels = channels or (array.channels if array else None)
+    if options.covariance:
+        covariances = stored_covariances(variable, options, path)
+        notes = shortened(options.covariance, covariances.dwell)
+        recording = _described(path, variables, array, covariances.shape, covariances.read)
+        segments = [replace(segment, timeless=True) for segment in recording.segments]
+        return replace(recording, segments=segments, dwell=covariances.dwell, notes=notes)
+    refuse_covariances(variable, options, path)
     axes = _find_axes(variable, options, channels, path)
     if "sample" in axes:
         from subbeam.recordings.ti.capture import open_chirps
@@ -129,7 +141,20 @@ def open_container(
     if "frame" in axes:
         raise InputError("--axes has frame, which goes with the sample axis of raw chirps. Call it pulse or cell.")
     samples = Arranged(variable, axes, ("pulse", "cell", "channel"), options, path)
-    pulses, cells, channels = samples.shape
+    recording = _described(path, variables, array, samples.shape, samples.read)
+    samples.check_words()
+    return recording
+
+
+def _described(
+    path: Path,
+    variables: Sequence[Variable],
+    array: Array | None,
+    shape: tuple[int, ...],
+    read: Callable[[int, int], np.ndarray],
+) -> Recording:
+    """Samples of that shape, with what `variables` say of them."""
+    pulses, cells, channels = shape
     time_ns = scalar(variables, "time_ns", path) if is_scalar(variables, "time_ns") else None
     segment = Segment(
         start=0,
@@ -139,17 +164,15 @@ def open_container(
         look=_look(variables, path),
         cell_labels=embedded.cell_labels(variables, path, cells),
     )
-    recording = Recording(
+    return Recording(
         path=path,
         pulses=pulses,
         cells=cells,
         channels=channels,
-        read=samples.read,
+        read=read,
         array=array,
         pulse_rate_hz=scalar(variables, "pulse_rate_hz", path, 0),
         frequency_hz=scalar(variables, "frequency_hz", path, 0),
         segments=[segment],
         truth=embedded.truth(variables, path),
     )
-    samples.check_words()
-    return recording

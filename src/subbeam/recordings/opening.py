@@ -1,6 +1,7 @@
 """Opens a recording of any format."""
 
 import os
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.chosen_array import adjusted, given_array
-from subbeam.arrays.snapshots import check_channels
+from subbeam.arrays.snapshots import check_channels, refuse_real
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES
 from subbeam.core.read_options import CHIRP_OPTIONS, ReadOptions, flag
 from subbeam.core.settings import Settings
 from subbeam.recordings.binary import open_binary
 from subbeam.recordings.container_reader import open_container
+from subbeam.recordings.kraken.reading import frame_files, open_frames
 from subbeam.recordings.reader import Recording
 from subbeam.recordings.sigmf.bundle import DATA, META, sigmf_file
 from subbeam.recordings.sigmf.reading import open_sigmf
@@ -26,6 +28,7 @@ from subbeam.storage.tables import read_table
 __all__ = ["ReadOptions", "Recording", "open_recording", "read_snapshots", "required_array"]
 # Only the number of channels is wanted before the recording has told its frequency.
 _ANY_FREQUENCY_HZ = 1e9
+_PROBED_SAMPLES, _PROBED_PLACES = 1 << 14, 64
 _TI_SUFFIXES = (".bin", ".raw", ".dat")
 
 
@@ -57,25 +60,46 @@ def _open(path: Path, options: ReadOptions, channels: int | None, dwell: int, ar
     return open_binary(path, options, channels)
 
 
+def _probed(recording: Recording) -> Iterator[np.ndarray]:
+    """A few samples from each of several places, the start first."""
+    pulses = max(1, _PROBED_SAMPLES // (recording.cells * recording.channels))
+    for start in range(0, recording.pulses, max(pulses, recording.pulses // _PROBED_PLACES)):
+        yield from (block.samples for block in recording.blocks(start=start, stop=start + pulses))
+
+
 def open_recording(
-    path: PathLike, options: ReadOptions | None = None, dwell: int = Settings.dwell, array: Array | None = None
+    path: PathLike,
+    options: ReadOptions | None = None,
+    dwell: int | None = None,
+    array: Array | None = None,
+    more: Sequence[str] = (),
 ) -> Recording:
     """Opens FILE or FILE:VARIABLE without reading its samples.
 
     Its `array` is the one given here or in the options, or else the file's own, with the options' frequency, sign and
-    calibration applied. `dwell` matters only to raw FMCW chirps, whose front end makes one dwell of each frame.
+    calibration applied. `dwell` is the user's, if any: some readers form the dwells, or know what suits them.
+    `more` names further .iqf files of the same recording.
     """
     options = options or ReadOptions()
     file, variable = split_variable(os.path.expanduser(path))
+    if options.covariance and not (existing_file(file) and (options.format or container_format(file)) in LISTERS):
+        raise InputError(f"--covariance reads .npy, .npz, MAT and HDF5 files, and {file} is none of them.")
+    if not (options.format or options.dtype) and (files := frame_files(file)):
+        recording = open_frames(file, [*files, *map(Path, more)], options, array)
+        return replace(recording, dwell_s=None) if dwell else recording
     known = array or given_array(options, _ANY_FREQUENCY_HZ)
     # The readers only ask whether an array was named.
     named = "given" if array or options.ring_radius else options.array
     told = replace(options, variable=variable or options.variable, array=named, ring_radius=None)
-    recording = _open(file, told, options.channels or (known.channels if known else None), dwell, array)
+    recording = _open(
+        file, told, options.channels or (known.channels if known else None), dwell or Settings.dwell, array
+    )
     if recording.pulses == 0:
         raise InputError(f"{file} holds no pulses. Record it again.")
     if recording.dwell is None and (unused := [flag(name) for name in options.given() if name in CHIRP_OPTIONS]):
         recording.notes.append(f"{file} holds no raw chirps, so {' and '.join(unused)} had no effect.")
+    if recording.dwell is None:
+        refuse_real(_probed(recording), f"The samples in {file}")
     if recording.is_steered:
         array = recording.array
     elif (array := array or given_array(options, recording.frequency_hz) or recording.array) is not None:

@@ -43,6 +43,7 @@ class Recording:
         fields_at: Further fields of the block that starts at a stored pulse, where they change from dwell to dwell.
         is_steered: Whether the reader needed the array itself, and has applied the options to it.
         dwell: Set where the reader forms the dwells itself. Each block is then one dwell.
+        dwell_s: A dwell that suits it, where the user gave none.
         noise_power: Set where the noise cannot be measured from the samples.
         truth: The file's `truth_*` variables without that prefix, such as `u`.
         notes: What the user should be told: things assumed, skipped or lost. Reading may add more.
@@ -60,6 +61,7 @@ class Recording:
     fields_at: Callable[[int], dict[str, Any]] | None = None
     is_steered: bool = False
     dwell: int | None = None
+    dwell_s: float | None = None
     noise_power: float | None = None
     truth: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -103,10 +105,13 @@ class Recording:
             stamps=None if segment.time_ns is None else np.array([[segment.first_pulse, segment.time_ns]]),
             pulse_rate_hz=rate_hz,
             frequency_hz=segment.frequency_hz,
-            flags=segment.flags,
             overdriven=segment.overdriven,
             timeless=segment.timeless,
             look=segment.look,
             end=last == stop,
-            **(self.fields_at(first) if self.fields_at else {"cell_labels": segment.cell_labels}),
+            **(
+                self.fields_at(first)
+                if self.fields_at
+                else {"cell_labels": segment.cell_labels, "flags": segment.flags}
+            ),
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from subbeam.arrays.directions import angle_slopes
 from subbeam.core.errors import InputError, import_extra
 from subbeam.reports.report import Report, Target
 from subbeam.reports.saved import read_reports
@@ -38,14 +39,13 @@ _MODELS = {
 
 def angle_covariance(target: Target) -> np.ndarray:
     """In square radians: of [bearing] on a line array, and else of [elevation, bearing]. Bearing falls with azimuth."""
-    u, v = target.u, target.v or 0.0
-    forward = math.sqrt(max(1 - u**2 - v**2, _SMALLEST_COSINE**2))
     if target.v is None or target.sigma_v is None:
+        forward = math.sqrt(max(1 - target.u**2, _SMALLEST_COSINE**2))
         return np.array([[(target.sigma_u / forward) ** 2 + _SMALLEST_VARIANCE]])
-    level = max(1 - v**2, _SMALLEST_COSINE**2)
-    jacobian = np.array([[0, level**-0.5], [-1 / forward, -u * v / (forward * level)]])
     shared = (target.correlation_uv or 0.0) * target.sigma_u * target.sigma_v
     covariance = np.array([[target.sigma_u**2, shared], [shared, target.sigma_v**2]])
+    slopes = angle_slopes(target.u, target.v, covariance, target.azimuth_deg, target.elevation_deg or 0.0)
+    jacobian = slopes[::-1] * [[1], [-1]]
     return jacobian @ covariance @ jacobian.T + _SMALLEST_VARIANCE * np.eye(2)
 
 
@@ -66,7 +66,7 @@ class StoneSoupReader(DetectionReader):
     ndim_state: int = Property(default=None, doc="Length of the state. Default: 4 for a line array, and else 6.")
     mapping: tuple = Property(default=None, doc="Where x, y and z lie in the state. Default: (0, 2) or (0, 2, 4).")
     position: tuple = Property(default=(0.0, 0.0, 0.0), doc="Of the array, in metres.")
-    boresight_deg: float = Property(default=0.0, doc="Compass direction in which the upright array faces.")
+    boresight_deg: float = Property(default=0.0, doc="Compass direction of forward. It overrules bearing_deg.")
     range_sigma_m: float = Property(default=None, doc="If given, range_m is measured too, with this error.")
     pulse_rate_hz: float = Property(default=None, doc="Gives times to reports that have no time_ns.")
     start_time: datetime = Property(default=_EPOCH, doc="The time of pulse 0 of such reports.")
@@ -85,7 +85,9 @@ class StoneSoupReader(DetectionReader):
         return self.start_time + timedelta(seconds=report.first_pulse / self.pulse_rate_hz)
 
     def _detection(self, time: datetime, report: Report, target: Target) -> Detection:
-        vector = [Bearing(math.radians(90 - self.boresight_deg - target.azimuth_deg))]
+        is_placed = target.bearing_deg is not None and not self.boresight_deg
+        bearing_deg = target.bearing_deg if is_placed else self.boresight_deg + target.azimuth_deg
+        vector = [Bearing(math.radians(90 - (bearing_deg or 0.0)))]
         if target.elevation_deg is not None:
             vector.insert(0, Elevation(math.radians(target.elevation_deg)))
         axes, covariance = len(vector) + 1, angle_covariance(target)

@@ -22,26 +22,28 @@ def _numbers(flag: str, texts: tuple[str, ...], files: int, limit: float) -> lis
     return values * (files // len(values)) if values else None
 
 
-def _directions(files: int, values: dict[str, Any]) -> list[tuple[float, float]] | None:
-    limits = {"azimuth_deg": 180, "elevation_deg": 90, "u": 1, "v": 1}
-    azimuths, elevations, us, vs = (
-        _numbers(f"--{name.replace('_', '-')}", values[name], files, limit) for name, limit in limits.items()
-    )
-    zeros = [0.0] * files
-    if (azimuths or elevations) and (us or vs):
+def _directions(files: int, values: dict[str, Any]) -> list[dict[str, float]] | None:
+    """For each file, the angles or the cosines that were given."""
+    limits = {"azimuth_deg": 180, "bearing_deg": 360, "elevation_deg": 90, "u": 1, "v": 1}
+    given = {
+        name: numbers
+        for name, limit in limits.items()
+        if (numbers := _numbers(f"--{name.replace('_', '-')}", values[name], files, limit))
+    }
+    if given.keys() & {"u", "v"} and given.keys() - {"u", "v"}:
         raise InputError("Give the directions in degrees or as --u and --v, not both ways.")
-    if azimuths or elevations:
-        angles_rad = zip(map(math.radians, azimuths or zeros), map(math.radians, elevations or zeros), strict=True)
-        return [(math.sin(azimuth) * math.cos(elevation), math.sin(elevation)) for azimuth, elevation in angles_rad]
-    directions = list(zip(us or zeros, vs or zeros, strict=True))
-    if any(math.hypot(*direction) > 1 for direction in directions):
+    if given.keys() >= {"azimuth_deg", "bearing_deg"}:
+        raise InputError("--azimuth-deg and --bearing-deg say the same thing. Give one.")
+    directions = [dict(zip(given, each, strict=True)) for each in zip(*given.values(), strict=True)]
+    if any(math.hypot(each.get("u", 0), each.get("v", 0)) > 1 for each in directions):
         raise InputError("--u and --v are direction cosines, so u^2 + v^2 cannot exceed 1.")
-    return directions if us or vs else None
+    return directions or None
 
 
 @click.command("calibrate")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @click.option("--azimuth-deg", multiple=True, metavar="A[,A...]", help="The source's azimuth in each file.")
+@click.option("--bearing-deg", multiple=True, metavar="B[,B...]", help="Or its compass bearing.")
 @click.option("--elevation-deg", multiple=True, metavar="E[,E...]", help="Its elevation in each file. Default: 0.")
 @click.option("--u", multiple=True, metavar="U[,U...]", help="Or its direction cosines.")
 @click.option("--v", multiple=True, metavar="V[,V...]", help="Default: 0.")

@@ -32,11 +32,13 @@ def command(
 ) -> None:
     """Count and locate the targets in recordings.
 
-    FILE is a .npy, .npz, MAT, HDF5 or SigMF file, headerless samples (with --dtype), or a TI capture (with --cfg).
+    FILE is a .npy, .npz, MAT, HDF5 or SigMF file, a KrakenSDR's .iqf frames or their folder,
+    headerless samples (with --dtype), or a TI capture (with --cfg).
     """
     from subbeam.cli.resolving import Batch
     from subbeam.recordings.ti.files import is_setup, once_each
 
+    names_dwell = values["dwell"] is not None
     options, settings, output = take_read_options(values), take_settings(values), take_output(values)
     radar_settings = [file for file in files if is_setup(file)]
     if len(radar_settings) == 1 < len(files) and options.cfg is None:
@@ -46,6 +48,6 @@ def command(
         raise InputError(f"{output.path} is a recording to read. Write the reports to another file.")
     if scheduler is not None and workers is not None:
         raise InputError("--workers starts processes here, and --scheduler uses a cluster's. Give one.")
-    batch = Batch(once_each(files), options, settings, plot)
+    batch = Batch(once_each(files), options, settings, plot, settings.dwell if names_dwell else None)
     # A bar and a table would overwrite each other, and then the table shows the progress by itself.
     batch.run(output, workers, scheduler, with_bar=output.path is not None or not sys.stdout.isatty())

@@ -1,0 +1,232 @@
+"""A KrakenSDR's data port. Its control port is never opened, so nothing here can change the radio."""
+
+import os
+import queue
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+
+from subbeam.arrays.chosen_array import given_array
+from subbeam.core.blocks import PulseBlock, piece
+from subbeam.core.errors import InputError
+from subbeam.core.limits import SAMPLE_BYTES
+from subbeam.core.read_options import ReadOptions
+from subbeam.feeds.feed import Feed, WrongChannels, WrongFeed
+from subbeam.recordings.kraken.antennas import advice, kraken_array
+from subbeam.recordings.kraken.frames import HEADER_BYTES, BadFrame, Header, as_pulses, parse_header, payload_type
+from subbeam.recordings.kraken.numbering import COUNTERS, DWELL_S, Numbering
+from subbeam.stream.access import Access
+from subbeam.stream.defaults import Limits
+from subbeam.stream.faults import Faults
+from subbeam.stream.links.backlog import BLOCK_BYTES
+from subbeam.stream.links.sockets import MEGABYTE
+
+DATA_PORT = 5000
+_FIRST_REQUEST, _NEXT_REQUEST, _GOODBYE = b"streaming", b"IQDownload", b"q"
+_CONNECT_S, _RETRY_S = 3.0, 0.5
+# The radio sends dummy frames while it calibrates, so this much silence beyond a frame's length is a dead link.
+_PATIENCE_S = 10.0
+_WAITING_BLOCKS = 4
+# Stands in until the first frame: the array is made this many wavelengths across, which any search can cover.
+_STAND_IN_APERTURE, _ANY_HZ = 0.7, 433e6
+# The radio does these in its normal course, so they are counted without a warning.
+_ROUTINE = ("frames_calibration", "frames_dummy")
+
+# What the link's thread hands over: a block, a fault to raise, or a counter with its rise and a warning.
+Event = PulseBlock | Exception | tuple[str, int, str | None]
+
+
+def _host_and_port(address: str) -> tuple[str, int]:
+    with suppress(ValueError):
+        parts = urlsplit(address)
+        if parts.hostname and parts.hostname.encode("idna") and parts.path in ("", "/") and parts.port != 0:
+            return parts.hostname, parts.port or DATA_PORT
+    raise InputError(f"{address!r} is not kraken://HOST or kraken://HOST:PORT. The usual port is {DATA_PORT}.")
+
+
+def _fill(link: socket.socket, buffer: Any) -> None:
+    rest = memoryview(buffer)
+    while len(rest):
+        if not (received := link.recv_into(rest)):
+            raise ConnectionError("it hung up")
+        rest = rest[received:]
+
+
+def _frames(link: socket.socket, most_bytes: int) -> Iterator[tuple[Header, np.ndarray]]:
+    """Each frame's header and bytes. The next frame overwrites those."""
+    content, payload = bytearray(HEADER_BYTES), np.empty(0, np.uint8)
+    link.settimeout(_PATIENCE_S)
+    link.sendall(_FIRST_REQUEST)
+    while True:
+        _fill(link, content)
+        header = parse_header(content, most_bytes)
+        if header.payload_bytes > len(payload):
+            payload = np.empty(header.payload_bytes, np.uint8)
+        _fill(link, payload[: header.payload_bytes])
+        if not header.unfit:
+            link.settimeout(_PATIENCE_S + 2 * header.pulses / header.rate_hz)
+        # Asked for at once, since the radio drops the frames that nobody is waiting for. A link that has just
+        # broken must not cost the frame in hand, and the next read will find out.
+        with suppress(OSError):
+            link.sendall(_NEXT_REQUEST)
+        yield header, payload[: header.payload_bytes]
+
+
+class KrakenFeed(Feed):
+    """A thread asks for the frames and cuts them up, because a frame takes a good part of a second to arrive."""
+
+    counters = (*COUNTERS, "reconnections")
+
+    def __init__(self, address: str, options: ReadOptions, dwell: int | None = None) -> None:
+        super().__init__(address, options, dwell)
+        self._peer = _host_and_port(address)
+        if options.names_gnuradio:
+            raise InputError("kraken:// is not a GNU Radio sink. Leave out --gnuradio and its flags.")
+        self.settings = {"dwell_s": None if dwell else DWELL_S}
+        self._events: queue.Queue[Event] = queue.Queue(_WAITING_BLOCKS)
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._keep_reading, daemon=True)
+        self._link: socket.socket | None = None
+        self._problem: str | None = None
+        self._frequency_hz: float | None = None
+
+    def probe(self) -> None:
+        self.array = kraken_array(self.options, _ANY_HZ)
+        if self.options.frequency_hz or self.options.pulse_rate_hz:
+            self.notes.append("The frames say their own frequency and rate, and those are used.")
+        if self.options.frequency_hz:
+            return
+        if (given := given_array(self.options, _ANY_HZ)) is not None and given.frequency_hz is None:
+            self.array = kraken_array(self.options, self._ask_frequency_hz())
+        else:
+            across = np.ptp(self.array.positions, axis=0).max()
+            self.array = self.array.at_frequency(float(round(_ANY_HZ * _STAND_IN_APERTURE / across)))
+
+    def _ask_frequency_hz(self) -> float:
+        """An array in wavelengths is taken to be given for the frequency of now, so that a retune can be followed."""
+        try:
+            with socket.create_connection(self._peer, _CONNECT_S) as link:
+                if frequency_hz := next(_frames(link, int(Limits.max_message_mb * MEGABYTE)))[0].frequency_hz:
+                    return float(frequency_hz)
+            raise BadFrame("its frames name none")
+        except (OSError, BadFrame) as error:
+            raise InputError(
+                f"The array is in wavelengths, and {self.address} did not tell its frequency: {error}. "
+                "Give the positions in metres, or frequency_hz in the array file."
+            ) from None
+
+    def open(self, access: Access, limits: Limits, faults: Faults) -> None:
+        self._faults, self._most_bytes = faults, int(limits.max_message_mb * MEGABYTE)
+        self._bell, self._bell_push = socket.socketpair()  # holds one byte for each event
+        self._bell.setblocking(False)
+        self._numbering = Numbering(f"kraken-{os.urandom(3).hex()}", self._count)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def _hand_over(self, event: Event) -> None:
+        while not self._stopping.is_set():
+            with suppress(queue.Full):
+                self._events.put(event, timeout=_RETRY_S)
+                self._bell_push.send(b"!")
+                return
+
+    def _count(self, name: str, amount: int) -> None:
+        self._hand_over((name, amount, None if name in _ROUTINE else f"{self.address} has {COUNTERS[name]}."))
+
+    def _keep_reading(self) -> None:
+        lost_link = False
+        while not self._stopping.is_set():
+            try:
+                with socket.create_connection(self._peer, _CONNECT_S) as self._link:
+                    if self._stopping.is_set():
+                        return
+                    for header, payload in _frames(self._link, self._most_bytes):
+                        if lost_link:
+                            self._hand_over(("reconnections", 1, f"{self.address} is sending again."))
+                        lost_link = False
+                        self._take(header, payload)
+                        if self._stopping.is_set():
+                            return
+            except BadFrame as error:
+                self._hand_over(WrongFeed(f"{self.address} sent a frame that cannot be read: {error}."))
+            except OSError as error:
+                self._problem = (
+                    f"No frames from {self.address}: {error.strerror or error}. Trying again. Heimdall needs "
+                    "out_data_iface_type = eth, and serves one program at a time."
+                )
+            except Exception as error:  # a thread that died quietly would look like a silent radio
+                self._hand_over(error)
+            lost_link = self._numbering.has_begun
+            self._stopping.wait(_RETRY_S)
+
+    def _take(self, header: Header, payload: np.ndarray) -> None:
+        is_adrift = header.unfit == "unsynchronised"
+        self._problem = f"The channels of {self.address} are not synchronised." if is_adrift else None
+        if (segment := self._numbering.take(header)) is None:
+            return
+        if self.array is not None and header.channels != self.array.channels:
+            cure = f"--channels {header.channels}" if self.options.ring_radius else "the array that it has"
+            told = f"The radio has {header.channels} channels, but the array has {self.array.channels}. Give {cure}."
+            self._hand_over(WrongChannels(told))
+            return
+        stored = payload.view(payload_type(header)).reshape(header.channels, header.pulses)
+        whole = PulseBlock(
+            samples=np.empty((header.pulses, 0, 0), np.complex64),
+            stream=segment.stream or "",
+            first_pulse=segment.first_pulse,
+            time_ns=segment.time_ns,
+            pulse_rate_hz=segment.pulse_rate_hz,
+            frequency_hz=segment.frequency_hz,
+            overdriven=segment.overdriven,
+        )
+        step = BLOCK_BYTES // (header.channels * SAMPLE_BYTES)
+        for start in range(0, header.pulses, step):
+            samples = as_pulses(stored[:, start : start + step])
+            self._hand_over(replace(piece(whole, start, start + step), samples=samples))
+
+    def read(self) -> PulseBlock | None:
+        while True:
+            try:
+                self._bell.recv(1)
+            except BlockingIOError:
+                return None
+            event = self._events.get_nowait()
+            if isinstance(event, Exception):
+                raise event
+            if isinstance(event, PulseBlock):
+                if event.frequency_hz != self._frequency_hz and self.array is not None:
+                    self._frequency_hz = event.frequency_hz
+                    self.notes += advice(self.array.tuned(event.frequency_hz))
+                return event
+            name, amount, warning = event
+            if warning is None:
+                self._faults.counters[name] += amount
+            else:
+                self._faults.count(name, warning, amount)
+
+    def sockets(self) -> list[Any]:
+        return [self._bell.fileno()]
+
+    def problems(self) -> list[str]:
+        return [problem] if (problem := self._problem) and not self._stopping.is_set() else []
+
+    def stop(self) -> None:
+        self._stopping.set()
+        with suppress(OSError):
+            if self._link is not None:
+                self._link.send(_GOODBYE)
+                self._link.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self.stop()
+        if self._thread.is_alive():
+            self._thread.join(2 * _RETRY_S)
+        self._bell.close()
+        self._bell_push.close()
