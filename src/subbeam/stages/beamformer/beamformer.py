@@ -100,7 +100,8 @@ class Beamformer:
 
     def warm_up(self) -> None:
         """Compiles or loads the kernel, and prepares the bank."""
-        Beamformer(self._array, replace(self._settings, interference_cells=None, replica=None)).process(
+        plain = replace(self._settings, interference_cells=None, replica=None, band_hz=None, dwell_s=None)
+        Beamformer(self._array, plain).process(
             PulseBlock(samples=np.zeros((1, 1, self._array.channels), np.complex64), end=True)
         )
 
