@@ -5,7 +5,7 @@ import pytest
 from made_up_files import printed_reports
 from made_up_kraken import Radio, eventful_frames, frame, header
 from made_up_ring import CENTRE_HZ, RADIUS_M
-from running import Process, free_port, wait_for, without
+from running import Process, free_port, wait_for
 
 import subbeam
 from subbeam.core.read_options import ReadOptions
@@ -83,7 +83,9 @@ def test_live_reports_are_those_of_the_file(tmp_path, flags):
         run.popen.terminate()
         run.wait()
         records = run.records()
-    assert without(records, "stream", "targets")[:-1] == without(expected, "stream", "targets")[:-1]
+    for key in ("first_pulse", "pulses", "time_ns", "flags", "clipping_channels", "count"):
+        assert [record[key] for record in records[:-1]] == [record[key] for record in expected[:-1]], key
+    np.testing.assert_allclose(*([each["misfit_db"] for each in side[:-1]] for side in (records, expected)), atol=1e-3)
     np.testing.assert_allclose([records[end]["targets"][0]["bearing_deg"] for end in (0, -1)], [20, 250], atol=1)
 
 

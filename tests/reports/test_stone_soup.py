@@ -1,13 +1,15 @@
 import re
 import runpy
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 import pytest
+from made_up_ring import RING, arrival, noise
 from stonesoup.types.state import State
 
-from subbeam import InputError, Report, Target
+from subbeam import InputError, Report, Target, resolve
 from subbeam.reports.stone_soup import StoneSoupReader
 
 U, V = 0.5, 0.4
@@ -44,3 +46,15 @@ def test_the_example_follows_both_targets(capsys):
     assert east_m == pytest.approx([495, 715], abs=15)
     assert speeds_mps == pytest.approx([50, 50], abs=5)
     assert dwells.min() >= 95
+
+
+def test_a_level_array_gives_its_own_bearing_and_error_bar():
+    rng = np.random.default_rng(0)
+    samples = noise(rng, 200) + 6 * noise(rng, 200, 1) * arrival(200.0)
+    reports = resolve(samples, replace(RING, heading_deg=30), max_targets=1)
+    reader = StoneSoupReader(reports=reports, pulse_rate_hz=100.0)
+    for report, (_, (detection,)) in zip(reports, reader, strict=True):
+        sigmas_deg = np.degrees(np.sqrt(np.diag(detection.measurement_model.noise_covar)))
+        assert np.degrees(float(detection.state_vector[1])) == pytest.approx(90 - 230, abs=2)
+        assert sigmas_deg[1] == pytest.approx(report.targets[0].sigma_bearing_deg, rel=0.01)
+        assert 1 < sigmas_deg[0] < 15

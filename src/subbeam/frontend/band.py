@@ -36,7 +36,7 @@ def _passed_bins(plan: BandPlan, low: float, high: float) -> tuple[np.ndarray, n
     pulses, left = plan.frame_pulses, plan.snapshots + SPAN
     bins = np.arange(math.ceil(low * pulses), math.floor(high * pulses) + 1)
     gains = response((bins - (low + high) / 2 * pulses) / left) * left / pulses
-    return bins, gains.astype(np.float32)
+    return bins, gains.astype(np.complex64)
 
 
 class BandSelector(Step):
@@ -131,11 +131,14 @@ class BandSelector(Step):
         wanted = np.arange(left - snapshots, left) - SPAN // 2
         is_bad = None if np.isfinite(frame.view(np.float32)).all() else ~np.isfinite(frame)
         spectrum = fft.fft(frame if is_bad is None else np.where(is_bad, 0, frame))
-        folded = np.zeros((*frame.shape[:2], left), np.complex64)
         with np.errstate(over="ignore", invalid="ignore"):  # a sample too large spoils its frame, which is then bad
-            for part in (slice(0, left), slice(left, None)):
-                folded[..., bins[part] % left] += spectrum[..., bins[part]] * gains[part]
-        samples = np.ascontiguousarray(fft.ifft(folded, overwrite_x=True)[..., wanted].transpose(2, 0, 1))
+            passed = spectrum.take(bins, axis=-1, mode="wrap")
+            passed *= gains
+            passed[..., : len(bins) - left] += passed[..., left:]
+        folded = np.roll(passed[..., :left], bins[0], axis=-1)
+        samples = np.ascontiguousarray(
+            fft.ifft(folded, overwrite_x=True)[..., wanted[0] : wanted[-1] + 1].transpose(2, 0, 1)
+        )
         if is_bad is not None:
             so_far = np.pad(is_bad.any(axis=1), [(0, 0), (1, 0)]).cumsum(axis=1)
             first, last = (np.ceil((wanted + side * SPAN / 2) * plan.thinning).astype(int) for side in (-1, 1))

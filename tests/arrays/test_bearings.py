@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from made_up_files import command
+from made_up_ring import RING, arrival, bearing_errors_deg, noise
+
+import subbeam
+from subbeam.arrays.directions import angle_slopes, angles_deg, bearings_deg
+
+SQUARE = np.array([[0, 0], [0.4, 0], [0, 0.4], [0.4, 0.4], [0.2, 0.7]])
+
+
+def toward(bearing_deg, elevation_deg):
+    bearing, elevation = np.radians([bearing_deg, elevation_deg])
+    return np.array([np.sin(bearing) * np.cos(elevation), np.cos(bearing) * np.cos(elevation), np.sin(elevation)])
+
+
+def on_the_horizon(bearings_deg, seed=0):
+    rng = np.random.default_rng(seed)
+    return noise(rng, len(bearings_deg)) + 10 ** (15 / 20) * noise(rng, len(bearings_deg), 1) * arrival(bearings_deg)
+
+
+def test_bearings_and_error_bars_all_round_the_horizon():
+    truth_deg = np.arange(1440) / 4
+    reports = subbeam.resolve(on_the_horizon(truth_deg.repeat(20)), RING, tracks=False)
+    errors_deg = bearing_errors_deg(reports, truth_deg)
+    errors_deg = errors_deg[np.isfinite(errors_deg)]
+    targets = [report.targets[0] for report in reports if report.count == 1]
+    assert len(targets) > 0.94 * len(reports)
+    assert np.sqrt(np.mean(errors_deg**2)) < 0.6
+    assert 0.92 < np.mean(np.abs(errors_deg) < [2 * target.sigma_bearing_deg for target in targets]) < 0.98
+    assert all(0 <= target.bearing_deg < 360 for target in targets)
+
+
+@pytest.mark.parametrize("step_deg", [0.5, 3])
+def test_a_source_that_circles_has_one_track(step_deg):
+    truth_deg = np.arange(round(500 / step_deg) * 20) * step_deg / 20
+    reports = subbeam.resolve(on_the_horizon(truth_deg), RING)
+    assert {target.track for report in reports for target in report.targets} - {None} == {1}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_three_columns_in_any_plane(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    heading_deg, tilt_deg = rng.uniform(0, 360), 90 if seed < 2 else rng.uniform(1, 89)
+    axes = np.array([toward(heading_deg + 90, 0), toward(heading_deg, tilt_deg + 90)])
+    positions = SQUARE @ axes + rng.normal(size=3)
+    np.savetxt(tmp_path / "a.csv", positions, delimiter=",", header="x_wavelengths,y_wavelengths,z_wavelengths")
+    subbeam.save_array(subbeam.load_array(tmp_path / "a.csv"), tmp_path / "a.toml")
+    bearing_deg, elevation_deg = (heading_deg + rng.uniform(-40, 40)) % 360, rng.uniform(20, 50)
+    echo = noise(rng, 20, 1) * np.exp(-2j * np.pi * positions @ toward(bearing_deg, elevation_deg))
+    for array in (subbeam.Array(positions), subbeam.load_array(tmp_path / "a.toml")):
+        (target,) = subbeam.resolve(echo + 1e-4 * noise(rng, 20), array, max_targets=1)[0].targets
+        np.testing.assert_allclose([target.bearing_deg, target.elevation_deg], [bearing_deg, elevation_deg], atol=0.05)
+
+
+def test_a_volume_is_refused():
+    with pytest.raises(subbeam.InputError, match="fill a volume"):
+        subbeam.Array([[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0], [0, 0, 0.5]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ring = 5\nradius = 0.35",
+        'ring = 5\nradius = "35 cm"\nfrequency_hz = 299792458',
+        "frequency_hz = 299792458\n[ring]\ncount = 5\nradius_mm = 350",
+        'ring = { count = 5, radius = 0.7 }\nunits = "lambda/2"',
+    ],
+)
+def test_a_ring_by_its_count_and_radius(text, tmp_path):
+    (tmp_path / "a.toml").write_text(text)
+    array = subbeam.load_array(tmp_path / "a.toml")
+    np.testing.assert_allclose(array.positions, RING.positions, atol=1e-12)
+    assert array.mount == "level"
+
+
+@pytest.mark.parametrize("mounting", [{}, {"mount": "level"}, {"tilt_deg": 25}, {"tilt_deg": -70}])
+def test_the_slopes_of_the_angles_need_no_array(mounting):
+    array, at = subbeam.Array(SQUARE, **mounting), np.array([0.3, -0.5])
+    moved = [
+        np.radians(angles_deg(array, *(at + step))) - np.radians(angles_deg(array, *at)) for step in 1e-7 * np.eye(2)
+    ]
+    slopes = angle_slopes(*at, 1e-8 * np.eye(2), *angles_deg(array, *at))
+    np.testing.assert_allclose(slopes, np.transpose(moved) / 1e-7, atol=1e-4)
+
+
+def test_calibration_on_bearings(tmp_path):
+    gains, known_deg = np.exp(1j * np.array([0, 0.5, -0.4, 0.9, 0.2])), [10, 130, 250]
+    (tmp_path / "ring.toml").write_text("ring = 5\nradius = 0.35\nphase_sign = 1\nheading_deg = 40")
+    for bearing_deg in known_deg:
+        np.save(tmp_path / f"{bearing_deg}.npy", gains * on_the_horizon(np.full(2000, bearing_deg - 40.0)))
+    files = [tmp_path / f"{bearing_deg}.npy" for bearing_deg in known_deg]
+    flags = ["--bearing-deg=10,130,250", "--array", tmp_path / "ring.toml", "-o", tmp_path / "out.toml"]
+    assert command("calibrate", *files, *flags).exit_code == 0
+    array = subbeam.load_array(tmp_path / "out.toml")
+    (report,) = subbeam.resolve(gains * on_the_horizon(np.full(500, 300.0)), array, dwell=500, max_targets=1)
+    assert report.targets[0].bearing_deg == pytest.approx(340, abs=0.5)
+    assert bearings_deg(array, 0, 1) == 40
