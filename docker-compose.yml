@@ -8,7 +8,7 @@ x-service: &service
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  restart: on-failure
+  restart: unless-stopped  # also after a reboot. A source that has played a recording to its end plays it again.
   stop_grace_period: 30s
   tmpfs: [/tmp]
   volumes:
@@ -20,7 +20,7 @@ x-health: &health
   interval: 10s
   timeout: 8s
   retries: 3
-  start_period: 120s  # the first start compiles the kernels
+  start_period: 120s  # on another kind of processor, the first start compiles the kernels
 
 services:
   source:
@@ -44,6 +44,7 @@ services:
       - --input=tcp://source:5596
       - --bind=tcp://0.0.0.0:5597
       - --metrics=0.0.0.0:9597
+      - --state=/var/lib/subbeam/beamformer
       - --open
     healthcheck:
       <<: *health

@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import trials
 from running import PATIENCE_S, Process, Radar, free_endpoint, pair, wait_for
 
-from subbeam.stream.supervision.supervisor import private_endpoint
+from subbeam.stream.supervision.folder import private_endpoint
 
 __all__ = ["Radar", "Tap", "bare_relay", "feed", "megabytes", "pair", "pipeline", "trials", "wait_for"]
 

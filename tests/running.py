@@ -1,11 +1,14 @@
 """Real processes and a plain publisher, for the tests and benchmarks of the streaming pipeline."""
 
+import itertools
 import json
+import os
 import socket
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import msgpack
@@ -20,10 +23,16 @@ CHECKOUT = Path(__file__).resolve().parents[1]
 PATIENCE_S = 200.0  # covers compiling the kernels on a busy machine
 
 
+# Below the ports that systems hand out by themselves, and another hundred for each process that tests at once.
+_PORTS = itertools.cycle(range(10_000 + 100 * (os.getpid() % 220), 10_100 + 100 * (os.getpid() % 220)))
+_RUNNING = []
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in _PORTS:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def free_endpoint():
@@ -34,6 +43,8 @@ def wait_for(condition, meanwhile=lambda: time.sleep(0.01), patience_s=PATIENCE_
     deadline_s = time.monotonic() + patience_s
     while not (result := condition()):
         assert time.monotonic() < deadline_s, "waited in vain"
+        if any(process.popen.returncode is None and process.has_failed() for process in _RUNNING):
+            deadline_s = min(deadline_s, time.monotonic() + 5)
         meanwhile()
     return result
 
@@ -114,16 +125,62 @@ class Process:
     def wait(self):
         return int(self.popen.wait(PATIENCE_S))
 
+    def has_failed(self):
+        return (self.popen.poll() or 0) > 0
+
     def __enter__(self):
+        _RUNNING.append(self)
         return self
 
     def __exit__(self, kind, *_):
+        _RUNNING.remove(self)
         if self.popen.poll() is None:
             self.popen.kill()
             self.popen.wait()
         if kind is not None:
             print(self.err, file=sys.stderr)
         self._folder.cleanup()
+
+
+def patched(*assignments, first=""):
+    """A `program` for `Process`: subbeam, with constants changed as in "stream.lifetime.STOP_S = 2"."""
+    lines = [f"import subbeam.{each.split()[0].rpartition('.')[0]}; subbeam.{each}" for each in assignments]
+    return ["-c", "\n".join([first, *lines, "from subbeam.cli.main import main; main()"])]
+
+
+class Stages(ExitStack):
+    """The stages as single processes over TCP, each with its state in `folder`. They are named as in the log."""
+
+    def __init__(self, folder, source, *common, shards=1, start=True, for_source=(), **options):
+        super().__init__()
+        self.running, self._options, self._commands = {}, options, {}
+        common, results = [*common, "--array", "elan-21l", "--shards", shards], []
+
+        def plan(name, *arguments):
+            own = ["--bind", endpoint := free_endpoint(), "--state", Path(folder, name.replace(" ", "-"))]
+            self._commands[name] = [name.split()[0], *arguments, *own, *common]
+            return endpoint
+
+        pulses = plan("source", source, *for_source)
+        for shard in range(shards):
+            self.endpoint = pulses
+            for stage in ("beamformer", "tracker", "tester"):
+                self.endpoint = plan(stage + f" {shard}" * (shards > 1), "--input", self.endpoint, "--shard", shard)
+            results += ["--input", self.endpoint]
+        if shards > 1:
+            self.endpoint = plan("collector", *results)
+        for name in self._commands if start else ():
+            self.start(name)
+
+    def start(self, name):
+        self.running[name] = self.enter_context(Process(*self._commands[name], **self._options))
+
+
+def counters_in(status):
+    """Every number of a status that must never fall."""
+    parts = {key: status.get(key, {}) for key in ("totals", "losses", "counts", "flags")}
+    parts |= {f"{stage['stage']} {stage['shard']}": stage["counters"] for stage in status.get("stages", ())}
+    return {(part, key): value for part, values in parts.items() for key, value in values.items()}
 
 
 class Listener:
@@ -134,6 +191,7 @@ class Listener:
 
         self.subscription = Subscription(endpoint, access, topics)
         self.reports, self.status = [], {}
+        self.fallen, self._counters = [], {}
 
     def read(self, timeout_s=0.01):
         while message := self.subscription.receive(timeout_s):
@@ -141,7 +199,9 @@ class Listener:
             if message[0] == "report":
                 self.reports += message[1]
             else:
-                self.status = message[1]
+                self.status, counters = message[1], counters_in(message[1])
+                self.fallen += [key for key, value in counters.items() if value < self._counters.get(key, 0)]
+                self._counters |= counters
 
     def until(self, condition):
         return wait_for(condition, self.read)

@@ -8,6 +8,15 @@ spec:
   ports:
     - {name: zeromq, port: 5599}
 ---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: subbeam-collector
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 1Gi}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -74,5 +83,5 @@ spec:
         - {name: services, configMap: {name: subbeam-services}}
         - {name: keys, secret: {secretName: subbeam-keys, defaultMode: 288}}  # 0440
         - {name: kernels, emptyDir: {}}
-        - {name: state, emptyDir: {}}
+        - {name: state, persistentVolumeClaim: {claimName: subbeam-collector}}
         - {name: tmp, emptyDir: {}}

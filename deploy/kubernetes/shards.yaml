@@ -46,6 +46,7 @@ spec:
             - --shards=$(SHARDS)
             - --shard=$(SHARD)
             - --input=tcp://subbeam-source:5596
+            - --state=/var/lib/subbeam/beamformer
             - --secret-key=/keys/pipeline.key_secret
             - --server-key=/keys/pipeline.key
             - --metrics=0.0.0.0:9597
@@ -142,5 +143,10 @@ spec:
         - {name: services, configMap: {name: subbeam-services}}
         - {name: keys, secret: {secretName: subbeam-keys, defaultMode: 288}}  # 0440
         - {name: kernels, emptyDir: {}}
-        - {name: state, emptyDir: {}}
         - {name: tmp, emptyDir: {}}
+  volumeClaimTemplates:
+    - metadata: {name: state}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 1Gi}

@@ -7,6 +7,15 @@ spec:
   ports:
     - {name: zeromq, port: 5596}
 ---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: subbeam-source
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 1Gi}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -71,5 +80,5 @@ spec:
         - {name: services, configMap: {name: subbeam-services}}
         - {name: keys, secret: {secretName: subbeam-keys, defaultMode: 288}}  # 0440
         - {name: kernels, emptyDir: {}}
-        - {name: state, emptyDir: {}}
+        - {name: state, persistentVolumeClaim: {claimName: subbeam-source}}
         - {name: tmp, emptyDir: {}}

@@ -80,7 +80,7 @@ def test_the_kubernetes_commands_run_two_shards_behind_keys(tmp_path):
     testers = [f"--input=tcp://127.0.0.1:{port_for(f'5599 in {shard}')}" for shard in "01"]
     # Each pod has a network of its own. Here they share one, so the links inside a pod need ports of their own.
     inside = {
-        "beamformer": ["--bind=tcp://pod:5597"],
+        "beamformer": ["--bind=tcp://pod:5597", "--state=/var/lib/subbeam/beamformer-$(SHARD)"],
         "tracker": ["--input=tcp://pod:5597", "--bind=tcp://pod:5598"],
         "tester": ["--input=tcp://pod:5598", "--state=/var/lib/subbeam/tester-$(SHARD)"],
     }
@@ -106,6 +106,18 @@ def test_the_kubernetes_manifests_are_valid():
     for container in containers().values():
         _, name, *arguments = container["livenessProbe"]["exec"]["command"]
         assert cli.get_command(None, name).make_context(name, arguments).params["alive"]
+
+
+def test_every_state_is_on_a_claim_that_outlasts_its_pod():
+    documents = [document for path in MANIFESTS for document in yaml.safe_load_all(path.read_text())]
+    claims = {document["metadata"]["name"] for document in documents if document["kind"] == "PersistentVolumeClaim"}
+    for spec in (document["spec"] for document in documents if "template" in document.get("spec", {})):
+        volumes = spec["template"]["spec"]["volumes"]
+        lasting = [each["name"] for each in volumes if each.get("persistentVolumeClaim", {}).get("claimName") in claims]
+        lasting += [each["metadata"]["name"] for each in spec.get("volumeClaimTemplates", ())]
+        for container in spec["template"]["spec"]["containers"]:
+            mounts = {mount["mountPath"]: mount["name"] for mount in container["volumeMounts"]}
+            assert mounts["/var/lib/subbeam"] in lasting
 
 
 @pytest.mark.skipif(not shutil.which("docker-compose"), reason="needs docker-compose")

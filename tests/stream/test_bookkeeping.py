@@ -14,6 +14,7 @@ from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.links.backlog import Backlog
 from subbeam.stream.supervision import supervisor
+from subbeam.stream.supervision.standby import spawn
 from subbeam.stream.supervision.supervisor import Child, GaveUp
 
 
@@ -25,7 +26,7 @@ def numbered(start, stop):
 def test_a_backlog_passes_on_or_sheds_each_dwell_whole(seed):
     rng = np.random.default_rng(seed)
     dwell = int(rng.integers(1, 30))
-    sequencer, backlog, sent, taken = Sequencer(dwell, Faults()), Backlog(dwell), 0, []
+    sequencer, backlog, sent, taken = Sequencer(lambda _: dwell, Faults()), Backlog(lambda _: dwell), 0, []
     for _ in range(200):
         block = numbered(sent, sent := sent + int(rng.integers(1, 50)))
         backlog.put(*sequencer.push(block))
@@ -42,7 +43,7 @@ def test_a_backlog_passes_on_or_sheds_each_dwell_whole(seed):
 
 @pytest.mark.parametrize("block_pulses", [1, 7, 20, 500])
 def test_a_limit_on_dwells_cuts_the_stream_at_the_same_pulse(block_pulses):
-    sequencer = Sequencer(20, Faults(), dwells=3)
+    sequencer = Sequencer(lambda _: 20, Faults(), dwells=3)
     blocks = [
         block for at in range(5, 600, block_pulses) for block, _ in sequencer.push(numbered(at, at + block_pulses))
     ]
@@ -71,7 +72,7 @@ def test_a_checkpoint_leaves_another_file_as_it_is(tmp_path, content, cause):
 
 def test_a_stage_that_keeps_crashing_is_given_up_on_with_its_last_words(monkeypatch, caplog):
     monkeypatch.setattr(supervisor, "BACK_OFF_S", (0.0, 0.01))
-    child = Child("tracker", [sys.executable, "-c", "raise MemoryError('no room')"])
+    child = Child("tracker", lambda: spawn([sys.executable, "-c", "raise MemoryError('no room')"]))
     with pytest.raises(GaveUp, match=r"tracker exited with status 1 \(MemoryError: no room\).*3 times"):
         wait_for(child.keep_alive)
     assert child.restarts == caplog.text.count("Starting it again") == 2
@@ -79,7 +80,7 @@ def test_a_stage_that_keeps_crashing_is_given_up_on_with_its_last_words(monkeypa
 
 def test_a_stage_that_shows_no_life_is_started_again(monkeypatch, caplog):
     monkeypatch.setattr(supervisor, "FROZEN_S", 0.05)
-    child = Child("tracker", [sys.executable, "-c", "input()"])
+    child = Child("tracker", lambda: spawn([sys.executable, "-c", "input()"]))
     wait_for(lambda: child.kill_if_frozen() or child.keep_alive() or child.restarts)
     child.end()
     assert "tracker has shown no sign of life" in caplog.text

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import time
 import urllib.request
 
@@ -128,7 +129,7 @@ def test_a_signal_drains_the_pipeline_and_leaves_no_process(number, speed):
         run.popen.send_signal(number)
         assert run.wait() == 0
         listener.until(lambda: listener.status["ended"])
-        assert len(children) == 4
+        assert len(children) == 4 + (sys.platform == "linux")  # with the standby
         assert have_ended(children)
         assert listener.status["totals"]["pulses_processed"] == listener.counters("source")["pulses_received"]
         assert run.err == ""

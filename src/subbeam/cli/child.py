@@ -1,36 +1,37 @@
-"""What `subbeam run` starts: `python -m subbeam.cli.child STAGE JOB`."""
+"""What `subbeam run` starts: `python -m subbeam.cli.child STAGE`, with the job on its standard input."""
 
+import gc
 import signal
 import sys
-from pathlib import Path
 
-from subbeam.core.errors import InputError
-from subbeam.stream.lifetime import StopRequest, end_with_parent, show_life
+from subbeam.core.errors import BAD_INPUT_STATUS, InputError
+from subbeam.feeds.origins import inlet_for
+from subbeam.stream.lifetime import StopRequest, Watchdog, end_with_parent, tell_parent
 from subbeam.stream.logs import start_logging
+from subbeam.stream.supervision.serving import assemble
+from subbeam.stream.supervision.standby import STANDBY, stand_by
+from subbeam.stream.supervision.steps import import_stages
+from subbeam.stream.supervision.supervisor import read_job
 
 
-def _serve(job_path: Path) -> None:
-    stop = StopRequest()
-    end_with_parent(stop.end_stream, str(job_path.parent))
-    show_life()
-    from subbeam.feeds.origins import inlet_for
-    from subbeam.stream.supervision.job_file import load_job
-    from subbeam.stream.supervision.serving import assemble
-
-    job = load_job(job_path)
+def main(name: str) -> None:
+    if name == STANDBY:
+        gc.disable()
+        import_stages()
+        stand_by()
+        gc.enable()
+    (job, folder), stop = read_job(), StopRequest()
+    end_with_parent(stop.end_stream, folder)
     start_logging(job.name, "json")
-    runner = assemble(job, inlet_for)
-    signal.signal(signal.SIGTERM, stop.set)
-    runner.run(stop)
-
-
-def main(arguments: list[str]) -> None:
+    watchdog = Watchdog(tell_parent)
     try:
-        _serve(Path(arguments[1]))
+        runner = assemble(job, inlet_for)
+        signal.signal(signal.SIGTERM, stop.set)
+        runner.run(stop, watchdog)
     except InputError as error:
         print("Error:", " ".join(str(error).splitlines()), file=sys.stderr)
-        sys.exit(2)
+        sys.exit(BAD_INPUT_STATUS)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(sys.argv[1])

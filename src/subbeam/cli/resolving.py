@@ -1,5 +1,6 @@
 """The work of `subbeam resolve`: every recording is checked first, and then they are resolved in order."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -22,7 +23,7 @@ from subbeam.recordings.opening import required_array
 from subbeam.recordings.reader import Recording
 from subbeam.reports.table import ReportTable
 from subbeam.reports.writers import ReportWriter
-from subbeam.simd.cache import cache_is_warm
+from subbeam.simd.cache import progress_log
 from subbeam.stages.chain import Chain
 
 _FILE_OPTIONS = ("array", "calibration", "corrections", "gains", "cfg")
@@ -108,8 +109,13 @@ class Batch:
     def run(self, output: Output, workers: int | None, scheduler: str | None, *, with_bar: bool) -> None:
         for job in self._jobs:
             Chain(job.array, job.settings)  # refuses settings that do not fit, before any output
-        if sys.stderr.isatty() and not cache_is_warm():
-            note("Compiling the kernels. This takes under a minute, and is done once.")
+        if sys.stderr.isatty():
+            progress_log.setLevel(logging.INFO)
+            progress_log.addHandler(logging.StreamHandler())
+            for job in self._jobs[:1] if scheduler is None else ():  # here, and not unseen in every worker
+                chain = Chain(job.array, job.settings)
+                for stage in (chain.beamformer, chain.tracker, chain.tester):
+                    stage.warm_up()
         pulses = sum(job.cuts[-1] for job in self._jobs)
         bar = progress_bar("Resolving", pulses) if with_bar else nullcontext(lambda _: None)
         with output.open() as writer, bar as advance:

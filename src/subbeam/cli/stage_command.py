@@ -45,7 +45,7 @@ def _inputs(stage: str, given: tuple[str, ...], shard: int, shards: int) -> tupl
 def _serve(stage: str, values: dict[str, Any]) -> None:
     from subbeam.feeds.origins import inlet_for
     from subbeam.stream.job import stage_name
-    from subbeam.stream.lifetime import StopRequest
+    from subbeam.stream.lifetime import StopRequest, Watchdog
     from subbeam.stream.supervision.metrics import MetricsServer
     from subbeam.stream.supervision.serving import assemble
 
@@ -54,7 +54,7 @@ def _serve(stage: str, values: dict[str, Any]) -> None:
         raise InputError(f"Shards count from 0, so --shard {shard} needs --shards {shard + 1} or more.")
     if stage == "collector" and shards == 1:
         raise InputError("One shard needs no collector: its tester publishes the reports. Give --shards.")
-    stop = StopRequest().catch_signals(at_once=True)
+    stop, watchdog = StopRequest(punctual=True).catch_signals(at_once=True), Watchdog()
     take_logging(stage_name(stage, shard, shards), values)
     output = values.pop("bind") or default_endpoint(stage, shard, shards)
     job, origin = take_job(stage, output.replace("{shard}", str(shard)), values)
@@ -63,10 +63,10 @@ def _serve(stage: str, values: dict[str, Any]) -> None:
         job = replace(job, inputs=_inputs(stage, values["connect"], shard, shards))
     runner = assemble(job, origin.inlet if stage == "source" else inlet_for)
     if values["metrics"] is not None:
-        log.info("Metrics are at %s", MetricsServer(values["metrics"], job.access.open, lambda: runner.status).url)
+        log.info("Metrics are at %s", MetricsServer(values["metrics"], job.access.open, runner.present_status).url)
     log.info("Reading %s, and publishing on %s.", ", ".join(job.inputs) or origin.title, runner.outlet.endpoint)
     stop.catch_signals()
-    runner.run(stop)
+    runner.run(stop, watchdog)
 
 
 def _wiring_options(stage: str) -> list[Callable[..., Any]]:

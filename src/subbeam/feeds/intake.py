@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from subbeam.core.blocks import PulseBlock
+from subbeam.core.blocks import PulseBlock, with_fields
 from subbeam.core.errors import InputError, log
 from subbeam.feeds.feed import Feed, WrongFeed, check_fit
 from subbeam.feeds.sequencer import Sequencer
@@ -26,7 +26,9 @@ _WRONG_FEED_S = 3.0
 _FEED_FAULTS = (
     *("gaps", "stream_restarts", "shape_changes", "feed_silences", "pulses_shed", "pulses_duplicate", "pulses_late"),
     *("messages_malformed", "messages_oversized", "messages_future_version", "messages_wrong_channels"),
+    "messages_wild",
 )
+_TOLD = ("stream", "look", "pulse_rate_hz", "frequency_hz")  # of the latest block, in the status
 
 Resume = tuple[str, int] | None  # the stream and the pulse at which an earlier process stopped
 
@@ -35,10 +37,11 @@ class _Intake(Inlet):
     def __init__(self, job: Job, faults: Faults) -> None:
         self._job, self._faults = job, faults
         self._checkpoint = Checkpoint(job.state)
-        saved, dwell = self._checkpoint.saved, job.setup.settings.dwell
+        saved, dwell = self._checkpoint.saved, job.setup.dwell_pulses
         self._sequencer = Sequencer(dwell, faults, job.dwells, saved.get("sequencer"))
         if self._sequencer.progress.ended and not job.supervised:
-            self._sequencer, saved = Sequencer(dwell, faults, job.dwells), {}
+            self._sequencer.begin_again(job.dwells)
+            saved = {}
         lanes = job.setup.shards if job.stage == "source" else 1
         shed = saved["shed"] if len(saved.get("shed", ())) == lanes else [0] * lanes
         self._backlogs = [Backlog(dwell, pulses) for pulses in shed]
@@ -61,9 +64,7 @@ class _Intake(Inlet):
             self._faults.counters["pulses_received"] += len(block.samples)
             if len(block.samples):
                 cells = block.total_cells or block.samples.shape[1]
-                self._latest.update(
-                    stream=block.stream, cells=cells, look=block.look, pulse_rate_hz=block.pulse_rate_hz
-                )
+                self._latest = {key: getattr(block, key) for key in _TOLD} | {"cells": cells}
             for backlog in self._backlogs:
                 backlog.put(numbered)
         if blocks:
@@ -116,7 +117,7 @@ class ReplayIntake(_Intake):
         truth: list[dict[str, Any]] | None = None,
     ) -> None:
         super().__init__(job, faults)
-        self._sequencer.expects_new_streams = True
+        self._sequencer.is_replay = True
         self._blocks = blocks(self._sequencer.next_pulse)
         self._pulses_per_s, self._truth = pulses_per_s, truth
         self._next: PulseBlock | None = None
@@ -161,6 +162,7 @@ class FeedIntake(_Intake):
     def __init__(self, job: Job, faults: Faults, feed: Feed) -> None:
         super().__init__(job, faults)
         self._feed = feed
+        self._lacks_state = job.state is not None and not job.supervised and not self._checkpoint.saved
         self._heard_s = self._message_s = time.monotonic()
         self._shed_s, self._counted_shed = -math.inf, max(backlog.shed for backlog in self._backlogs)
         self._started = self._silent = self._closing = self._ends_stream = False
@@ -195,6 +197,13 @@ class FeedIntake(_Intake):
         if block.end and not len(block.samples):
             self._give_up_on_misfit(final=True)
         self._misfit, self._silent, self._heard_s = None, False, time.monotonic()
+        if self._lacks_state and len(block.samples):
+            self._lacks_state = False
+            dwell_before = block.first_pulse - self._job.setup.dwell_pulses(block.pulse_rate_hz)
+            if dwell_before >= (block.origin_pulse or 0):
+                self._faults.lack_state(self._job.state, f"the feed is already at pulse {block.first_pulse:,}")
+                if block.origin_pulse is None:  # a stream that starts after its origin is flagged as a gap
+                    block = with_fields(block, origin_pulse=dwell_before)
         self._admit(block)
         if block.end:
             self._announce_end()
@@ -224,7 +233,9 @@ class FeedIntake(_Intake):
         self._feed.tick()
         while self._feed.notes:
             log.warning("%s", self._feed.notes.pop(0))
-        self._sequencer.count_doubted(when_overdue=True)
+        if settled := self._sequencer.tick():
+            self._queue(settled)
+            self._save()
         self._give_up_on_misfit(final=False)
         now_s = time.monotonic()
         if self._closing and now_s > self._message_s + QUIET_S:

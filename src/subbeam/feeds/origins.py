@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.chosen_array import chosen_array
@@ -19,15 +19,16 @@ from subbeam.core.read_options import ReadOptions
 from subbeam.feeds.direct import SourceOrFeed
 from subbeam.feeds.intake import FeedIntake, ReplayIntake, Resume
 from subbeam.feeds.schemes import feed_for, names_feed
+from subbeam.recordings.opening import open_recording, required_array
+from subbeam.scenes.paths import true_paths
+from subbeam.scenes.scene_file import DEFAULT_SCENE, blaming, load_scene, shipped_names
+from subbeam.scenes.simulator import Simulator
 from subbeam.scenes.true_directions import Truth, truth_of_columns, truth_of_paths
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
 from subbeam.stream.links.backlog import BLOCK_BYTES
 from subbeam.stream.links.relay import LinkInlet, PulseInlet
 from subbeam.stream.links.runner import Inlet
-
-if TYPE_CHECKING:
-    from subbeam.recordings.reader import Recording
 
 DEFAULT_ARRAY = "elan-21l"
 _PACED_BLOCK_S = 0.02  # a paced block holds one dwell, or as many as last this long
@@ -59,6 +60,7 @@ class Origin:
     settings: dict[str, Any]  # that suit it, where the user gives none
     dwell: int | None = None  # where the origin forms the dwells itself
     pulses: int | None = None  # None: without end
+    pulse_rate_hz: float | None = None  # of a replay
     pulses_per_s: float | None = None  # None: not paced by us
     truth: Truth | None = None
 
@@ -85,8 +87,6 @@ class Origin:
 
 class _Elsewhere(Origin):
     def __init__(self, request: Request) -> None:
-        from subbeam.scenes.scene_file import load_scene
-
         super().__init__(request)
         scene = load_scene(request.scene)
         self.array, self.title, self.settings = self._array(scene.array), "", scene.settings
@@ -116,6 +116,7 @@ class _Replay(Origin):
     true_paths: list[dict[str, Any]] | None = None  # as the status tells them
 
     def _set_pace(self, pulse_rate_hz: float | None, usual_speed: float) -> None:
+        self.pulse_rate_hz = pulse_rate_hz
         speed = self.request.speed or (usual_speed if pulse_rate_hz else math.inf)
         if math.isfinite(speed):
             if not pulse_rate_hz:
@@ -139,16 +140,12 @@ class _Replay(Origin):
             resume = None
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
-        dwell = job.setup.settings.dwell
+        dwell = job.setup.dwell_pulses(self.pulse_rate_hz)
         return ReplayIntake(job, faults, lambda resume: self._blocks(dwell, resume), self.pulses_per_s, self.true_paths)
 
 
 class _Scene(_Replay):
     def __init__(self, request: Request, array: Array | None) -> None:
-        from subbeam.scenes.paths import true_paths
-        from subbeam.scenes.scene_file import DEFAULT_SCENE, blaming, load_scene
-        from subbeam.scenes.simulator import Simulator
-
         super().__init__(request)
         scene, name = load_scene(request.scene), request.scene or DEFAULT_SCENE
         seed = scene.seed if request.seed is None else request.seed
@@ -177,10 +174,8 @@ class _Scene(_Replay):
 
 class _File(_Replay):
     def __init__(self, request: Request) -> None:
-        from subbeam.recordings.opening import open_recording, required_array
-
         super().__init__(request)
-        self._recording: Recording = open_recording(request.source or "", self.options, request.dwell)
+        self._recording = open_recording(request.source or "", self.options, request.dwell)
         recording = self._recording
         self.array, self.title, self.cells = required_array(recording), recording.path.name, recording.cells
         self.dwell, self.pulses = recording.dwell, None if request.loop else recording.pulses
@@ -209,8 +204,6 @@ class _File(_Replay):
 
 
 def _refuse_scene_as_source(source: str) -> None:
-    from subbeam.scenes.scene_file import shipped_names
-
     if source in shipped_names() and not os.path.exists(source) and not any(Path().glob(f"{source}.sigmf*")):
         raise InputError(f"There is no file {source}. For the scene of that name, give --scene {source}")
 

@@ -25,7 +25,7 @@ class Recorder:
         self._feed, self.faults = feed, Faults()
         feed.probe()
         self.writer = SigmfWriter(path, feed.array, overwrite)
-        self._sequencer = Sequencer(1, self.faults)
+        self._sequencer = Sequencer(lambda _: 1, self.faults)
         feed.open(access, Limits(), self.faults)
 
     def record(self, stop: StopRequest, most_pulses: float, most_s: float) -> Iterator[int]:

@@ -9,6 +9,7 @@ import os
 import pickle
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, cached_property
@@ -16,17 +17,27 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+import llvmlite
+import numba
 import numpy as np
+from numba.core import event
+from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 
 from subbeam.core.errors import log
 
 _HERE = Path(__file__).resolve().parent
 _CHECKSUM_BYTES = 32
-_SLOWEST_KERNEL = "newton._fit_rows"
+# What an installation brings along, as the image does. It is only read.
+_INSTALLED = Path(sys.prefix, "cache", "subbeam")
+_PROGRESS_S = 3.0
+progress_log = log.getChild("compiling")
 
 
-def cache_folders() -> list[Path]:
-    """Where kernels are looked for. They are saved in the first that can be written."""
+def _own_folders() -> list[Path]:
+    """Kernels are saved in the first that can be written."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen) / "subbeam"]
     home = Path(os.path.expanduser("~"))
@@ -35,18 +46,11 @@ def cache_folders() -> list[Path]:
     return [users / "subbeam", _HERE / "__pycache__" / "kernels"]
 
 
-def cache_is_warm() -> bool:
-    """Whether the slowest kernel has been compiled before. Another array, method or release may still need its own."""
-    return any(any(folder.glob(f"{_SLOWEST_KERNEL}-*")) for folder in cache_folders())
-
-
 @cache
 def _toolchain() -> bytes:
     """What turns Python into machine code: numba, and the code generators of this package."""
-    from importlib.metadata import version  # slow to import
-
-    sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py"))]
-    return b"".join([f"{sys.version} {version('numba')} {version('llvmlite')} {np.__version__}".encode(), *sources])
+    sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py")) if path.stem not in ("cache", "threads")]
+    return b"".join([f"{sys.version} {numba.__version__} {llvmlite.__version__} {np.__version__}".encode(), *sources])
 
 
 def _code_words(code: CodeType, namespace: dict[str, Any], seen: set[int]) -> Iterator[str]:
@@ -88,6 +92,38 @@ def _type_words(kind: Any) -> str:
     return f"{kind} {getattr(kind, 'instance_class', '')} {getattr(kind, 'fields', '')} {members}"
 
 
+class _Progress(event.Listener):
+    """Says how many of a kernel's functions are compiled, once that has taken a while."""
+
+    def __init__(self) -> None:
+        self.depth = 0  # of functions within functions; 0 when none is being compiled
+
+    def on_start(self, started: Any) -> None:
+        if not self.depth:
+            kernel, self._left = started.data["dispatcher"], set[int]()
+            self._name = kernel.py_func.__module__.removeprefix("subbeam.").removeprefix("stages.")
+            if isinstance(kernel._cache, KernelCache):  # the caller's own numba functions are not our business
+                list(_words(kernel, self._left))
+            self._functions, self._due_s = len(self._left), time.monotonic() + _PROGRESS_S / 3
+        self.depth += 1
+
+    def on_end(self, ended: Any) -> None:
+        self.depth -= 1
+        self._left.discard(id(ended.data["dispatcher"].py_func))
+        if self._left and time.monotonic() > self._due_s:
+            self._due_s, done = time.monotonic() + _PROGRESS_S, self._functions - len(self._left)
+            progress_log.info("Compiling %s, once only: %d of %d functions.", self._name, done, self._functions)
+
+
+PROGRESS = _Progress()
+event.register("numba:compile", PROGRESS)
+
+
+def prepare_loading() -> None:
+    """All that a cached kernel needs. Numba's own cache prepares the whole compiler, which takes far longer."""
+    rtsys.initialize(cpu_target.target_context)
+
+
 class KernelCache:
     """Stands in for numba's `FunctionCache`: one file for each kernel, argument types and processor."""
 
@@ -105,11 +141,9 @@ class KernelCache:
         return f"{self.py_func.__module__.rpartition('.')[2]}.{self.py_func.__name__}-{digest}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        from numba.core.compiler import CompileResult  # this module also serves commands that compile nothing
-
-        context.refresh()
+        prepare_loading()
         name = self._file_name(signature, context.codegen())
-        for folder in cache_folders():
+        for folder in (*_own_folders(), _INSTALLED):
             try:
                 content = (folder / name).read_bytes()
             except OSError:
@@ -120,10 +154,8 @@ class KernelCache:
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        from numba.core.serialize import dumps
-
         name, payload = self._file_name(signature, result.codegen), dumps(result._reduce())
-        if not any(_write(folder / name, hashlib.sha256(payload).digest() + payload) for folder in cache_folders()):
+        if not any(_write(folder / name, hashlib.sha256(payload).digest() + payload) for folder in _own_folders()):
             _say_unsaved()
 
     def flush(self) -> None:
@@ -152,5 +184,5 @@ def _write(path: Path, content: bytes) -> bool:
 def _say_unsaved() -> None:
     log.warning(
         "The kernel cache %s cannot be written, so each start compiles. Free some room, or set NUMBA_CACHE_DIR.",
-        cache_folders()[0],
+        _own_folders()[0],
     )

@@ -15,7 +15,8 @@ from subbeam.stream.wire.messages import plain
 _MARK = b"subbeam state "
 _VERSION = 1
 _SLOT_BYTES = 32 << 10
-_FILE_BYTES = 32 + 2 * _SLOT_BYTES
+LARGE_SLOT_BYTES = 512 << 10  # holds a few numbers for each channel, or the counters of every shard
+_FIRST_LINE_BYTES = 32
 _SLOT_HEADER = struct.Struct("<QII")  # serial number, length, checksum
 
 
@@ -25,46 +26,45 @@ class Checkpoint:
     Without a path it keeps nothing.
     """
 
-    def __init__(self, path: str | None = None) -> None:
+    def __init__(self, path: str | None = None, slot_bytes: int = _SLOT_BYTES) -> None:
         self.saved: dict[str, Any] = {}
-        self._serial = 0
-        self._memory = None if path is None else _mapped(Path(path))
+        self._serial, self._slot_bytes = 0, slot_bytes
+        self._memory = None if path is None else _mapped(Path(path), _FIRST_LINE_BYTES + 2 * slot_bytes)
         if self._memory is None:
             return
         for slot in (0, 1):
             start = self._start(slot)
             serial, length, checksum = _SLOT_HEADER.unpack_from(self._memory, start)
-            packed = self._memory[start + _SLOT_HEADER.size :][:length]
+            packed = self._memory[start + _SLOT_HEADER.size : start + _SLOT_HEADER.size + length]
             if length and serial > self._serial and zlib.crc32(packed, serial & 0xFFFFFFFF) == checksum:
                 self._serial, self.saved = serial, msgpack.unpackb(packed, unicode_errors="surrogatepass")
 
-    @staticmethod
-    def _start(serial: int) -> int:
-        return _FILE_BYTES - (1 + serial % 2) * _SLOT_BYTES
+    def _start(self, serial: int) -> int:
+        return _FIRST_LINE_BYTES + (1 - serial % 2) * self._slot_bytes
 
     def save(self, values: dict[str, Any]) -> None:
         if self._memory is not None:
             self._serial += 1
             packed = msgpack.packb(values, default=plain, unicode_errors="surrogatepass")
-            if len(packed) > _SLOT_BYTES - _SLOT_HEADER.size:
+            if len(packed) > self._slot_bytes - _SLOT_HEADER.size:
                 raise ValueError("the state does not fit its file")
             header = _SLOT_HEADER.pack(self._serial, len(packed), zlib.crc32(packed, self._serial & 0xFFFFFFFF))
             start = self._start(self._serial)
             self._memory[start : start + len(header) + len(packed)] = header + packed
 
 
-def _mapped(path: Path) -> mmap.mmap:
+def _mapped(path: Path, size: int) -> mmap.mmap:
     first_line = b"%s%d\n" % (_MARK, _VERSION)
     try:
         with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o600), "r+b") as file:
-            found = file.readline(32)
+            found = file.readline(_FIRST_LINE_BYTES)
             if found and found != first_line:
                 cause = "is from a later subbeam" if found.startswith(_MARK) else "is not a subbeam state file"
                 raise InputError(f"{path} {cause}. Give --state another path.")
-            if os.fstat(file.fileno()).st_size != _FILE_BYTES:
+            if os.fstat(file.fileno()).st_size != size:
                 file.seek(0)
-                file.write(first_line.ljust(_FILE_BYTES, b"\0"))
+                file.write(first_line.ljust(size, b"\0"))
                 file.flush()
-            return mmap.mmap(file.fileno(), _FILE_BYTES)
+            return mmap.mmap(file.fileno(), size)
     except OSError as error:
         raise InputError(f"Cannot keep state in {path}: {error.strerror}. Give --state another path.") from None

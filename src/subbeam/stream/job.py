@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
+from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import Limits
 
 STAGES = ("source", "beamformer", "tracker", "tester")
 # The source knows the geometry, and cuts, shards and sheds by the rest. It needs to agree on no others.
-_SOURCE_KEYS = ("channels", "array positions", "dwell", "interference_cells", "shards")
+_SOURCE_KEYS = ("channels", "array positions", "dwell", "dwell_s", "band_hz", "interference_cells", "shards")
 
 
 def stage_name(stage: str, shard: int, shards: int) -> str:
@@ -68,6 +69,13 @@ class Setup:
             if theirs.get(key) != text
         )
 
+    def dwell_pulses(self, pulse_rate_hz: float | None) -> int:
+        """Where the settings need a rate that is not given, it is for the beamformer to refuse the pulses."""
+        try:
+            return self.settings.dwell_pulses(pulse_rate_hz)
+        except InputError:
+            return self.settings.dwell
+
     def array_at(self, frequency_hz: float | None) -> Array:
         """An array that is given in wavelengths only stays as it is."""
         retuned = frequency_hz and self.array.frequency_hz not in (None, frequency_hz)
@@ -92,6 +100,12 @@ class Job:
     supervised: bool = False  # by `run`, which is then the collector
     strict: bool = False  # whether data that does not fit stops the stage, as a file should and a feed should not
     source: dict[str, Any] = field(default_factory=dict)  # the command's options that say what to read
+
+    @property
+    def own_state(self) -> str | None:
+        """The checkpoint of the stage's own work. That of its inlet or outlet is at `state`."""
+        suffix = {"source": "", "beamformer": ".receiver", "tester": ".tracks"}.get(self.stage)
+        return None if self.state is None or suffix is None else self.state + suffix
 
     @property
     def name(self) -> str:

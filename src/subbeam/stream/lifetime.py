@@ -1,24 +1,44 @@
-"""When a process stops: on a signal, at its parent's word, or with its parent."""
+"""When a process stops: on a signal, at its parent's word, with its parent, or because it hangs."""
 
 import os
 import shutil
 import signal
+import socket
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NoReturn
+
+from subbeam.core.errors import log
 
 DRAIN = b"d"
+STOP_S = 20.0  # from a signal to the end of the process, whatever holds it up
+FROZEN_S = 20.0
 _ECHO_S = 0.5
+_LAST_WORDS_S = 0.25
+
+
+def _abandon(reason: str) -> NoReturn:
+    """Ends the process from a side thread, even if it is the log that blocks."""
+    writer = threading.Thread(target=log.error, args=("%s", reason), daemon=True)
+    writer.start()
+    writer.join(_LAST_WORDS_S)
+    os._exit(1)
 
 
 class StopRequest:
-    """True after SIGTERM or Ctrl-C. A second signal ends the process at once, for those who will not wait."""
+    """True after SIGTERM or Ctrl-C. A second signal ends the process at once, for those who will not wait.
 
-    def __init__(self) -> None:
+    A `punctual` one also ends it within STOP_S of the first.
+    """
+
+    def __init__(self, punctual: bool = False) -> None:
         self.signal: int | None = None
         self.ends_stream = False
-        self._signalled_s = 0.0
+        self._punctual, self._signalled_s = punctual, 0.0
 
     def __bool__(self) -> bool:
         return self.signal is not None or self.ends_stream
@@ -26,6 +46,11 @@ class StopRequest:
     def set(self, number: int = signal.SIGTERM, _frame: object = None) -> None:
         if self.signal is None:
             self.signal, self._signalled_s = number, time.monotonic()
+            if self._punctual:
+                reason = "Cannot finish in time, most likely because nobody reads the output. Exiting."
+                timer = threading.Timer(STOP_S - 4 * _LAST_WORDS_S, _abandon, [reason])
+                timer.daemon = True
+                timer.start()
         # Wrappers such as `timeout` and `uv run` deliver one signal twice.
         elif time.monotonic() > self._signalled_s + _ECHO_S:
             os._exit(128 + number)
@@ -41,15 +66,55 @@ class StopRequest:
         return self
 
 
-def show_life() -> None:
-    """Writes an empty line to standard output every second, however long the main thread is busy."""
+def _tell_systemd() -> None:
+    """As sd_notify(3) does, for a unit with `WatchdogSec`."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
+            notifier.sendto(b"WATCHDOG=1", socket.MSG_DONTWAIT, "\0" + address[1:] if address[0] == "@" else address)
 
-    def tick() -> None:
-        with suppress(OSError):
-            while os.write(1, b"\n"):
-                time.sleep(1.0)
 
-    threading.Thread(target=tick, daemon=True).start()
+def tell_parent() -> None:
+    os.write(1, b"\n")
+
+
+class Watchdog:
+    """Gives a sign of life every second while the main thread keeps coming round, and ends the process once it hangs.
+
+    Where this thread is stopped too, the sign fails, and whoever waits for it ends the process.
+
+    Attributes:
+        turns: The main loop counts it up. Before the first, work of any length is no hang, but an idle wait is.
+        excuse_s: How much longer than FROZEN_S the present turn may work. It is asked only about a slow turn.
+    """
+
+    def __init__(self, show_life: Callable[[], None] = _tell_systemd, *, ends: bool = True) -> None:
+        self.turns = 0
+        self.excuse_s: Callable[[], float] = lambda: 0.0
+        threading.Thread(target=self._watch, args=(show_life, ends), daemon=True).start()
+
+    def _watch(self, show_life: Callable[[], None], ends: bool) -> None:
+        # Time is counted in our own steps, which leaves out any in which the whole process was paused.
+        step_s, stalled_s, turns = FROZEN_S / 20, 0.0, 0
+        while True:
+            if stalled_s < FROZEN_S:
+                with suppress(OSError):
+                    show_life()
+            elif ends:
+                place = traceback.extract_stack(sys._current_frames()[threading.main_thread().ident or 0])[-1]
+                _abandon(f"Stuck for {FROZEN_S:g} s in {place.name}, at {place.filename}:{place.lineno}. Exiting.")
+            used_s = time.process_time()
+            time.sleep(step_s)
+            if self.turns != turns:
+                stalled_s, turns = 0.0, self.turns
+            elif time.process_time() - used_s < step_s / 100:
+                stalled_s += step_s
+            elif turns and not _is_compiling():
+                stalled_s += step_s * FROZEN_S / (FROZEN_S + self.excuse_s())
+
+
+def _is_compiling() -> bool:
+    kernels = sys.modules.get("subbeam.simd.cache")  # a process without kernels should not wait for numba
+    return bool(getattr(getattr(kernels, "PROGRESS", None), "depth", 0))
 
 
 def end_with_parent(on_drain: Callable[[], None] = lambda: None, folder: str | None = None) -> None:

@@ -1,5 +1,6 @@
 """`subbeam run`: the whole pipeline on this host."""
 
+from contextlib import closing
 from typing import Any
 
 import click
@@ -15,6 +16,8 @@ from subbeam.cli.stream_options import (
     take_logging,
 )
 from subbeam.stream.defaults import REPORT_ENDPOINT
+from subbeam.stream.lifetime import StopRequest
+from subbeam.stream.supervision.standby import Standby
 
 
 @click.command("run")
@@ -33,10 +36,9 @@ def command(**values: Any) -> None:
 
     With no arguments, it resolves two simulated targets half a beamwidth apart. Ctrl-C stops it.
     """
-    from subbeam.stream.lifetime import StopRequest
-
-    stop = StopRequest().catch_signals(at_once=True)
-    from subbeam.cli.running import Extras, run_pipeline
+    stop = StopRequest(punctual=True).catch_signals(at_once=True)
+    standby = click.get_current_context().with_resource(closing(Standby("subbeam.cli.child")))
+    from subbeam.cli.running import Extras, run_pipeline  # while the standby does its own imports
 
     take_logging("run", values)
     output = take_output(values)
@@ -47,5 +49,6 @@ def command(**values: Any) -> None:
         metrics=values["metrics"],
         view=values["view"] or values["view_port"] is not None,
         view_port=values["view_port"],
+        standby=standby,
     )
     raise SystemExit(run_pipeline(job, origin, extras, stop.catch_signals()))

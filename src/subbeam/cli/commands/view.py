@@ -79,7 +79,7 @@ def command(source: str | None, host: str, with_parent: bool, **values: Any) -> 
     import webbrowser
 
     from subbeam.stream.access import check_host
-    from subbeam.stream.lifetime import StopRequest, end_with_parent
+    from subbeam.stream.lifetime import StopRequest, Watchdog, end_with_parent
     from subbeam.viewer.browser import at_a_desktop
     from subbeam.viewer.live import LiveFeed
     from subbeam.viewer.server import PageServer
@@ -102,6 +102,8 @@ def command(source: str | None, host: str, with_parent: bool, **values: Any) -> 
         if at_a_desktop() if values["browser"] is None else values["browser"]:
             # With some browsers this returns only when the window is closed.
             threading.Thread(target=webbrowser.open, args=(server.url,), daemon=True).start()
+        watchdog = Watchdog(ends=False)
         while not stop:
             wait(_WAKE_S)
+            watchdog.turns += 1
         server.shutdown()

@@ -2,10 +2,11 @@
 
 import time
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
-from subbeam.core.blocks import StreamBlock, piece, time_stamps, with_fields
+from subbeam.core.blocks import PulseBlock, StreamBlock, piece, time_stamps, with_fields
 from subbeam.stream.wire.messages import Progress
 
 # Large enough to hide the Python around a block, and small enough that the few on each link add little delay.
@@ -13,10 +14,12 @@ BLOCK_BYTES = 2 << 20
 _OVERHEAD_BYTES = 1024  # of a queued block, however few its samples
 
 Numbered = tuple[StreamBlock, Progress]
+DwellPulses = Callable[[float | None], int]  # the length of a dwell at a pulse rate
 
 
-def _weight(block: StreamBlock) -> int:
-    beside = (*block.cell_labels.values(), block.cells, block.stamps)
+def weight(block: PulseBlock) -> int:
+    """The bytes that a block takes while it waits."""
+    beside = (*block.cell_labels.values(), block.cells, getattr(block, "stamps", None))
     return block.samples.nbytes + sum(each.nbytes for each in beside if each is not None) + _OVERHEAD_BYTES
 
 
@@ -36,7 +39,7 @@ def _continues(earlier: StreamBlock, later: StreamBlock) -> bool:
         and (later.look, later.pulse_rate_hz) == (earlier.look, earlier.pulse_rate_hz)
         and (later.time_ns is None) == (earlier.time_ns is None)
         and (later.frequency_hz, later.flags) == (earlier.frequency_hz, earlier.flags)
-        and later.overdriven == earlier.overdriven
+        and (later.overdriven, later.timeless) == (earlier.overdriven, earlier.timeless)
         and later.cell_labels.keys() == earlier.cell_labels.keys()
         and all(np.array_equal(later.cell_labels[key], labels, True) for key, labels in earlier.cell_labels.items())
     )
@@ -54,8 +57,8 @@ def _joined(blocks: list[StreamBlock]) -> StreamBlock:
 class Backlog:
     """A queue of numbered blocks. `bytes` is its size, and `shed` counts the pulses that it has dropped."""
 
-    def __init__(self, dwell: int, shed: int = 0) -> None:
-        self._dwell = dwell
+    def __init__(self, dwell_pulses: DwellPulses, shed: int = 0) -> None:
+        self._dwell_pulses = dwell_pulses
         self._queue: deque[Numbered] = deque()
         self._promised: deque[Numbered] = deque()  # the rest of a dwell whose start has left
         # Each is (which stream, a pulse number at the edge of a dwell).
@@ -70,7 +73,7 @@ class Backlog:
 
     def put(self, numbered: Numbered) -> None:
         self._queue.append(numbered)
-        self.bytes += _weight(numbered[0])
+        self.bytes += weight(numbered[0])
         if len(self._queue) == 1 and (pulses := self._pulses_before(self._shed_until)):
             self._drop(pulses)
 
@@ -115,7 +118,9 @@ class Backlog:
     def _dwell_end(self, numbered: Numbered) -> tuple[object, int]:
         block, progress = numbered
         stop = block.first_pulse + len(block.samples)
-        return (progress[:2], block.stream), stop + -(stop - (block.origin_pulse or 0)) % self._dwell
+        return (progress[:2], block.stream), stop + -(stop - (block.origin_pulse or 0)) % self._dwell_pulses(
+            block.pulse_rate_hz
+        )
 
     def _pulses_before(self, edge: tuple[object, int]) -> int:
         block, progress = self._queue[0]
@@ -125,11 +130,11 @@ class Backlog:
 
     def _pop(self, most_pulses: int) -> Numbered:
         numbered = self._queue.popleft()
-        self.bytes -= _weight(numbered[0])
+        self.bytes -= weight(numbered[0])
         if len(numbered[0].samples) > most_pulses:
             numbered, rest = _split(numbered, most_pulses)
             self._queue.appendleft(rest)
-            self.bytes += _weight(rest[0])
+            self.bytes += weight(rest[0])
         return numbered
 
     def _drop(self, pulses: int) -> None:

@@ -12,12 +12,12 @@ import numpy as np
 from subbeam.arrays.mounting import Mounting
 from subbeam.core.flags import Flag, flag_words
 from subbeam.reports.table import ReportTable
-from subbeam.stream.checkpoint import Checkpoint
+from subbeam.stream.checkpoint import LARGE_SLOT_BYTES, Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job, Setup
 from subbeam.stream.links.ledger import Ledger, TestedDwells
 from subbeam.stream.links.merging import PATIENCE_S, Merger
-from subbeam.stream.links.runner import HEARTBEAT_S, Item, Outlet
+from subbeam.stream.links.runner import HEARTBEAT_S, LINGER_S, Item, Outlet
 from subbeam.stream.links.sockets import Publisher
 from subbeam.stream.wire import messages as wire
 from subbeam.stream.wire.report_packing import pack_reports
@@ -25,7 +25,6 @@ from subbeam.stream.wire.report_packing import pack_reports
 # Together these bound what a stalled subscriber can cost, to about 100 MB.
 _REPORTS_PER_MESSAGE = 128
 _QUEUED_MESSAGES = 1000
-_LINGER_S = 2.0
 _MOST_DELAYS = 10_000
 
 
@@ -49,9 +48,9 @@ def _flagged_as_gap(table: ReportTable, first_pulse: int) -> ReportTable:
 class _Summary:
     """Counts, flags, rates, delay and misfit, for the status."""
 
-    def __init__(self) -> None:
-        self._counts: Counter[int] = Counter()
-        self._flags: Counter[str] = Counter()
+    def __init__(self, saved: dict[str, Any]) -> None:
+        self._counts = Counter({int(count): decisions for count, decisions in saved.get("counts", {}).items()})
+        self._flags: Counter[str] = Counter(saved.get("flags"))
         self._recent: list[tuple[np.ndarray, ...]] = []
         self._delays_ns: deque[int] = deque(maxlen=_MOST_DELAYS)
         self._since: tuple[float, int, int] | None = None
@@ -103,19 +102,35 @@ class _Summary:
         return sum(count * decisions for count, decisions in self._counts.items())
 
 
+def _carried_over(entry: dict[str, Any], stages: dict[str, Any]) -> dict[str, Any]:
+    """A stage's entry, with what its earlier processes had counted. `stages` keeps that, and is brought up to date."""
+    name, started_ns = f"{entry['stage']} {entry['shard']}", entry.get("started_ns", 0)
+    known_ns, earlier, latest = stages.get(name, (started_ns, {}, {}))
+    earlier = earlier if started_ns == known_ns else latest
+    now = {key: earlier.get(key, 0) + value for key, value in entry["counters"].items() if type(value) in (int, float)}
+    stages[name] = (started_ns, earlier, counters := latest | {key: max(now[key], latest.get(key, 0)) for key in now})
+    return {**entry, "counters": counters}
+
+
 class Collector(Outlet):
     """Never waits for a subscriber. `on_reports` and `on_status` are called in line, and so can hold it back."""
 
     def __init__(self, job: Job, faults: Faults) -> None:
-        self._faults = faults
+        self._job, self._faults = job, faults
         self._checkpoint = Checkpoint(job.state)
+        # What the last status said, so that no counter falls. It is too much to save with every block.
+        self._told = Checkpoint(job.state and f"{job.state}.counts", LARGE_SLOT_BYTES)
+        if not self._checkpoint.saved:
+            self._told.saved = {}
+        self._losses, self._stages = self._told.saved.get("losses", {}), self._told.saved.get("stages", {})
+        self._may_lack_state = not (job.supervised or self._checkpoint.saved)
         self._publisher = Publisher(job.output, job.access, lossless=False, queued_messages=_QUEUED_MESSAGES)
         self.socket, self.endpoint = self._publisher.socket, self._publisher.endpoint
-        self.ledger = Ledger(job.setup.shards, self._checkpoint.saved.get("ledger"))
+        self.ledger = Ledger(job.setup.shards, self._checkpoint.saved.get("ledger"), job.supervised or bool(job.state))
         self._sequence: int = self._checkpoint.saved.get("sequence", 0)
         patience_s = math.inf if job.strict else PATIENCE_S
         self._merger = Merger(job.setup.shards, patience_s) if job.setup.shards > 1 else None
-        self._summary, self._described = _Summary(), _described(job.setup)
+        self._summary, self._described = _Summary(self._told.saved), _described(job.setup)
         self._told_ended = [False] * job.setup.shards
         self._gap_before = [False] * job.setup.shards
         self._beat_s = 0.0
@@ -130,6 +145,10 @@ class Collector(Outlet):
     def put(self, lane: int, item: Item) -> None:
         tested, progress, shard, _ = item
         self._gap_before[shard] |= self.ledger.enter(shard, progress, tested)
+        if self._may_lack_state and self.ledger.joined_at:
+            self._may_lack_state = False
+            counted = "count as lost" if self._job.state else "may be left out of its counts"
+            self._faults.lack_state(self._job.state, f"{self.ledger.joined_at:,} pulses have gone by, which {counted}")
         table = None if tested is None else tested.table
         if tested is not None and tested.pulses and self._gap_before[shard]:
             table, self._gap_before[shard] = _flagged_as_gap(tested.table, tested.first_pulse), False
@@ -164,6 +183,7 @@ class Collector(Outlet):
                 listener(table)
 
     def tick(self) -> None:
+        self._publisher.stay_reachable()
         joined = self._publisher.read_subscriptions()
         # A health check gets its answer at once, but a flood of subscriptions gets no flood of answers.
         if any(wire.STATUS.startswith(topic) for topic in joined) and time.monotonic() > self._beat_s + 0.2:
@@ -181,22 +201,25 @@ class Collector(Outlet):
 
     def beat(self, status: dict[str, Any]) -> dict[str, Any]:
         self._beat_s = time.monotonic()
-        account = self.ledger.worst
-        summary = self._summary.describe(account.processed, self._sequence, self.ended)
+        summary = self._summary.describe(self.ledger.processed, self._sequence, self.ended)
+        self._losses = self.ledger.losses(self._losses)
+        stages = [_carried_over(entry, self._stages) for entry in status["stages"]]
+        self._told.save({**summary, "losses": self._losses, "stages": self._stages})
         status = {
             **status,
             **self._described,
             **summary,
+            "stages": stages,
             "ended": self.ended,
             "next_sequence": self._sequence,
             "totals": {
-                "pulses_processed": account.processed,
-                "pulses_lost": account.lost,
-                "dwells": account.dwells,
+                "pulses_processed": self.ledger.processed,
+                "pulses_lost": sum(self._losses.values()),
+                "dwells": min(account.dwells for account in self.ledger.accounts),
                 "reports": self._sequence,
                 "targets": self._summary.targets,
             },
-            "losses": {"missing": account.missing, "shed": account.shed, "in_transit": account.in_transit},
+            "losses": self._losses,
         }
         self._publisher.send(wire.encode_status(status))
         for listener in self.on_status:
@@ -210,4 +233,4 @@ class Collector(Outlet):
 
     def close(self) -> None:
         self.publish_held()
-        self._publisher.close(_LINGER_S)
+        self._publisher.close(LINGER_S)

@@ -13,7 +13,7 @@ from subbeam.stream.faults import Faults
 from subbeam.stream.job import STAGES, Job
 from subbeam.stream.links.backlog import BLOCK_BYTES, Backlog, Numbered
 from subbeam.stream.links.ledger import TestedDwells
-from subbeam.stream.links.runner import DRAIN_S, SILENT_STAGE_S, Inlet, Item, Outlet
+from subbeam.stream.links.runner import LINGER_S, SILENT_STAGE_S, Inlet, Item, Outlet
 from subbeam.stream.links.sockets import MEGABYTE, InputSocket, Publisher
 from subbeam.stream.wire import codec
 from subbeam.stream.wire import messages as wire
@@ -26,7 +26,7 @@ _MOST_BLOCK_BYTES = 4096 * MEGABYTE
 _TOPICS = {"source": wire.PULSE, "beamformer": b"beams", "tracker": b"fits", "tester": b"results"}
 _CARRIES = {"beamformer": blocks.BeamBlock, "tracker": blocks.FitBlock, "tester": TestedDwells}
 _CLASSES: tuple[Any, ...] = (*filter(is_dataclass, vars(blocks).values()), blocks.Fits, ReportTable, TestedDwells)
-_PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "truth", "receiver", "ended")
+_PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "frequency_hz", "truth", "receiver", "ended")
 _ENTRY_TYPES = {"stage": str, "shard": int, "age_s": float, "problems": list, "counters": dict}
 
 
@@ -35,6 +35,11 @@ def topics(sender: str, shard: int, shards: int) -> tuple[bytes, bytes]:
     if sender != "source" or shards == 1:
         return _TOPICS[sender], wire.STATUS
     return b"shard %d." % shard, b"status %d." % shard
+
+
+def _awaiting(shard: int) -> bytes:
+    """Nothing is sent on this topic. A beamformer subscribes to it until it has heard of the stream's end."""
+    return b"awaiting %d." % shard
 
 
 class Upstream:
@@ -197,7 +202,7 @@ class PulseInlet(LinkInlet):
     def __init__(self, job: Job, faults: Faults) -> None:
         super().__init__(job, faults)
         self.receiver = self._links[0][0]
-        self._backlog = Backlog(job.setup.settings.dwell)
+        self._backlog = Backlog(job.setup.dwell_pulses)
         self._open: Numbered | None = None  # the latest block, unless it ended its stream
         self._reached: Item | None = None  # what to say once the backlog is empty
 
@@ -207,6 +212,8 @@ class PulseInlet(LinkInlet):
 
     def pump(self) -> None:
         while self._backlog.bytes < BLOCK_BYTES and (item := super().take(0)) is not None:
+            if item.block is None or not item.progress.ended:
+                self.receiver.want(_awaiting(self._job.shard), not item.progress.ended)
             self._reached = (
                 item if item.block is None and (item.progress.ended or self._links[0][1].disagrees) else None
             )
@@ -261,6 +268,7 @@ class LinkOutlet(Outlet):
         return [topic, *codec.encode(message)]
 
     def tick(self) -> None:
+        self._publisher.stay_reachable()
         self.beat_now |= bool(self._publisher.read_subscriptions())
         self._absent = [lane for lane, pair in enumerate(self._topics) if not self._publisher.has_subscriber(pair[0])]
         if self._publisher.clients_refused:
@@ -304,5 +312,8 @@ class LinkOutlet(Outlet):
     def owes_heartbeat(self) -> bool:
         return any(self._beats)
 
+    def is_awaited(self) -> bool:
+        return any(self._publisher.has_subscriber(_awaiting(lane), exactly=True) for lane in range(self.lanes))
+
     def close(self) -> None:
-        self._publisher.close(DRAIN_S)
+        self._publisher.close(LINGER_S)

@@ -8,18 +8,22 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import zmq
 
 from subbeam.core.errors import InputError, log
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job, stage_name
-from subbeam.stream.lifetime import StopRequest
-from subbeam.stream.links.sockets import wait_readable
+from subbeam.stream.lifetime import STOP_S, StopRequest, Watchdog
+from subbeam.stream.links.sockets import MEGABYTE, wait_readable
 from subbeam.stream.wire.messages import Progress
 
 HEARTBEAT_S = 1.0
 SILENT_STAGE_S = 5.0
-DRAIN_S = 20.0
+LINGER_S = 1.0  # for the last messages of a socket that closes
+DRAIN_S = STOP_S - 3 * LINGER_S
+# Beyond the watchdog's usual patience. It is some hundred times what a megabyte of pulses takes.
+_WORK_S_PER_MB = 2.0
 _TICK_S = 0.1
 # ZeroMQ cannot signal that a lossless publisher has room again, so a held-back stage tries this often.
 _RETRY_S = 0.003
@@ -106,6 +110,10 @@ class Outlet(ABC):
         """Whether the last heartbeat is still waiting for room."""
         return False
 
+    def is_awaited(self) -> bool:
+        """Whether the next stage has yet to hear of the stream's end."""
+        return False
+
     @abstractmethod
     def close(self) -> None: ...
 
@@ -138,28 +146,44 @@ class Runner:
         self._next_tick_s = self._next_beat_s = 0.0
         self._busy_s, self._busy_since_s, self._busy = 0.0, time.monotonic(), 0.0
         self._refusal = ("", -math.inf)  # why the stage last refused a block, and when
+        self._block: Any = None  # the latest
+        self._beat_s, self._started_ns = time.monotonic(), time.time_ns()
 
-    def run(self, stop: StopRequest) -> None:
+    def run(self, stop: StopRequest, watchdog: Watchdog) -> None:
         """Until told to stop or out of blocks; then until what was on its way has been passed on."""
+        watchdog.excuse_s = self._work_s
         try:
             # Under `run`, a source that has finished stays, to tell that to any stage that is restarted.
-            while not (stop or (self._inlet.finished() and not self._job.supervised)):
+            while not (stop or (self._inlet.finished() and not self._job.supervised and self._delivered())):
                 self.turn()
+                watchdog.turns += 1
             self._inlet.drain(stop.ends_stream)
             deadline_s = time.monotonic() + DRAIN_S
             while self.started and not self._drained() and time.monotonic() < deadline_s:
                 self.turn()
+                watchdog.turns += 1
             self.beat()
             while self.outlet.owes_heartbeat() and time.monotonic() < deadline_s:
                 time.sleep(_RETRY_S)
                 self.outlet.flush()
-            log.info("Stopped.")
+            (log.debug if self._job.supervised else log.info)("Stopped.")
         finally:
             self.close()
 
     def close(self) -> None:
         self._inlet.close()
         self.outlet.close()
+
+    def _work_s(self) -> float:
+        """A stage's work grows with its block. A replay's source cannot know how long its next one takes to read."""
+        if self._job.stage == "source" and not self._job.inputs:
+            return 10 * STOP_S
+        arrays = [each for each in getattr(self._block, "__dict__", {}).values() if isinstance(each, np.ndarray)]
+        return _WORK_S_PER_MB * sum(each.nbytes for each in arrays) / MEGABYTE
+
+    def _delivered(self) -> bool:
+        """A socket that closes gives up on what is unsent, and the next stage may be held up for any time."""
+        return self._drained() and not self.outlet.is_awaited()
 
     def _drained(self) -> bool:
         has_room = len(self.outlet.flush()) == self.outlet.lanes
@@ -186,6 +210,7 @@ class Runner:
             self._wait(lanes, now_s)
 
     def _process(self, item: Item) -> list[Item]:
+        self._block = item.block
         try:
             return self._step(item)
         except InputError as error:
@@ -214,7 +239,7 @@ class Runner:
             self._inlet.tick()
 
     def beat(self) -> None:
-        now_s = time.monotonic()
+        now_s = self._beat_s = time.monotonic()
         # A stage that passes on a heartbeat waits a little longer for the next, so that it sends one and not two.
         self._next_beat_s = now_s + HEARTBEAT_S * (1.2 if self._inlet.beat_now else 1.0)
         self._inlet.beat_now = self.outlet.beat_now = False
@@ -222,6 +247,7 @@ class Runner:
             self._busy, self._busy_s, self._busy_since_s = self._busy_s / (now_s - self._busy_since_s), 0.0, now_s
         status = {**self._inlet.describe(), **self._step.beat()}
         problems = status.pop("problems", []) if self.started else []
+        problems += self._faults.problems()
         if self.outlet.absent():
             problems.append("The next stage is not listening.")
         if now_s - self._refusal[1] < SILENT_STAGE_S:
@@ -231,6 +257,7 @@ class Runner:
             "stage": self._job.stage,
             "shard": self._job.shard,
             "pid": os.getpid(),
+            "started_ns": self._started_ns,
             "state": "running" if self.started and not self.outlet.absent() else "waiting",
             "age_s": 0.0,
             "busy": min(1.0, self._busy),
@@ -243,6 +270,15 @@ class Runner:
         self.status = self.outlet.beat(
             {**status, "time_ns": time.time_ns(), "healthy": not problems, "problems": problems, "stages": stages}
         )
+
+    def present_status(self) -> dict[str, Any]:
+        """For another thread: the latest status, or what is wrong if this one has stopped giving any."""
+        status, age_s = self.status, time.monotonic() - self._beat_s
+        if age_s < SILENT_STAGE_S:
+            return status
+        stages = [{**entry, "age_s": entry["age_s"] + age_s} for entry in status.get("stages", ())]
+        rates = dict.fromkeys(status.get("rates", ()), 0.0)
+        return {**status, "healthy": False, "stages": stages, "rates": rates, "delay_s": None}
 
     def _name(self, entry: dict[str, Any]) -> str:
         return stage_name(entry["stage"], entry["shard"], self._job.setup.shards)

@@ -5,6 +5,8 @@ import math
 import os
 import re
 import socket as system_socket
+import struct
+import sys
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -26,6 +28,9 @@ _HANG_UP_FACTOR = 4
 _MOST_SUBSCRIPTION_BYTES = 4096
 _RETRY_GRACE_S = 0.3
 _UNANSWERED_MS = 20_000
+# Of Linux's struct tcp_info: retransmits, probes, and the milliseconds since data was sent and since an ack came.
+_TCP_INFO = struct.Struct("=2xBB40xI8xI")
+_TCP_RTO_MAX_MS = 44  # from Linux 6.15. Before it, a peer that has long been full is probed only every two minutes.
 # As plain numbers, since arithmetic on pyzmq's enumerations is slow.
 _READABLE, _LAST, _MORE = int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _TCP = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
@@ -76,6 +81,20 @@ def _ipc_in_use(endpoint: str) -> bool:
         return os.path.isfile(path) or probe.connect_ex(path) == 0
 
 
+def _hang_up_if_dead(descriptor: int) -> None:
+    """Ends a connection whose peer no longer answers. One that is only paused still answers the probes of its window.
+
+    Keep-alives stop while data waits, and TCP_USER_TIMEOUT cannot tell the two cases apart.
+    """
+    with suppress(OSError), system_socket.fromfd(descriptor, system_socket.AF_INET, system_socket.SOCK_STREAM) as link:
+        info = link.getsockopt(system_socket.IPPROTO_TCP, system_socket.TCP_INFO, _TCP_INFO.size)
+        retransmits, probes, sent_ms, answered_ms = _TCP_INFO.unpack(info)
+        unanswered = probes >= 2 or (retransmits and _UNANSWERED_MS / 20 < sent_ms < answered_ms - _UNANSWERED_MS / 20)
+        if unanswered and answered_ms > _UNANSWERED_MS:
+            link.shutdown(system_socket.SHUT_RDWR)
+        link.setsockopt(system_socket.IPPROTO_TCP, _TCP_RTO_MAX_MS, max(1000, _UNANSWERED_MS // 4))
+
+
 class PortInUse(InputError):
     pass
 
@@ -96,11 +115,14 @@ class Publisher:
         self.socket = _open_socket(zmq.XPUB, endpoint)
         self.socket.sndhwm = queued_messages
         self.socket.maxmsgsize = _MOST_SUBSCRIPTION_BYTES
-        self.socket.tcp_maxrt = _UNANSWERED_MS if lossless else 0
         self.socket.setsockopt(zmq.XPUB_NODROP, lossless)
         self.socket.setsockopt(zmq.XPUB_VERBOSE, True)
         self._subscriptions: set[bytes] = set()
         self._gatekeeper: Gatekeeper | None = None
+        self._links: set[int] = set()  # the subscribers' file descriptors, where one that is dead would hold us back
+        self._monitor: zmq.Socket | None = None
+        if lossless and found and sys.platform == "linux":
+            self._monitor = self.socket.get_monitor_socket(events=zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
         try:
             self._gatekeeper = None if access.allow is None else Gatekeeper(self.socket, access)
             self._bind(endpoint)
@@ -135,8 +157,20 @@ class Publisher:
                 self._subscriptions.discard(message[1:])
         return joined
 
-    def has_subscriber(self, topic: bytes) -> bool:
-        return any(map(topic.startswith, self._subscriptions))
+    def stay_reachable(self) -> None:
+        """Drops dead subscribers, and binds again if the socket's file was cleaned away. Call it now and then."""
+        while self._monitor is not None and _is_readable(self._monitor):
+            event = recv_monitor_message(self._monitor)
+            (self._links.add if event["event"] == zmq.EVENT_ACCEPTED else self._links.discard)(int(event["value"]))
+        for descriptor in self._links:
+            _hang_up_if_dead(descriptor)
+        path = self.endpoint.removeprefix("ipc://")
+        if path != self.endpoint and not path.startswith("@") and not os.path.exists(path):
+            with suppress(zmq.ZMQError):
+                self.socket.bind(self.endpoint)
+
+    def has_subscriber(self, topic: bytes, exactly: bool = False) -> bool:
+        return topic in self._subscriptions if exactly else any(map(topic.startswith, self._subscriptions))
 
     def send(self, frames: Frames) -> bool:
         """Whether the message was taken. Large frames are not copied."""
@@ -150,6 +184,9 @@ class Publisher:
     def close(self, linger_s: float = 0.0) -> None:
         if self._gatekeeper is not None:
             self._gatekeeper.close()
+        if self._monitor is not None:
+            self.socket.disable_monitor()
+            self._monitor.close(0)
         self.socket.close(int(linger_s * 1000))
         self.socket.context.term()
 
@@ -201,6 +238,12 @@ class InputSocket:
             for topic in self._topics:
                 self.socket.send(b"\x01" + topic)
         self.started = True
+
+    def want(self, topic: bytes, wanted: bool) -> None:
+        """Subscribes to one more topic, or no longer. After `unsubscribe` it does nothing."""
+        if self._topics and wanted != (topic in self._topics):
+            (self._topics.append if wanted else self._topics.remove)(topic)
+            self.socket.send(bytes([wanted]) + topic)
 
     def unsubscribe(self) -> None:
         """Asks for no more. What is on its way still arrives, unless the socket pulls."""

@@ -2,16 +2,12 @@
 
 from collections.abc import Callable
 
-from subbeam.core.errors import log
-from subbeam.simd.cache import cache_is_warm
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
 from subbeam.stream.links.collector import Collector
 from subbeam.stream.links.relay import LinkOutlet
 from subbeam.stream.links.runner import Inlet, Outlet, Runner, Step
 from subbeam.stream.supervision.steps import STEPS, ShardStep, make_stage
-
-COMPILING = "Compiling the kernels. This takes under a minute, and is needed only once."
 
 
 def _outlet(job: Job, faults: Faults) -> Outlet:
@@ -23,8 +19,6 @@ def _step(job: Job) -> Step:
     if job.stage not in STEPS:
         return ShardStep(job) if job.stage == "source" else Step()
     stage = make_stage(job)
-    if not cache_is_warm():
-        log.info(COMPILING)
     stage.warm_up()
     return STEPS[job.stage](job, stage)
 

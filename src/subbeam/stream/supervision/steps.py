@@ -11,7 +11,7 @@ from subbeam.core.blocks import with_fields
 from subbeam.core.errors import log
 from subbeam.frontend.chain import needed_cells
 from subbeam.reports.table import ReportTable
-from subbeam.stream.checkpoint import Checkpoint
+from subbeam.stream.checkpoint import LARGE_SLOT_BYTES, Checkpoint
 from subbeam.stream.job import Job
 from subbeam.stream.links.ledger import TestedDwells
 from subbeam.stream.links.runner import Item, Step
@@ -22,6 +22,13 @@ _HOMES = {
     "tracker": "subbeam.stages.tracker.tracker",
     "tester": "subbeam.stages.tester.tester",
 }
+
+
+def import_stages() -> None:
+    """Does now what every stage would do first."""
+    for home in _HOMES.values():
+        import_module(home)
+    import_module("subbeam.simd.cache").prepare_loading()
 
 
 def make_stage(job: Job, frequency_hz: float | None = None) -> Any:
@@ -86,7 +93,7 @@ class BeamformerStep(StageStep):
     def __init__(self, job: Job, stage: Any) -> None:
         super().__init__(job, stage)
         self._latest: tuple[Any, Progress] | None = None  # of the last block with pulses, while its stream is open
-        self._checkpoint = Checkpoint(job.state and f"{job.state}.receiver")
+        self._checkpoint = Checkpoint(job.own_state, LARGE_SLOT_BYTES)
         self._has_news = False
         self._restore()
 
@@ -150,7 +157,7 @@ class BeamformerStep(StageStep):
 class TesterStep(StageStep):
     def __init__(self, job: Job, stage: Any) -> None:
         super().__init__(job, stage)
-        self._checkpoint = Checkpoint(job.state and f"{job.state}.tracks")
+        self._checkpoint = Checkpoint(job.own_state)
         self._inherited = self._checkpoint.saved
 
     def _with_unused_tracks(self, table: ReportTable) -> ReportTable:

@@ -5,45 +5,33 @@ import logging
 import math
 import os
 import signal
-import socket
-import subprocess
 import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import zmq
+import msgpack
 
+from subbeam.arrays.array import Array
 from subbeam.core.errors import BAD_INPUT_STATUS, InputError, log
+from subbeam.core.settings import Settings
 from subbeam.stream.access import Access
-from subbeam.stream.job import STAGES, Job
-from subbeam.stream.lifetime import DRAIN
+from subbeam.stream.defaults import Limits
+from subbeam.stream.job import STAGES, Job, Setup
+from subbeam.stream.lifetime import DRAIN, FROZEN_S
+from subbeam.stream.supervision.folder import Folder, GaveUp, private_endpoint
+from subbeam.stream.supervision.standby import Standby
+from subbeam.stream.wire import codec
 
 # The waits before each restart. A stage that dies once more, within the window, is given up on.
-BACK_OFF_S = (0.0, 0.25, 0.5, 1.0, 2.0)
+BACK_OFF_S = (0.0, 0.1, 0.25, 0.5, 2.0)
 CRASH_WINDOW_S = 60.0
-FROZEN_S = 20.0
-_LONGEST_SOCKET_PATH = 100
 _EXIT_S = 2.0
-
-
-class GaveUp(Exception):
-    """A stage keeps dying."""
-
-
-def private_endpoint(folder: Path, name: str) -> str:
-    """A socket in a folder that only its owner can enter; or, where there are none, a free port of this host."""
-    if os.name == "posix" and zmq.has("ipc") and len(os.fsencode(folder / name)) <= _LONGEST_SOCKET_PATH:
-        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
-            probe.bind(str(folder / name))
-            return f"ipc://{folder / name}"
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
 def wire_up(whole: Job, folder: Path) -> tuple[list[Job], Job]:
@@ -67,6 +55,30 @@ def wire_up(whole: Job, folder: Path) -> tuple[list[Job], Job]:
     return jobs, replace(whole, inputs=tuple(results), access=replace(whole.access, server_key=None))
 
 
+def start_stage(job: Job, standby: Standby, folder: Folder) -> Any:
+    """The job goes through a pipe. The stage reads no settings or array file again, so a restart changes nothing."""
+    folder.prepare(job.own_state)
+    process, packed = standby.start(job.stage), msgpack.packb(codec.encode({"job": job, "folder": str(folder.path)}))
+    with suppress(OSError):
+        process.stdin.write(len(packed).to_bytes(8) + packed)
+        process.stdin.flush()
+    return process
+
+
+def read_job() -> tuple[Job, str]:
+    """In the stage: its job, and `run`'s folder."""
+
+    def read(size: int) -> bytearray:
+        content = bytearray()
+        while len(content) < size:  # with no buffer, which would swallow what `run` says next
+            content += os.read(0, min(size - len(content), 1 << 20)) or sys.exit(0)
+        return content
+
+    frames = msgpack.unpackb(read(int.from_bytes(read(8))))
+    message = codec.decode(frames, (Job, Setup, Array, Settings, Access, Limits))
+    return message["job"], message["folder"]
+
+
 def _cause(status: int) -> str:
     if status >= 0:
         return f"exited with status {status}"
@@ -78,32 +90,22 @@ def _cause(status: int) -> str:
 class Child:
     """One process, and its successors. Its log lines become ours, and what else it prints explains a death."""
 
-    def __init__(self, name: str, command: Sequence[str], *, shows_all: bool = False) -> None:
-        self.name, self._command, self._shows_all = name, command, shows_all
+    def __init__(self, name: str, start: Callable[[], Any], *, shows_all: bool = False) -> None:
+        self.name, self._start_process, self._shows_all = name, start, shows_all
         self.restarts = 0
         self._deaths_s: deque[float] = deque()
         self._restart_s = math.inf
         self._start()
 
     def _start(self) -> None:
-        # In a group of its own, so that Ctrl-C reaches us alone and we can stop the stages in order.
-        self._process = subprocess.Popen(
-            self._command,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-            env={**os.environ, "PYTHONIOENCODING": "utf-8"},
-        )
+        self._process = self._start_process()
         self._last_words: deque[str] = deque(maxlen=30)
         self._silent_s, self._looked_s = 0.0, time.monotonic()
         self._listener = threading.Thread(target=self._listen, args=(self._process, self._last_words), daemon=True)
         self._listener.start()
         log.debug("Started the %s as process %d.", self.name, self._process.pid)
 
-    def _listen(self, process: "subprocess.Popen[bytes]", last_words: deque[str]) -> None:
-        assert process.stdout is not None
+    def _listen(self, process: Any, last_words: deque[str]) -> None:
         with process.stdout:
             for line in process.stdout:
                 self._silent_s = 0.0
@@ -114,8 +116,8 @@ class Child:
                     level, text = logging.getLevelNamesMapping()[entry["level"].upper()], entry["message"]
                 except (ValueError, LookupError, TypeError):
                     last_words.append(text)
-                    level = logging.INFO
-                if level > logging.INFO or self._shows_all or log.isEnabledFor(logging.DEBUG):
+                    level = logging.INFO if self._shows_all else logging.DEBUG
+                if self._shows_all or log.isEnabledFor(level):
                     log.handle(log.makeRecord(log.name, level, "", 0, text, (), None, extra={"stage": self.name}))
 
     @property
@@ -132,7 +134,7 @@ class Child:
             self._start()
 
     def kill_if_frozen(self) -> None:
-        """For a process that calls `show_life`. Time in which we were frozen ourselves is left out."""
+        """For a process that has a `Watchdog`. Time in which we were frozen ourselves is left out."""
         now_s = time.monotonic()
         self._silent_s, self._looked_s = self._silent_s + min(now_s - self._looked_s, 1.0), now_s
         if self._silent_s > FROZEN_S and self.is_alive:
@@ -160,23 +162,16 @@ class Child:
         return BACK_OFF_S[len(self._deaths_s) - 1]
 
     def drain(self) -> None:
-        if self._process.stdin is not None:
-            with suppress(OSError, ValueError):
-                os.write(self._process.stdin.fileno(), DRAIN)
+        with suppress(OSError, ValueError):
+            os.write(self._process.stdin.fileno(), DRAIN)
 
     def hang_up(self) -> None:
         """A child ends when its standard input closes."""
-        if self._process.stdin is not None:
-            with suppress(OSError):
-                self._process.stdin.close()
+        with suppress(OSError):
+            self._process.stdin.close()
 
     def end(self) -> None:
         self._process.kill()
         self._process.wait()
         self.hang_up()
         self._listener.join(_EXIT_S)
-
-
-def python_command(module: str, *arguments: object) -> list[str]:
-    # -P: a file in the user's folder must not stand in for a module of the same name.
-    return [sys.executable, "-P", "-m", module, *map(str, arguments)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import msgpack
@@ -17,6 +18,23 @@ MOST_HEADER_BYTES = 32 << 20
 MOST_STREAM_CHARACTERS = 1024
 CELL_LABELS = ("range_m", "velocity_mps", "doppler_hz")
 SAMPLE = np.dtype("<c8")
+_PULSE_KEYS = frozenset(
+    key.encode()
+    for key in (
+        *(each.name for each in fields(StreamBlock)),
+        *CELL_LABELS,
+        "version",
+        "shape",
+        "shard_cells",
+        "time_stamps",
+        "progress",
+        "setup",
+    )
+    if key not in ("samples", "cells", "cell_labels", "stamps")
+)
+_SMALL_BYTES = 16 << 10  # holds the longest name, or a list of every channel
+_MOST_KEYS = 1 << 14
+_BINARY_STARTS, _TEXT_STARTS = (0xC4, 0xC5, 0xC6), {0xD9: 2, 0xDA: 3, 0xDB: 5}
 
 Frames = Sequence[Any]  # of objects with the buffer protocol
 
@@ -52,9 +70,9 @@ def checked_progress(values: Any) -> Progress:
 
 def unpack(frame: Any, **options: Any) -> Any:
     try:
-        return msgpack.unpackb(frame, **options)
+        return msgpack.unpackb(frame, strict_map_key=False, **options)
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
-        raise BadMessage(f"it is not msgpack with text keys ({type(error).__name__})") from None
+        raise BadMessage(f"it is not msgpack ({type(error).__name__})") from None
 
 
 def check_version(values: Any) -> dict[str, Any]:
@@ -70,10 +88,46 @@ def check_version(values: Any) -> dict[str, Any]:
     return values
 
 
-def unpack_header(frame: Any) -> dict[str, Any]:
+def _known_values(frame: Any, keys: frozenset[bytes]) -> dict[str, Any]:
+    """Steps over what it does not know without building it, for a list can take eighty times its bytes in memory."""
+    values, frame = {}, memoryview(frame)
+    reader = msgpack.Unpacker(max_buffer_size=len(frame) + 1)
+    reader.feed(frame)
+
+    def next_value() -> memoryview:
+        start = reader.tell()
+        reader.skip()
+        return frame[start : reader.tell()]
+
+    try:
+        pairs = reader.read_map_header()
+        spans = [(next_value(), next_value()) for _ in range(pairs if pairs <= _MOST_KEYS else 0)]
+    except (ValueError, msgpack.UnpackException) as error:
+        raise BadMessage(f"its header is not a msgpack map ({type(error).__name__})") from None
+    if pairs > _MOST_KEYS:
+        raise BadMessage(f"its header has over {_MOST_KEYS:,} keys", "messages_oversized")
+    if reader.tell() != len(frame):
+        raise BadMessage("its header goes on after the map")
+    for key, value in spans:
+        # Text starts with its length, in one byte or more.
+        if len(key) < 64 and (name := bytes(key[_TEXT_STARTS.get(key[0], 1) :])) in keys:
+            if len(value) > _SMALL_BYTES and value[0] not in _BINARY_STARTS:
+                raise BadMessage(f"{name.decode()} is far too long")
+            values[name.decode()] = unpack(value)
+    return values
+
+
+def unpack_header(frame: Any, keys: frozenset[bytes] | None = None) -> dict[str, Any]:
+    """With `keys`, any other may hold anything, and may be left out."""
     if len(frame) > MOST_HEADER_BYTES:
         raise BadMessage(f"its header is over {MOST_HEADER_BYTES >> 20} MB", "messages_oversized")
-    return check_version(unpack(frame))
+    try:
+        values = unpack(frame) if keys is None or len(frame) <= _SMALL_BYTES else None
+    except BadMessage:
+        if keys is None:
+            raise
+        values = None
+    return check_version(_known_values(frame, keys) if keys and values is None else values)
 
 
 def _whole(value: Any, key: str, low: int, high: int) -> int:
@@ -172,7 +226,7 @@ def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
     """The block in a `pulse` message, which shares the last frame's memory, and the whole header."""
     if len(frames) != 3:
         raise BadMessage(f"it has {len(frames)} frames, not topic, header and samples")
-    header = unpack_header(frames[1])
+    header = unpack_header(frames[1], _PULSE_KEYS)
     stream, end = header.get("stream"), header.get("end")
     if not isinstance(stream, str) or len(stream) > MOST_STREAM_CHARACTERS:
         raise BadMessage(f"stream must be text of at most {MOST_STREAM_CHARACTERS} characters")
