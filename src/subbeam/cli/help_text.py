@@ -34,7 +34,7 @@ _HEADING_OF = {
     **{declared.name: _PROCESSING for declared in fields(Settings)},
     **{declared.name: _READ_GROUPS.get(declared.metadata["group"], _FORMATS) for declared in fields(ReadOptions)},
     **{name: heading for heading, names in _HEADINGS.items() for name in names.split()},
-    **dict.fromkeys(("array", "cfg", "dwell", "alpha", "max_targets"), _OWN),
+    **dict.fromkeys(("array", "ring_radius", "cfg", "dwell", "alpha", "max_targets"), _OWN),
 }
 _MAIN_ONLY = "subbeam.main_flags_only"
 
