@@ -115,6 +115,7 @@ class ReadOptions:
     layout: str | None = _option("ti", one_of(*TI_LAYOUTS), "Word order of a TI capture. Default: from .cfg and data.")
     min_range_m: float | None = _option("ti", _METRES, "Leave out nearer echoes.")
     max_range_m: float | None = _option("ti", _METRES, "Leave out farther echoes.")
+    max_speed_mps: float | None = _option("ti", POSITIVE, "No target is faster, so no such Doppler alias is tried.")
     frames_per_dwell: int | None = _option("ti", whole(1, 1024), "Radar frames behind one decision. Default: 1.")
     peaks_per_range: int | None = _option("ti", whole(1, 64), "Most velocities reported at one range. Default: 4.")
 

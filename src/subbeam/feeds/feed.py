@@ -1,13 +1,14 @@
 """The interface behind which every live input stands."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Protocol
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.chosen_array import adjusted, given_array
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError
 from subbeam.core.read_options import ReadOptions
+from subbeam.recordings.sigmf.writing import SigmfWriter
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import Limits
 from subbeam.stream.faults import Faults
@@ -17,6 +18,17 @@ class WrongFeed(InputError):
     """The feed sends something other than the options say, so its later messages will fail too."""
 
     counter = "messages_malformed"
+
+
+class Writer(Protocol):
+    paths: list[str]
+
+    @property
+    def pulses(self) -> int: ...
+
+    def write(self, block: PulseBlock) -> None: ...
+
+    def close(self) -> None: ...
 
 
 class Feed(ABC):
@@ -50,6 +62,10 @@ class Feed(ABC):
         if self.array is None and (array := given_array(self.options)) is not None:
             # An array in wavelengths takes the signal's frequency as its own.
             self.array = adjusted(array, self.options, self.options.frequency_hz)
+
+    def writer(self, path: str, overwrite: bool) -> Writer:
+        """What `record` saves the blocks with. It is asked for before `open`."""
+        return SigmfWriter(path, self.array, overwrite)
 
     @abstractmethod
     def open(self, access: Access, limits: Limits, faults: Faults) -> None:

@@ -9,7 +9,6 @@ from subbeam.core.blocks import PulseBlock, piece, with_fields
 from subbeam.core.errors import InputError, log
 from subbeam.feeds.feed import Feed, WrongFeed, check_fit
 from subbeam.feeds.sequencer import Sequencer
-from subbeam.recordings.sigmf.writing import SigmfWriter
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import Limits
 from subbeam.stream.faults import Faults
@@ -24,7 +23,7 @@ class Recorder:
     def __init__(self, feed: Feed, access: Access, path: str, overwrite: bool) -> None:
         self._feed, self.faults = feed, Faults()
         feed.probe()
-        self.writer = SigmfWriter(path, feed.array, overwrite)
+        self.writer = feed.writer(path, overwrite)
         self._sequencer = Sequencer(lambda _: 1, self.faults)
         feed.open(access, Limits(), self.faults)
 

@@ -4,6 +4,7 @@ import os
 import re
 
 from subbeam.core.read_options import ReadOptions
+from subbeam.feeds.dca1000 import Dca1000Feed
 from subbeam.feeds.feed import Feed
 from subbeam.feeds.gnuradio import GnuRadioFeed
 from subbeam.feeds.kraken import KrakenFeed
@@ -11,6 +12,7 @@ from subbeam.feeds.pulse import PulseFeed
 
 # By what stands before `://`. Any other address is ZeroMQ's.
 _FEEDS: dict[str, type[Feed]] = {
+    "dca1000": Dca1000Feed,
     "kraken": KrakenFeed,
 }
 

@@ -26,6 +26,7 @@ _FASTEST = 0.2
 _HARMLESS = 0.04
 _FLOOR_QUANTILE = 0.2
 _LOADING = 1e-13
+_STILL_BINS = 0.5  # of Doppler
 
 
 @lru_cache(maxsize=16)
@@ -155,6 +156,10 @@ class ClutterFilter(Step):
         return settings.remove_static
 
     def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+        if (doppler_bins := batch.dwells.cell_labels.get("doppler_bin")) is not None:
+            # Raw chirps come as echoes already, each nulled in the others.
+            is_still = np.abs(doppler_bins) < _STILL_BINS
+            return [replace(batch, samples=np.where(is_still[:, None], np.complex64(0), batch.samples))]
         if batch.dwells.stream != self._stream:
             self._map = ClutterMap()
         self._stream = None if batch.dwells.end else batch.dwells.stream

@@ -58,6 +58,8 @@ class EchoDetector(Step):
         return settings.doppler or settings.replica is not None
 
     def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+        if "doppler_bin" in batch.dwells.cell_labels:  # raw chirps come as echoes already
+            return [batch]
         return [self._detect(dwell) for dwell in batch.singly()]
 
     def _detect(self, dwell: DwellBatch) -> DwellBatch:

@@ -20,7 +20,7 @@ from subbeam.recordings.kraken.reading import frame_files, open_frames
 from subbeam.recordings.reader import Recording
 from subbeam.recordings.sigmf.bundle import DATA, META, sigmf_file
 from subbeam.recordings.sigmf.reading import open_sigmf
-from subbeam.recordings.ti.files import is_setup, setup_beside
+from subbeam.recordings.ti.files import is_saved_feed, is_setup, setup_beside
 from subbeam.storage.containers import LISTERS, container_format, only_variable, small_values
 from subbeam.storage.files import PathLike, existing_file, split_variable
 from subbeam.storage.tables import read_table
@@ -43,6 +43,10 @@ def _kind(path: Path, options: ReadOptions) -> str:
 
 
 def _open(path: Path, options: ReadOptions, channels: int | None, dwell: int, array: Array | None) -> Recording:
+    if not (options.format or options.dtype) and (found := sigmf_file(path)) and is_saved_feed(found):
+        from subbeam.recordings.ti.saved import open_saved
+
+        return open_saved(found, options, dwell, array)
     is_other = options.format not in (None, "sigmf") or options.dtype or options.cfg
     if not is_other and not (path.is_file() and container_format(path)) and (found := sigmf_file(path)):
         return open_sigmf(found, options)

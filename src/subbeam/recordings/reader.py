@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Recording:
     Attributes:
         read: Stored pulses `start` to `stop` of one segment, as (pulses, cells, channels) complex64 in C order.
         segments: Empty for a recording that is one run of pulses, numbered from 0.
-        fields_at: Further fields of the block that starts at a stored pulse, where they change from dwell to dwell.
+        labels_at: Cell labels of the block that starts at a stored pulse, where they change from dwell to dwell.
         is_steered: Whether the reader needed the array itself, and has applied the options to it.
         dwell: Set where the reader forms the dwells itself. Each block is then one dwell.
         dwell_s: A dwell that suits it, where the user gave none.
@@ -58,7 +57,7 @@ class Recording:
     pulse_rate_hz: float | None = None
     frequency_hz: float | None = None
     segments: Sequence[Segment] = ()
-    fields_at: Callable[[int], dict[str, Any]] | None = None
+    labels_at: Callable[[int], Labels] | None = None
     is_steered: bool = False
     dwell: int | None = None
     dwell_s: float | None = None
@@ -109,9 +108,6 @@ class Recording:
             timeless=segment.timeless,
             look=segment.look,
             end=last == stop,
-            **(
-                self.fields_at(first)
-                if self.fields_at
-                else {"cell_labels": segment.cell_labels, "flags": segment.flags}
-            ),
+            cell_labels=self.labels_at(first) if self.labels_at else segment.cell_labels,
+            flags=segment.flags,
         )

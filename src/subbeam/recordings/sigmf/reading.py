@@ -102,7 +102,7 @@ def _points(datasets: list[Dataset], run: _Run, collection: Fields) -> np.ndarra
     return np.concatenate(parts)
 
 
-def _own_array(header: Fields, path: Path) -> Array:
+def own_array(header: Fields, path: Path) -> Array:
     table = Fields.of(header.get("subbeam:array"), "subbeam:array", header.where).values
     if any(isinstance(value, str) for key, value in table.items() if key not in ("name", "units", "mount")):
         raise header.wrong("subbeam:array", "numbers, with no file named")
@@ -116,7 +116,7 @@ def _array(
     path: Path, datasets: list[Dataset], runs: list[_Run], collection: Fields, options: ReadOptions, notes: list[str]
 ) -> Array | None:
     if datasets[0].header.get("subbeam:array") is not None:
-        return _own_array(datasets[0].header, path)
+        return own_array(datasets[0].header, path)
     found: list[tuple[np.ndarray, _Run]] = []
     # Captures that were left out count only if no other says where the antennas are.
     for among in (runs, _common_runs(datasets)):

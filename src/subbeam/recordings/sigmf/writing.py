@@ -33,22 +33,37 @@ def _append(file: FileIO, data: Any) -> None:
         remaining = remaining[file.write(remaining) or 0 :]
 
 
+def common_header() -> dict[str, Any]:
+    return {
+        "core:version": _SIGMF_VERSION,
+        "core:recorder": f"subbeam {subbeam.__version__}",
+        "core:extensions": [{"name": "subbeam", "version": f"{EXTENSION_VERSION}.0.0", "optional": True}],
+        "subbeam:version": EXTENSION_VERSION,
+    }
+
+
+def checked_stem(path: PathLike, overwrite: bool) -> str:
+    """The name of a recording's two files, without their endings."""
+    given = Path(os.path.expanduser(path))
+    if given.is_dir() or not os.access(given.parent, os.W_OK) or not given.parent.is_dir():
+        raise InputError(f"Cannot record to {path}. Name a file in a folder that exists and can be written to.")
+    stem = str(given.with_suffix("") if given.suffix.lower() in (META, DATA, ARCHIVE) else given)
+    for ending in () if overwrite else (META, DATA):
+        refuse_existing(stem + ending)
+    return stem
+
+
 def _header(block: PulseBlock, array: Array | None) -> dict[str, Any]:
     _, cells, channels = block.samples.shape
-    extensions = [{"name": "subbeam", "version": f"{EXTENSION_VERSION}.0.0", "optional": True}]
-    header: dict[str, Any] = {
+    header: dict[str, Any] = common_header() | {
         "core:datatype": "cf32_le",
-        "core:version": _SIGMF_VERSION,
         "core:num_channels": cells * channels,
         "core:sample_rate": block.pulse_rate_hz,
-        "core:recorder": f"subbeam {subbeam.__version__}",
-        "core:extensions": extensions,
-        "subbeam:version": EXTENSION_VERSION,
         "subbeam:cells": cells,
         "subbeam:array": array and array_to_table(array),
     }
     if array is not None and array.frequency_hz and cells == 1:
-        extensions.append({"name": "spatial", "version": _SPATIAL_VERSION, "optional": True})
+        header["core:extensions"].append({"name": "spatial", "version": _SPATIAL_VERSION, "optional": True})
         header |= {"spatial:num_elements": channels, "spatial:channel_index": 0}
     return {key: value for key, value in header.items() if value is not None}
 
@@ -152,16 +167,11 @@ class SigmfWriter:
     """
 
     def __init__(self, path: PathLike, array: Array | None, overwrite: bool = False) -> None:
-        given = Path(os.path.expanduser(path))
-        if given.is_dir() or not os.access(given.parent, os.W_OK) or not given.parent.is_dir():
-            raise InputError(f"Cannot record to {path}. Name a file in a folder that exists and can be written to.")
-        self._stem = str(given.with_suffix("") if given.suffix.lower() in (META, DATA, ARCHIVE) else given)
+        self._stem = checked_stem(path, overwrite)
         self._array, self._overwrite = array, overwrite
         self._pair: _Pair | None = None
         self._closed_pulses = 0
         self.paths: list[str] = []
-        for ending in () if overwrite else (META, DATA):
-            refuse_existing(self._stem + ending)
 
     @property
     def pulses(self) -> int:

@@ -4,7 +4,6 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,17 +13,19 @@ from subbeam.core.blocks import StreamBlock
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, check_limit
 from subbeam.core.read_options import ReadOptions
+from subbeam.frontend.fmcw.front_end import Frame
 from subbeam.recordings.reader import Recording, Segment
 from subbeam.recordings.ti import packets
 from subbeam.recordings.ti.config import RadarConfig, read_config
 from subbeam.recordings.ti.files import Joined, part_number, parts_of
 from subbeam.recordings.ti.layouts import WordOrder, frame_words, possible_layouts
-from subbeam.recordings.ti.radar import Frame, Radar, lost_loops
+from subbeam.recordings.ti.radar import Radar, lost_loops
 from subbeam.storage.axes import Arranged, Axes
 from subbeam.storage.stored import Extent, Variable
 
 _WORD = np.dtype("<i2")
 _FEWEST_SAMPLES = 4
+_LARGEST_SAMPLE = 1e14  # so that the map's power stays finite in single precision
 _MOST_NAMED_LOSSES = 5
 _FRAMES_TO_SETTLE_ON = 8
 _FAR_FEWER = 0.9
@@ -41,11 +42,16 @@ def _recording(
 ) -> Recording:
     """`runs` count in frames. A dwell lies on the grid of the frames' numbers, and within one run."""
     group, pulses = radar.frames_per_dwell, radar.pulses_per_frame
-    starts = [run.start for run in runs]
+    starts, unmended = [run.start for run in runs], list[int]()
 
     @lru_cache(maxsize=1)
     def dwell_at(first: int, stop: int, number: int) -> StreamBlock:
-        return radar.block([frame_at(index) for index in range(first, stop)], number)
+        if (block := radar.block([frame_at(index) for index in range(first, stop)], number)) is not None:
+            return block
+        if not unmended:
+            radar.notes.append(f"Frame {number} has lost too much to be mended. Such frames are flagged bad_samples.")
+        unmended.append(number)
+        return radar.spoilt_block(stop - first)
 
     def block_at(pulse: int) -> tuple[StreamBlock, int]:
         """The dwell that holds a stored pulse, and the pulse's place in it."""
@@ -58,9 +64,6 @@ def _recording(
     def read(start: int, stop: int) -> np.ndarray:
         block, place = block_at(start)
         return block.samples[place : place + stop - start]
-
-    def fields_at(start: int) -> dict[str, Any]:
-        return {key: getattr(block_at(start)[0], key) for key in ("cell_labels", "flags", "cells", "total_cells")}
 
     radar.notes[:0] = notes
     notes.clear()
@@ -90,7 +93,7 @@ def _recording(
             )
             for run in runs
         ],
-        fields_at=fields_at,
+        labels_at=lambda start: block_at(start)[0].cell_labels,
         dwell=radar.dwell,
         noise_power=radar.noise_power,
         notes=radar.notes,
@@ -119,7 +122,7 @@ class _Frames:
             if len(self._lost_words) <= _MOST_NAMED_LOSSES:
                 self._notes.append(
                     f"Frame {number} has {2 * self._lost_words[number]:,} bytes of zeros where packets were lost. "
-                    "Its reports are flagged."
+                    "Those loops are filled in from the others, and the reports are flagged gap."
                 )
         self._read_so_far += index == self._read_so_far
         if index + 1 == self._read_so_far == len(self._numbers) and self._lost_words:
@@ -262,9 +265,9 @@ def open_chirps(
 
     def frame_at(index: int) -> Frame:
         stored = chirps.read(index * rows_per_frame, (index + 1) * rows_per_frame).reshape(loops, channels, samples)
-        if (is_bad := ~(np.abs(stored) < 1e30)).any():
+        if (is_bad := ~(np.abs(stored) < _LARGEST_SAMPLE)).any():
             return Frame(np.where(is_bad, 0, stored), is_bad.any(axis=(1, 2)))
-        return Frame(stored)
+        return Frame(stored.copy())
 
     check_limit(
         f"The size in bytes of a frame of {path}",

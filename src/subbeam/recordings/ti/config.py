@@ -213,8 +213,11 @@ def _commands(path: PathLike, board: str) -> Commands:
 
 def read_config(path: PathLike, board: str = "") -> RadarConfig:
     """`board` is the name that the user gave, on which a script's settings may depend."""
-    commands = _commands(path, board)
+    return config_from(_commands(path, board))
+
+
+def config_from(commands: Commands) -> RadarConfig:
     config = _by_bursts(commands) if commands.get("chirpComnCfg") else _by_profile(commands)
     frame_bytes = config.loops * config.channels * config.samples * SAMPLE_BYTES
-    check_limit(f"The size in bytes of a frame of {path}", frame_bytes, MOST_BLOCK_BYTES, "Check frameCfg.")
+    check_limit(f"The size in bytes of a frame of {commands.path}", frame_bytes, MOST_BLOCK_BYTES, "Check frameCfg.")
     return config

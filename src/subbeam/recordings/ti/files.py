@@ -13,6 +13,7 @@ from subbeam.storage.files import sibling
 from subbeam.storage.stored import Extent
 
 SETUP_ENDINGS = (".cfg", ".mmwave.json", "_LogFile.txt", ".lua")
+SAVED_KEY = "subbeam:ti"
 # The DCA1000's software starts a new file after each gigabyte, in the middle of a frame.
 _PART = re.compile(r"(.*)(_raw_)([0-9]{1,6})", re.IGNORECASE)
 
@@ -24,6 +25,14 @@ def is_setup(name: str) -> bool:
 def setup_beside(path: Path) -> Path | None:
     stems = [path.stem, *([part[1]] if (part := _PART.fullmatch(path.stem)) else [])]
     return next(filter(None, (sibling(path.parent, stem + ending) for stem in stems for ending in SETUP_ENDINGS)), None)
+
+
+def is_saved_feed(meta: Path) -> bool:
+    """Whether SigMF metadata is that of a DCA1000's words, which have the key near their start."""
+    whole = Extent.of_file(meta)
+    return meta.suffix.lower() == ".sigmf-meta" and f'"{SAVED_KEY}"'.encode() in whole.bytes(
+        0, min(whole.size, 1 << 16)
+    )
 
 
 def part_number(path: Path) -> int:

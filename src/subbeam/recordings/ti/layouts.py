@@ -1,14 +1,16 @@
 """The orders in which TI's tools store the words of a frame."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 
+from subbeam.core.blocks import for_kernel
 from subbeam.core.errors import InputError
 from subbeam.core.read_options import TI_LAYOUTS, ReadOptions
 from subbeam.recordings.ti.config import RadarConfig
-from subbeam.storage.samples import to_complex
+from subbeam.simd.jit import kernel
 
 _LANES = 4
 # The evidence, in nats, with which another layout overrules the one that the .cfg suggests.
@@ -27,25 +29,46 @@ def _is_possible(config: RadarConfig, layout: str) -> bool:
     return layout != "dca1000-2lane" or config.is_real or config.samples % 2 == 0
 
 
-def _by_chirp(words: np.ndarray, config: RadarConfig, layout: str) -> np.ndarray:
-    """(chirps, receivers, samples, parts)"""
-    receivers, samples, parts = len(config.receivers), config.samples, 1 if config.is_real else 2
+@lru_cache(maxsize=16)
+def _places(layout: str, lanes: tuple[int, ...], samples: int, parts: int) -> np.ndarray:
+    """(receivers x samples x parts,) where each word of a chirp is stored."""
+    stored = np.arange((_LANES if layout == "dca1000-4lane" else len(lanes)) * samples * parts, dtype=np.uint32)
     if layout == "dca1000-2lane":
-        return words.reshape(-1, parts, parts).transpose(0, 2, 1).reshape(-1, receivers, samples, parts)
+        return stored.reshape(-1, parts, parts).transpose(0, 2, 1).ravel()
     if layout == "chip-memory":
-        return words.reshape(-1, samples, receivers, parts).transpose(0, 2, 1, 3)
-    lanes = words.reshape(-1, samples, parts, _LANES).transpose(0, 3, 1, 2)
-    # The receivers in use are on their own lanes or on the first ones, and the other lanes hold zeros.
-    own_lanes = list(config.receivers)
-    return lanes[:, own_lanes] if lanes[:, own_lanes[-1]].any() else lanes[:, :receivers]
+        return stored.reshape(samples, -1, parts).transpose(1, 0, 2).ravel()
+    return stored.reshape(samples, parts, _LANES).transpose(2, 0, 1)[list(lanes)].ravel()
 
 
-def decode(words: np.ndarray, config: RadarConfig, layout: str, q_first: bool) -> np.ndarray:
+@kernel
+def _gather(words: np.ndarray, places: np.ndarray, flip: int, spare_bits: int, parts: np.ndarray) -> None:
+    """Fills (chirps, places) float32 from (chirps, stored) int16."""
+    for chirp in range(len(words)):
+        stored, wanted = words[chirp], parts[chirp]
+        if flip or spare_bits:
+            for index in range(len(places)):
+                wanted[index] = np.int16((stored[places[index]] ^ flip) << spare_bits) >> spare_bits
+        else:
+            for index in range(len(places)):
+                wanted[index] = stored[places[index]]
+
+
+def decode(
+    words: np.ndarray, config: RadarConfig, layout: str, q_first: bool, is_offset_binary: bool = False
+) -> np.ndarray:
     """(loops, channels, samples) complex64 from the int16 words of one frame."""
-    spare_bits = 16 - config.bits
-    parts = _by_chirp(words << spare_bits >> spare_bits, config, layout)
-    chirps = parts[..., 0].astype(np.complex64) if config.is_real else to_complex(parts, swap=q_first)
-    return chirps.reshape(config.loops, config.channels, config.samples)
+    chirps, lanes = config.loops * len(config.transmitters), config.receivers
+    words = for_kernel(words, np.int16).reshape(chirps, frame_words(config, layout) // chirps)
+    # The receivers in use are on their own lanes or on the first ones, and the other lanes hold zeros.
+    if layout == "dca1000-4lane" and lanes[-1] >= len(lanes) and not words[:, lanes[-1] :: _LANES].any():
+        lanes = tuple(range(len(lanes)))
+    places = _places(layout, lanes, config.samples, 1 if config.is_real else 2)
+    if q_first and not config.is_real:
+        places = places.reshape(-1, 2)[:, ::-1].ravel()
+    parts = np.empty((chirps, len(places)), np.float32)
+    _gather(words, places, 0x8000 * is_offset_binary, 16 - config.bits, parts)
+    samples = parts.astype(np.complex64) if config.is_real else parts.view(np.complex64)
+    return samples.reshape(config.loops, config.channels, config.samples)
 
 
 def _range_profile(chirps: np.ndarray) -> np.ndarray:
@@ -103,8 +126,7 @@ class WordOrder:
         return frame_words(self.config, self.layout)
 
     def decode(self, words: np.ndarray) -> np.ndarray:
-        signed = words ^ np.int16(-0x8000) if self.is_offset_binary else words
-        return decode(signed, self.config, self.layout, self.q_first)
+        return decode(words, self.config, self.layout, self.q_first, self.is_offset_binary)
 
     @classmethod
     def of(

@@ -1,7 +1,6 @@
 """One FMCW radar's way from the chirps of a frame to a block, the same for a file and for a feed."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,18 +10,13 @@ from subbeam.core.errors import InputError
 from subbeam.core.flags import Flag
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, check_limit
 from subbeam.core.read_options import ReadOptions
-from subbeam.frontend.fmcw import FrontEnd, pulses_per_frame
-from subbeam.frontend.peaks import FEWEST_DOPPLER_LOOPS, MAIN_LOBE_BINS
+from subbeam.frontend.fmcw.aliases import Aliases
+from subbeam.frontend.fmcw.front_end import FEWEST_DOPPLER_LOOPS, Cells, Frame, FrontEnd, pulses_per_frame
+from subbeam.frontend.fmcw.hann import MAIN_LOBE_BINS
 from subbeam.recordings.ti.antennas import radar_array, range_bias_m
 from subbeam.recordings.ti.config import RadarConfig
 
 _PEAKS_PER_RANGE = 4
-
-
-@dataclass(frozen=True)
-class Frame:
-    chirps: np.ndarray  # (loops, channels, samples) complex64
-    lost_loops: np.ndarray | None = None  # (loops,) bool, those that a lost packet has spoilt
 
 
 def lost_loops(words: np.ndarray, holes: np.ndarray, loops: int) -> np.ndarray | None:
@@ -55,7 +49,7 @@ class Radar:
         dwell: int,
         array: Array | None = None,
     ) -> None:
-        loops, self.channels, samples = shape
+        loops, self.channels, samples = self._shape = shape
         self.config, self.notes = config, list[str]()
         self.array = radar_array(config, options, array, self.notes) if config else None
         self._bias_m = range_bias_m(config) if config else 0.0
@@ -87,8 +81,12 @@ class Radar:
                 f"No range is left: this radar sees from {MAIN_LOBE_BINS * bin_m:.3g} to {reach * bin_m:.3g} m. "
                 "Check --min-range-m and --max-range-m."
             )
+        aliases = None
+        if config and self.array and len(config.transmitters) > 1:
+            turn, fastest_mps = config.chirp_period_s / config.loop_period_s, options.max_speed_mps or math.inf
+            aliases = Aliases(self.array, len(config.transmitters), turn, loops, fastest_mps / config.bin_mps)
         return FrontEnd(
-            transmitters=len(config.transmitters) if config else 1,
+            aliases=aliases,
             pulses_per_frame=pulses_per_frame(loops, dwell),
             # Cells keep their numbers whatever the limits on range.
             range_bins=math.ceil(reach) + 1,
@@ -97,9 +95,14 @@ class Radar:
             farthest_bin=farthest,
         )
 
-    def block(self, frames: list[Frame], first_frame: int) -> StreamBlock:
-        """The dwell of these frames, which follow each other."""
-        cells = self._front_end.process(np.stack([frame.chirps for frame in frames]))
+    def warm_up(self) -> None:
+        """Does once what would delay a first frame."""
+        self._front_end.process([Frame(np.ones(self._shape, np.complex64))])
+
+    def block(self, frames: list[Frame], first_frame: int) -> StreamBlock | None:
+        """The dwell of these frames, which follow each other; or None if one has lost too much to be mended."""
+        if (cells := self._front_end.process(frames)) is None:
+            return None
         self.noise_power = cells.rounding_power
         if cells.left_out and not self._told_crowded:
             self._told_crowded = True
@@ -107,17 +110,32 @@ class Radar:
                 f"Left out the {cells.left_out} weakest echoes of frame {first_frame}, and maybe of later ones. "
                 "Raise --peaks-per-range, or limit the ranges."
             )
-        labels = {}
-        if (config := self.config) is not None:
-            velocity_mps = cells.doppler_bin * config.bin_mps
-            # An echo's Doppler adds to its beat frequency, as if it were further away.
-            coupled_m = velocity_mps * config.frequency_hz / config.slope_hz_per_s
-            labels = {"range_m": np.maximum(cells.range_bin * config.bin_m - coupled_m - self._bias_m, 0)}
-            labels |= {"velocity_mps": velocity_mps} if config.loops > 1 else {}
         return StreamBlock(
             samples=cells.samples,
             first_pulse=first_frame * self.pulses_per_frame,
             pulse_rate_hz=self.pulse_rate_hz,
-            flags=Flag.GAP.value if any(frame.lost_loops is not None for frame in frames) else 0,
-            cell_labels=labels,
+            cell_labels=self._labels(cells, any(frame.lost_loops is not None for frame in frames)),
         )
+
+    def spoilt_block(self, frames: int) -> StreamBlock:
+        """Stands for frames that cannot be mended, and gives one flagged report."""
+        samples = np.zeros((frames * self.pulses_per_frame, self.cells, self.channels), np.complex64)
+        samples[:, 0], unknown = np.nan, np.full(self.cells, np.nan)
+        cells = Cells(samples, unknown, unknown, np.zeros(self.cells, bool), 0, None)
+        return StreamBlock(samples=samples, cell_labels=self._labels(cells, is_mended=False))
+
+    def _labels(self, cells: Cells, is_mended: bool) -> dict[str, np.ndarray]:
+        flags = cells.in_doubt * Flag.AMBIGUOUS.value | (is_mended & ~np.isnan(cells.range_bin)) * Flag.GAP.value
+        labels = {"cell_flags": flags.astype(float), "doppler_bin": cells.doppler_bin}
+        if (config := self.config) is not None:
+            velocity_mps = cells.doppler_bin * config.bin_mps
+            # An echo's Doppler adds to its beat frequency, as if it were further away.
+            coupled_m = velocity_mps * config.frequency_hz / config.slope_hz_per_s
+            labels["range_m"] = np.maximum(cells.range_bin * config.bin_m - coupled_m - self._bias_m, 0)
+            labels["cell_m"] = np.full(self.cells, config.bin_m)
+            if config.loops > 1:
+                labels["velocity_mps"] = velocity_mps
+                folds = np.where(cells.in_doubt, 1, len(config.transmitters))
+                labels["blind_speed_mps"] = folds * config.loops * config.bin_mps
+                labels["doppler_hz"] = -cells.doppler_bin / (config.loops * config.loop_period_s)
+        return labels

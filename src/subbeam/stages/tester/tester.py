@@ -48,9 +48,12 @@ def _whose(dwells: Dwells) -> dict[str, np.ndarray]:
     """The columns that say which data each row is."""
     by_dwell = {key: getattr(dwells, key).astype(np.int64) for key in ("first_pulse", "pulses", "time_ns", "flags")}
     by_cell = {"cell": dwells.cells, **dwells.cell_labels}
-    return {key: column.repeat(len(dwells.cells)) for key, column in by_dwell.items()} | {
+    columns = {key: column.repeat(len(dwells.cells)) for key, column in by_dwell.items()} | {
         key: column[None].repeat(len(dwells.pulses), axis=0).ravel() for key, column in by_cell.items()
     }
+    if "cell_flags" in columns:
+        columns["flags"] |= np.fmin(np.fmax(columns.pop("cell_flags"), 0), ~Flag(0)).astype(np.int64)
+    return columns
 
 
 class Tester:

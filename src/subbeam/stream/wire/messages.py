@@ -16,7 +16,8 @@ WIRE_VERSION = 1
 PULSE, REPORT, STATUS = b"pulse", b"report", b"status"
 MOST_HEADER_BYTES = 32 << 20
 MOST_STREAM_CHARACTERS = 1024
-CELL_LABELS = ("range_m", "velocity_mps", "doppler_hz")
+# The last four are for our own stages, from a source that has found the echoes already.
+CELL_LABELS = ("range_m", "velocity_mps", "doppler_hz", "cell_m", "blind_speed_mps", "doppler_bin", "cell_flags")
 SAMPLE = np.dtype("<c8")
 _PULSE_KEYS = frozenset(
     key.encode()

@@ -1,0 +1,112 @@
+"""Takes UDP packets off a socket as they come, whatever Python is doing meanwhile.
+
+A DCA1000 sends tens of thousands a second and never sends one again, and a socket's own buffer may hold only a
+hundred. So a compiled thread, which never needs the interpreter's lock, moves them into a ring.
+"""
+
+import os
+import socket
+import struct
+import threading
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from subbeam.simd.jit import kernel
+
+SLOT_BYTES = 1536  # an Ethernet frame's payload, and some more to show a packet that is longer
+_SOCKET_BUFFER_BYTES = 32 << 20
+_PAUSE_US = 4000
+_PACKETS_PER_WAKE = 256
+_TAKEN, _STOP, _TOLD, _DROPPED = range(4)
+
+_recv: Any = types.ExternalFunction("recv", types.ssize_t(types.intc, types.uintp, types.size_t, types.intc))
+_write: Any = types.ExternalFunction("write", types.ssize_t(types.intc, types.uintp, types.size_t))
+
+
+@kernel
+def _receive(source: int, bell: int, ring: np.ndarray, sizes: np.ndarray, state: np.ndarray) -> None:
+    """The count of packets goes through the pipe `bell`, so that it cannot overtake them on the way to the reader."""
+    slots, count, told = len(sizes), 0, 0
+    while not state[_STOP]:
+        has_room = count - state[_TAKEN] < slots
+        slot = count % slots if has_room else slots
+        size = _recv(source, ring[slot].ctypes.data, SLOT_BYTES, 0)
+        if size >= 0 and has_room:
+            sizes[slot] = size
+            count += 1
+        elif size >= 0:
+            state[_DROPPED] += 1
+        if count > told and (size < 0 or count - told >= _PACKETS_PER_WAKE):
+            state[_TOLD] = count
+            if _write(bell, state[_TOLD:].ctypes.data, 8) == 8:
+                told = count
+
+
+class Datagrams:
+    """Binds at once, and receives from `start` on.
+
+    Raises:
+        OSError: It cannot bind.
+    """
+
+    def __init__(self, host: str, port: int, slots: int) -> None:
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        with suppress(OSError):  # Linux grants what it allows, and macOS refuses
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER_BYTES)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, _PAUSE_US))
+        try:
+            self._socket.bind((host, port))
+        except OSError:
+            self._socket.close()
+            raise
+        self.port: int = self._socket.getsockname()[1]
+        self.bell, self._ringer = os.pipe()
+        for end in (self.bell, self._ringer):
+            os.set_blocking(end, False)
+        self._ring, self._sizes = np.empty((slots + 1, SLOT_BYTES), np.uint8), np.zeros(slots, np.int64)
+        self._state, self._given, self._count = np.array([0, 1, 0, 0]), 0, 0
+        arguments = (self._socket.fileno(), self._ringer, self._ring, self._sizes, self._state)
+        _receive(*arguments)  # compiles, and returns since it is told to stop
+        self._thread = threading.Thread(target=_receive, args=arguments, name="datagrams", daemon=True)
+
+    @property
+    def dropped(self) -> int:
+        """Packets that came while the ring was full."""
+        return int(self._state[_DROPPED])
+
+    def start(self) -> None:
+        self._state[_STOP] = 0
+        self._thread.start()
+
+    def take(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """(packets, SLOT_BYTES) and their sizes, which last until the next call."""
+        self._state[_TAKEN] = self._given
+        self.has_more()
+        start = self._given % len(self._sizes)
+        some = slice(start, min(start + min(most, self._count - self._given), len(self._sizes)))
+        self._given += some.stop - start
+        return self._ring[some], self._sizes[some]
+
+    def has_more(self) -> bool:
+        with suppress(BlockingIOError):
+            self._count = int(np.frombuffer(os.read(self.bell, 1 << 16), np.int64).max(initial=self._count))
+        return self._count > self._given
+
+    def keep_awake(self) -> None:
+        """Leaves `bell` readable, for a reader that still has work."""
+        with suppress(BlockingIOError):
+            os.write(self._ringer, np.int64(-1).tobytes())
+
+    def stop(self) -> None:
+        self._state[_STOP] = 1
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def close(self) -> None:
+        self.stop()
+        self._socket.close()
+        os.close(self.bell)
+        os.close(self._ringer)

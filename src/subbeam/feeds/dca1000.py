@@ -1,0 +1,154 @@
+"""The feed of a DCA1000 capture card that TI's own tools have set up. It only listens."""
+
+import math
+import re
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from subbeam.core.blocks import PulseBlock, with_fields
+from subbeam.core.errors import InputError
+from subbeam.core.read_options import ReadOptions
+from subbeam.core.settings import Settings
+from subbeam.feeds.datagrams import Datagrams
+from subbeam.feeds.dca1000_frames import Assembler, RawFrame
+from subbeam.feeds.feed import Feed
+from subbeam.frontend.fmcw.front_end import Frame
+from subbeam.recordings.ti.capture import config_of, refuse_lvds_extras
+from subbeam.recordings.ti.layouts import WordOrder, decode, frame_words, possible_layouts
+from subbeam.recordings.ti.packets import PAYLOAD_BYTES
+from subbeam.recordings.ti.radar import Radar, lost_loops
+from subbeam.recordings.ti.saved import FrameWriter
+from subbeam.stream.access import Access, check_host
+from subbeam.stream.defaults import Limits
+from subbeam.stream.faults import Faults
+
+_CARD_PORT = 4098
+# The ring holds a second of frames, within these bounds: 6 to 100 MB.
+_FEWEST_SLOTS, _MOST_SLOTS = 1 << 12, 1 << 16
+_PACKETS_AT_ONCE = 1024
+# After such a silence, and three frame periods, a packet out of its turn is given up; and then a frame's end.
+_AWAITED_S, _TAIL_AWAITED_S = 0.3, 2.0
+
+
+class Dca1000Feed(Feed):
+    counters = (*Assembler.counters, "packets_overrun", "frames_mended")
+
+    def __init__(self, address: str, options: ReadOptions, dwell: int | None = None) -> None:
+        super().__init__(address, options, dwell)
+        parts = re.fullmatch(r"(?:([\w.-]*):)?([0-9]{1,5})?/?", address.partition("://")[2])
+        if parts is None or int(parts[2] or 0) > 0xFFFF:
+            raise InputError(f"{address} is not dca1000://[HOST:]PORT. The card sends to port {_CARD_PORT} by default.")
+        if options.cfg is None:
+            raise InputError("A DCA1000 does not say how its radar is set up. Give the .cfg with --cfg.")
+        self._host, self._port = parts[1], int(parts[2] or _CARD_PORT)
+        self._config = config = config_of(options)
+        refuse_lvds_extras(config)
+        layouts = possible_layouts(config, options, is_from_card=True)
+        self._frame_words = frame_words(config, layouts[0])
+        self._layouts = [layout for layout in layouts if frame_words(config, layout) == self._frame_words]
+        shape = (config.loops, config.channels, config.samples)
+        self._radar = Radar(shape, config, options, dwell or Settings.dwell)
+        self.array, self.dwell, self.notes = self._radar.array, self._radar.dwell, self._radar.notes
+        self._order: WordOrder | None = None
+        self._writer: FrameWriter | None = None
+        self._group: list[tuple[RawFrame, Frame]] = []
+
+    def writer(self, path: str, overwrite: bool) -> FrameWriter:
+        """The words are saved as they came, so that they can be resolved with any settings."""
+        self._writer = FrameWriter(path, self._radar, overwrite)
+        return self._writer
+
+    def open(self, access: Access, limits: Limits, faults: Faults) -> None:
+        host = self._host or ("0.0.0.0" if access.open else "127.0.0.1")
+        try:
+            check_host(host, access.open)
+        except InputError:
+            raise InputError(f"Anyone who can reach {host!r} could send to it. Add --open to listen there.") from None
+        if not (self._host or access.open):
+            self.notes.append("Listening on this host only. For a card on the network, add --open.")
+        slots = np.clip(2 * self._frame_words / PAYLOAD_BYTES / self._config.frame_period_s, _FEWEST_SLOTS, _MOST_SLOTS)
+        try:
+            self._datagrams = Datagrams(host, self._port, int(slots))
+        except OSError as error:
+            raise InputError(
+                f"Cannot listen on {host}:{self._port}: {error.strerror or error}. The address must be this "
+                "computer's, and TI's own recorder must not hold the port."
+            ) from None
+        self.address = f"dca1000://{host}:{self._datagrams.port}"
+        self._faults, self._assembler = faults, Assembler(2 * self._frame_words, faults)
+        self._name, self._heard_s, self._overrun = f"dca1000-{time.time_ns() // 10**6}", time.monotonic(), 0
+        if self._writer is None:
+            self._radar.warm_up()
+        decode(np.zeros(self._frame_words, np.int16), self._config, self._layouts[0], False)  # compiles it
+
+    def start(self) -> None:
+        self._datagrams.start()
+
+    def _frames(self) -> Iterator[RawFrame]:
+        while True:
+            while self._assembler.ready:
+                yield self._assembler.ready.popleft()
+            packets, sizes = self._datagrams.take(_PACKETS_AT_ONCE)
+            if not len(sizes):
+                return
+            self._heard_s = time.monotonic()
+            self._assembler.push(packets, sizes)
+
+    def read(self) -> PulseBlock | None:
+        for raw in self._frames():
+            if (block := self._block(raw)) is not None:
+                self._datagrams.keep_awake()
+                ended_ns = time.time_ns()
+                frames_s = (len(block.samples) // self._radar.pulses_per_frame - 1) * self._config.frame_period_s
+                sweep_s = self._config.loops * self._config.loop_period_s
+                stream = self._name + f"-{raw.restarts + 1}" * (raw.restarts > 0)
+                return with_fields(block, stream=stream, time_ns=ended_ns - round(1e9 * (frames_s + sweep_s)))
+        return None
+
+    def _block(self, raw: RawFrame) -> PulseBlock | None:
+        """A frame that cannot be mended is left out with its dwell, and shows as missing pulses."""
+        if self._order is None:
+            if np.diff(raw.holes).sum() > self._frame_words / 2:
+                return None
+            self._order = WordOrder.of(raw.words, self._config, self._layouts, self.options, "the feed", self.notes)
+        if self._writer is not None:
+            return self._writer.offer(raw.words, raw.number, self._order)
+        frame = Frame(self._order.decode(raw.words), lost_loops(raw.words, raw.holes, self._config.loops))
+        place = raw.number % self._radar.frames_per_dwell
+        self._group = [
+            (held, each)
+            for held, each in self._group
+            if held.restarts == raw.restarts and raw.number - held.number <= place
+        ] + [(raw, frame)]
+        if len(self._group) < self._radar.frames_per_dwell:
+            return None
+        frames, self._group = [each for _, each in self._group], []
+        if (block := self._radar.block(frames, raw.number - place)) is not None:
+            self._faults.counters["frames_mended"] += sum(each.lost_loops is not None for each in frames)
+        return block
+
+    def sockets(self) -> list[Any]:
+        return [self._datagrams.bell]
+
+    def _give_up(self, awaited_s: float, tail_awaited_s: float) -> None:
+        silent_s = time.monotonic() - self._heard_s - 3 * self._config.frame_period_s
+        if silent_s > awaited_s:
+            if not self._datagrams.has_more():
+                self._assembler.flush(with_tail=silent_s > tail_awaited_s)
+            self._datagrams.keep_awake()
+
+    def tick(self) -> None:
+        if overrun := self._datagrams.dropped - self._overrun:
+            self._overrun += overrun
+            self._faults.count("packets_overrun", "The frames come faster than they can be worked on.", overrun)
+        self._give_up(_AWAITED_S, _TAIL_AWAITED_S)
+
+    def stop(self) -> None:
+        self._datagrams.stop()
+        self._give_up(-math.inf, 0)
+
+    def close(self) -> None:
+        self._datagrams.close()

@@ -1,0 +1,1 @@
+"""From the chirps of an FMCW frame to the snapshots of its echoes, by a windowed range-Doppler map."""
