@@ -1,15 +1,13 @@
 """`--config`: a TOML file that can give any flag of a command. A flag on the command line wins."""
 
 import os
-from collections.abc import MutableMapping
 from pathlib import Path
 from typing import Any
 
 import click
 
-from subbeam.cli.settings_options import SETTING_NAMES, Command
+from subbeam.cli.options import Command
 from subbeam.core.errors import InputError, unknown_name
-from subbeam.core.settings import Settings
 
 CONFIG_VERSION = 1
 _SHARED_TABLES = ("settings", "reading")
@@ -94,8 +92,3 @@ def config_option(command: Command) -> Command:
     return click.option("--config", metavar="FILE", is_eager=True, expose_value=False, callback=_load, help=meaning)(
         command
     )
-
-
-def take_settings(values: MutableMapping[str, Any]) -> Settings:
-    """Takes the processing flags out of a command's arguments. `interference` is still the name of a file."""
-    return Settings(**{name: values.pop(name) for name in SETTING_NAMES if name in values})

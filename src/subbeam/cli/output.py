@@ -1,9 +1,9 @@
-"""The flags that say where reports go and in which form, and notes for the user."""
+"""The flags that say where reports go and in which form, and notes and progress for the user."""
 
 import io
 import os
 import sys
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from subbeam.cli.settings_options import Command
+from subbeam.cli.options import Command
 from subbeam.core.errors import InputError, printable
 from subbeam.reports.writers import WRITERS, ReportWriter
 from subbeam.storage.files import cannot_write, refuse_existing
@@ -22,6 +22,21 @@ _OTHER_FORMATS = {".h5", ".hdf5", ".mat", ".npy", ".npz", ".parquet", ".pdf", ".
 
 def note(message: str) -> None:
     click.echo(f"Note: {printable(message)}", err=True)
+
+
+@contextmanager
+def progress_bar(title: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """Gives a function that advances the bar by an amount. It shows only on a terminal, and vanishes at the end."""
+    if not sys.stderr.isatty():
+        yield lambda amount: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        task = progress.add_task(escape(title), total=total)
+        yield lambda amount: progress.advance(task, amount)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from subbeam.cli.advice import FitAdvice
-from subbeam.cli.output import Output
+from subbeam.cli.output import Output, progress_bar
 from subbeam.cli.status_text import summary
 from subbeam.core.errors import log
 from subbeam.feeds.origins import Origin
@@ -67,7 +67,6 @@ def _show(stack: ExitStack, output: Output, job: Job, origin: Origin, collector:
     stack.callback(advice.show)
     if to_screen or origin.pulses is None:
         return lambda: None
-    from subbeam.cli.progress import progress_bar
 
     total = min(
         origin.pulses, job.dwells * job.setup.dwell_pulses(origin.pulse_rate_hz) if job.dwells else origin.pulses

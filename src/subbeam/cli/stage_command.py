@@ -6,9 +6,7 @@ from typing import Any
 
 import click
 
-from subbeam.cli.access_options import with_options
-from subbeam.cli.reading import array_options
-from subbeam.cli.settings_options import settings_options
+from subbeam.cli.options import array_options, settings_options, with_options
 from subbeam.cli.stream_options import (
     format_options,
     limit_options,

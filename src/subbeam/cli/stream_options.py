@@ -9,10 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.access_options import server_options, take_access, with_options
-from subbeam.cli.configuration import config_option, take_settings
-from subbeam.cli.reading import feed_options, reading_options, take_read_options
-from subbeam.cli.settings_options import Command
+from subbeam.cli.configuration import config_option
+from subbeam.cli.options import (
+    Command,
+    feed_options,
+    reading_options,
+    server_options,
+    take_access,
+    take_read_options,
+    take_settings,
+    with_options,
+)
 from subbeam.core.checks import POSITIVE, Check, between, whole
 from subbeam.core.errors import InputError, log
 from subbeam.core.settings import Settings

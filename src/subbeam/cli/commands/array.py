@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from subbeam.cli.reading import array_options, take_read_options
+from subbeam.cli.options import array_options, take_read_options
 from subbeam.core.checks import DIRECTION, POSITIVE
 from subbeam.core.errors import InputError, printable
 from subbeam.core.settings import MOST_TARGETS

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from subbeam.cli.reading import reading_options, take_read_options
+from subbeam.cli.options import reading_options, take_read_options
 from subbeam.core.errors import InputError
 
 

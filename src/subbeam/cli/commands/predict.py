@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.configuration import take_settings
-from subbeam.cli.reading import array_options, take_read_options
-from subbeam.cli.settings_options import settings_options
+from subbeam.cli.options import array_options, settings_options, take_read_options, take_settings
 from subbeam.core.errors import InputError, printable
 from subbeam.core.settings import Settings
 

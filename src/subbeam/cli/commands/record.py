@@ -5,11 +5,9 @@ from typing import Any
 
 import click
 
-from subbeam.cli.access_options import client_options, take_access
 from subbeam.cli.configuration import config_option
-from subbeam.cli.output import note
-from subbeam.cli.progress import progress_bar
-from subbeam.cli.reading import record_options, take_read_options
+from subbeam.cli.options import client_options, record_options, take_access, take_read_options
+from subbeam.cli.output import note, progress_bar
 from subbeam.core.errors import InputError, printable
 from subbeam.stream.lifetime import StopRequest
 

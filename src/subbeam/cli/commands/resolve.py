@@ -1,16 +1,14 @@
 """`subbeam resolve`: the whole processing of recordings in one process."""
 
 import os
-import sys
 from dataclasses import replace
 from typing import Any
 
 import click
 
-from subbeam.cli.configuration import config_option, take_settings
+from subbeam.cli.configuration import config_option
+from subbeam.cli.options import reading_options, settings_options, take_read_options, take_settings
 from subbeam.cli.output import output_options, take_output
-from subbeam.cli.reading import reading_options, take_read_options
-from subbeam.cli.settings_options import settings_options
 from subbeam.core.errors import InputError
 
 
@@ -35,7 +33,8 @@ def command(
     FILE is a .npy, .npz, MAT, HDF5 or SigMF file, a KrakenSDR's .iqf frames or their folder,
     headerless samples (with --dtype), or a TI capture (with --cfg).
     """
-    from subbeam.cli.resolving import Batch
+    from subbeam.batch.files import Batch
+    from subbeam.cli.resolving import show_batch
     from subbeam.recordings.ti.files import is_setup, once_each
 
     names_dwell = values["dwell"] is not None
@@ -48,6 +47,5 @@ def command(
         raise InputError(f"{output.path} is a recording to read. Write the reports to another file.")
     if scheduler is not None and workers is not None:
         raise InputError("--workers starts processes here, and --scheduler uses a cluster's. Give one.")
-    batch = Batch(once_each(files), options, settings, plot, settings.dwell if names_dwell else None)
-    # A bar and a table would overwrite each other, and then the table shows the progress by itself.
-    batch.run(output, workers, scheduler, with_bar=output.path is not None or not sys.stdout.isatty())
+    batch = Batch(once_each(files), options, settings, settings.dwell if names_dwell else None)
+    show_batch(batch, output, plot, workers, scheduler)

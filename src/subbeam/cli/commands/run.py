@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
+from subbeam.cli.options import settings_options
 from subbeam.cli.output import output_options, take_output
-from subbeam.cli.settings_options import settings_options
 from subbeam.cli.stream_options import (
     format_options,
     limit_options,

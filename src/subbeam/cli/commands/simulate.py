@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.output import note
-from subbeam.cli.reading import array_options, take_read_options
+from subbeam.cli.options import array_options, take_read_options
+from subbeam.cli.output import note, progress_bar
 from subbeam.core.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -48,7 +48,6 @@ def _as_flag(name: str, value: Any) -> str:
 
 
 def _write(path: Path, simulator: "Simulator", pulses: int) -> None:
-    from subbeam.cli.progress import progress_bar
     from subbeam.core.limits import SAMPLE_BYTES, USUAL_BLOCK_BYTES
     from subbeam.recordings.npz_writer import save_recording
     from subbeam.scenes.truth import truth_columns

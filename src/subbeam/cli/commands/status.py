@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from subbeam.cli.access_options import client_options, take_access
 from subbeam.cli.configuration import config_option
+from subbeam.cli.options import client_options, take_access
 from subbeam.cli.stream_options import checked
 from subbeam.core.checks import between
 from subbeam.stream.defaults import REPORT_ENDPOINT

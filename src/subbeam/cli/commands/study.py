@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.output import note
+from subbeam.cli.output import note, progress_bar
 from subbeam.core.errors import InputError, printable
 from subbeam.reports.writers import spreadsheet_text
 
@@ -64,7 +64,6 @@ def _show(case: "StudyCase", rows: Rows) -> None:
 
 
 def _run(cases: list["StudyCase"], folder: Path, restart: bool, **where: Any) -> "StudyRun":
-    from subbeam.cli.progress import progress_bar
     from subbeam.storage.files import cannot_write
     from subbeam.studies.runner import StudyRun
 

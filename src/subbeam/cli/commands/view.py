@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subbeam.cli.access_options import client_options, take_access
 from subbeam.cli.configuration import config_option
+from subbeam.cli.options import array_options, client_options, take_access, take_read_options
 from subbeam.cli.output import note
-from subbeam.cli.reading import array_options, take_read_options
 from subbeam.core.read_options import ReadOptions
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from subbeam.cli.access_options import client_options, take_access
 from subbeam.cli.configuration import config_option
+from subbeam.cli.options import client_options, take_access
 from subbeam.cli.output import output_options, take_output
 from subbeam.stream.defaults import REPORT_ENDPOINT
 
