@@ -153,7 +153,7 @@ class _Scene(_Replay):
         array = array or self._array(scene.array)
         with blaming(name):
             self._simulator = Simulator(scene, array)
-        self.array, self.title, self.description = array, Path(name).stem, scene.description
+        self.array, self.title, self.description = self._simulator.array, Path(name).stem, scene.description
         self.settings, self.cells, self.pulses = scene.settings, scene.cells, None if request.loop else scene.pulses
         self._set_pace(scene.pulse_rate_hz, usual_speed=1.0)
         self.true_paths = true_paths(self._simulator)

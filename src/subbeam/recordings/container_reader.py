@@ -10,7 +10,6 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.covariance import shortened
 from subbeam.arrays.embedded import embedded_array, embedded_channels
-from subbeam.core.checks import DIRECTION
 from subbeam.core.errors import InputError
 from subbeam.core.limits import LARGEST_NUMBER, check_version
 from subbeam.core.read_options import ReadOptions
@@ -24,7 +23,6 @@ from subbeam.storage.containers import (
     NOT_SAMPLES,
     beside,
     by_name,
-    find,
     is_scalar,
     joined_parts,
     listing,
@@ -101,14 +99,6 @@ def _find_axes(variable: Variable, options: ReadOptions, channels: int | None, p
     return possible[0]
 
 
-def _look(variables: Sequence[Variable], path: Path) -> tuple[float, float] | None:
-    values = find(variables, "look", path)
-    try:
-        return None if values is None else DIRECTION.check(np.ravel(values).tolist())
-    except (ValueError, TypeError):
-        raise InputError(f"look in {path} must be {DIRECTION.expects}. Mend or remove it.") from None
-
-
 def open_container(
     path: Path, container: str, options: ReadOptions, channels: int | None, dwell: int, given: Array | None
 ) -> Recording:
@@ -156,14 +146,21 @@ def _described(
     """Samples of that shape, with what `variables` say of them."""
     pulses, cells, channels = shape
     time_ns = scalar(variables, "time_ns", path) if is_scalar(variables, "time_ns") else None
-    segment = Segment(
-        start=0,
-        pulses=pulses,
-        first_pulse=0,
-        time_ns=int(time_ns) if time_ns is not None and abs(time_ns) < LARGEST_NUMBER else None,
-        look=_look(variables, path),
-        cell_labels=embedded.cell_labels(variables, path, cells),
-    )
+    time_ns = int(time_ns) if time_ns is not None and abs(time_ns) < LARGEST_NUMBER else None
+    labels, rate_hz = embedded.cell_labels(variables, path, cells), scalar(variables, "pulse_rate_hz", path, 0)
+    segments = [
+        Segment(
+            start=start,
+            pulses=stop - start,
+            first_pulse=start,
+            time_ns=None
+            if time_ns is None
+            else min(time_ns + round(start * 1e9 / (rate_hz or np.inf)), LARGEST_NUMBER),
+            look=look,
+            cell_labels=labels,
+        )
+        for start, stop, look in embedded.looks(variables, path, pulses)
+    ]
     return Recording(
         path=path,
         pulses=pulses,
@@ -171,8 +168,8 @@ def _described(
         channels=channels,
         read=read,
         array=array,
-        pulse_rate_hz=scalar(variables, "pulse_rate_hz", path, 0),
+        pulse_rate_hz=rate_hz,
         frequency_hz=scalar(variables, "frequency_hz", path, 0),
-        segments=[segment],
+        segments=segments,
         truth=embedded.truth(variables, path),
     )

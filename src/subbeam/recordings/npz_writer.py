@@ -37,21 +37,27 @@ def save_recording(
 ) -> None:
     """Saves consecutive blocks, `pulses` in all, as `snapshots`: (pulses, channels), or (pulses, cells, channels).
 
-    The rate, time, look and cell labels are the first block's. `truth["u"]` is stored as `truth_u`, and so on.
+    The rate, time and cell labels are the first block's. A scan's looks are stored with their first pulses.
+    `truth["u"]` is stored as `truth_u`, and so on.
     """
     blocks = iter(blocks)
     first = next(blocks)
     _, cells, channels = first.samples.shape
     shape = (pulses, channels) if cells == 1 else (pulses, cells, channels)
-    written = 0
+    written, looks = 0, [(0, first.look)]
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         with archive.open("snapshots.npy", "w", force_zip64=True) as member:
             npy.write_array_header_1_0(member, {"descr": "<c8", "fortran_order": False, "shape": shape})
             for block in chain([first], blocks):
                 member.write(block.samples.astype("<c8", copy=False).tobytes())
+                if block.look != looks[-1][1] and len(block.samples):
+                    looks.append((written, block.look))
                 written += len(block.samples)
         if written != pulses:
             raise ValueError(f"{pulses} pulses were promised and {written} came.")
-        for name, value in _description(array, first, truth or {}).items():
+        described = _description(array, first, truth or {})
+        if len(looks) > 1:
+            described |= {"look_pulse": [at for at, _ in looks], "look": [look or (0.0, 0.0) for _, look in looks]}
+        for name, value in described.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, np.asarray(value), allow_pickle=False)

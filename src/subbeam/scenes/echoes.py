@@ -3,10 +3,13 @@
 import numpy as np
 
 from subbeam.scenes.hardware import Hardware, complex_normal
+from subbeam.scenes.scene import Scene
 from subbeam.scenes.sources import Source
 
 # Modes weaker than this share of the power are below the rounding of complex64 samples.
 _WEAKEST_MODE = 1e-13
+# No dwell could show an echo this weak, so it is not worked out.
+_UNLIT_SNR = 1e-9
 
 
 def draw_amplitudes(source: Source, pulses: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -48,10 +51,11 @@ def spread_modes(source: Source, points: np.ndarray, direction: np.ndarray, half
 class Echo:
     """One source as the hardware sees it. The strongest mode follows the signal model; the others are Gaussian."""
 
-    def __init__(self, source: Source, hardware: Hardware, half_bandwidth: float, noise_power: float) -> None:
-        self.source, self._hardware, self._half_bandwidth = source, hardware, half_bandwidth
-        self._modes = spread_modes(source, hardware.points, source.start, half_bandwidth)
-        self._scale = np.sqrt(source.snr * noise_power).astype(np.float32)[:, None]
+    def __init__(self, source: Source, hardware: Hardware, scene: Scene) -> None:
+        self.source, self._hardware, self._scan = source, hardware, scene.scan
+        self._half_bandwidth, self._changes = scene.receiver.half_bandwidth, source.moves or scene.scan is not None
+        self._modes = spread_modes(source, hardware.points, source.start, self._half_bandwidth)
+        self._scale = np.sqrt(source.snr * scene.noise_power).astype(np.float32)[:, None]
         self._response = self.response(np.zeros(1))[0]
         first, last = source.cells[[0, -1]]
         self._cells = slice(first, last + 1) if last - first + 1 == len(source.cells) else source.cells
@@ -63,21 +67,45 @@ class Echo:
             middle = self.source.directions(pulses.mean())
             modes = spread_modes(self.source, self._hardware.points, middle, self._half_bandwidth)
         (direct, _), *reflected = self.source.rays(pulses)
-        field = self._hardware.field(direct)
+        ranges = self.source.ranges_wavelengths(pulses)
+        field = self._hardware.field(direct, ranges)
         for image, factor in reflected:
-            field += factor[:, None].astype(np.complex64) * self._hardware.field(image)
-        return self._hardware.receive(field[:, None] * modes.astype(np.float32))
+            field += factor[:, None].astype(np.complex64) * self._hardware.field(image, ranges)
+        looks = None if self._scan is None else self._scan.looks_at(pulses)[:, None]
+        return self._hardware.receive(field[:, None] * modes.astype(np.float32), looks)
 
     def add_to(self, samples: np.ndarray, pulses: np.ndarray, random: np.random.Generator) -> None:
         """Adds the numbered pulses to `samples`, (pulses, cells, channels)."""
-        response = self.response(pulses) if self.source.moves else self._response
-        amplitudes = draw_amplitudes(self.source, pulses, random).astype(np.complex64)[..., None]
-        if (others := response.shape[-2] - 1) == 0:
-            samples[:, self._cells] += amplitudes * self._scale * response
+        source, amplitudes = self.source, draw_amplitudes(self.source, pulses, random).astype(np.complex64)[..., None]
+        gains = self._gains(pulses)
+        if gains is not None and not gains.any():
             return
-        weaker = complex_normal(random, *amplitudes.shape[:2], others) * np.float32(0.5**0.5)
-        amplitudes = np.concatenate([amplitudes, weaker], axis=-1) * self._scale
-        if self.source.moves:
-            samples[:, self._cells] += amplitudes @ response
+        response = self.response(pulses) if self._changes else self._response
+        if others := response.shape[-2] - 1:
+            weaker = complex_normal(random, *amplitudes.shape[:2], others) * np.float32(0.5**0.5)
+            amplitudes = np.concatenate([amplitudes, weaker], axis=-1)
+        amplitudes = amplitudes * self._scale if gains is None else amplitudes * self._scale * gains[:, None, None]
+        if not others:
+            signal = amplitudes * response
         else:
-            samples[:, self._cells] += np.tensordot(amplitudes, response, 1)
+            signal = amplitudes @ response if self._changes else np.tensordot(amplitudes, response, 1)
+        if source.gates is None:
+            samples[:, self._cells] += signal
+            return
+        # A plain pulse behind its matched filter is a triangle, so it shows in the cells on either side of its range.
+        places = source.places(pulses)
+        for cells in (np.floor(places), np.floor(places) + 1):
+            rows = np.flatnonzero((cells >= 0) & (cells < samples.shape[1]))
+            samples[rows, cells[rows].astype(int)] += (1 - np.abs(cells - places))[rows, None] * signal[rows, 0]
+
+    def _gains(self, pulses: np.ndarray) -> np.ndarray | None:
+        """(pulses,) the factor from the transmit beam and from the way there and back, if either changes."""
+        source, gains = self.source, None
+        if self._scan is not None and not source.is_jammer:
+            gains = self._scan.gain(source.directions(pulses), pulses)
+            gains[gains**2 * source.snr.max() < _UNLIT_SNR] = 0
+        if source.flight is not None and source.wavelength_m is not None and source.moves:
+            way_m = source.flight.ranges_m(pulses) - source.flight.ranges_m(0)
+            turns = np.exp(-2j * np.pi * ((1 if source.is_jammer else 2) * way_m / source.wavelength_m % 1))
+            gains = turns if gains is None else gains * turns
+        return None if gains is None else gains.astype(np.complex64)

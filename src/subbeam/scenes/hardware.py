@@ -39,6 +39,12 @@ def complex_normal(random: np.random.Generator, *shape: int) -> np.ndarray:
     return random.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
 
 
+def _phasors(cycles: np.ndarray) -> np.ndarray:
+    # Within half a turn, single precision is as good as the samples, and its sine is vectorised.
+    phase_rad = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+    return np.stack([np.cos(phase_rad), np.sin(phase_rad)], axis=-1).view(np.complex64)[..., 0]
+
+
 def _errors(random: np.random.Generator, count: int, error_db: float | None) -> np.ndarray:
     draws = complex_normal(random, count).astype(complex)
     return 1 + draws * (0.0 if error_db is None else np.sqrt(10 ** (error_db / 10) / 2))
@@ -51,11 +57,12 @@ class Hardware:
         self, array: Array, receiver: Receiver, look: tuple[float, float] | None, random: np.random.Generator
     ) -> None:
         self._array, self._receiver = array, receiver
+        self._subarray_offsets: np.ndarray | None = None
         self.points = array.positions if array.elements is None else array.elements
         coupling = self._element_coupling()
         weights = _errors(random, len(self.points), receiver.element_error_db)
         if array.element_channels is not None:
-            offsets = self.points - array.positions[array.element_channels]
+            self._subarray_offsets = offsets = self.points - array.positions[array.element_channels]
             weights *= np.exp(-array.phase_sign * 2j * np.pi * offsets @ np.array(look or (0.0, 0.0)))
             membership = array.element_channels[:, None] == np.arange(array.channels)
             weights = weights[:, None] * membership / membership.sum(axis=0)
@@ -71,6 +78,7 @@ class Hardware:
         )
         gains[list(array.dead_channels)] = self.noise_powers[list(array.dead_channels)] = 0
         stages = [coupling, weights.T, array.coupling, gains]
+        self._steered_stage = int(coupling is not None)
         self._chain = [stage.T.astype(np.complex64) for stage in stages if stage is not None]
 
     def _element_coupling(self) -> np.ndarray | None:
@@ -85,17 +93,25 @@ class Hardware:
             )
         return coupling_matrix(impedances, receiver.load_ohm)
 
-    def field(self, directions: np.ndarray) -> np.ndarray:
-        """(..., elements) unit plane waves from the (..., 2) directions."""
+    def field(self, directions: np.ndarray, ranges_wavelengths: np.ndarray | None = None) -> np.ndarray:
+        """(..., elements) unit waves from (..., 2) directions: plane, or from (...) ranges off the centre."""
         cycles = directions @ (self._array.phase_sign * self.points.T)
-        # Within half a turn, single precision is as good as the samples, and its sine is vectorised.
-        phase_rad = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-        return np.stack([np.cos(phase_rad), np.sin(phase_rad)], axis=-1).view(np.complex64)[..., 0]
+        if ranges_wavelengths is not None:
+            offsets, ranges = self.points - self.points.mean(axis=0), ranges_wavelengths[..., None]
+            along, squares = directions @ offsets.T, np.sum(offsets**2, axis=1)
+            # The path beyond that of a plane wave, in a form that keeps its digits at any range.
+            cycles -= self._array.phase_sign * (
+                (squares - along**2) / (np.sqrt(ranges**2 - 2 * ranges * along + squares) + ranges - along + 1e-300)
+            )
+        return _phasors(cycles)
 
-    def receive(self, field: np.ndarray) -> np.ndarray:
-        """(..., channels) from the field (..., elements)."""
+    def receive(self, field: np.ndarray, looks: np.ndarray | None = None) -> np.ndarray:
+        """(..., channels) from the field (..., elements). A scan steers the subarrays on by the (..., 2) `looks`."""
         signal = field.reshape(-1, len(self.points))
-        for stage in self._chain:
+        for index, stage in enumerate(self._chain):
+            if index == self._steered_stage and looks is not None and self._subarray_offsets is not None:
+                steering = _phasors(-self._array.phase_sign * looks @ self._subarray_offsets.T)
+                signal = (signal.reshape(field.shape) * steering).reshape(signal.shape)
             signal = signal * stage if stage.ndim == 1 else signal @ stage
         return signal.reshape(*field.shape[:-1], -1)
 

@@ -11,11 +11,19 @@ def true_paths(simulator: Simulator) -> list[dict[str, Any]]:
     """One map for each target and mirror image.
 
     In each of `cells`, it goes from `start` [u, v] to `turn` and back for ever, taking `travel_pulses` each way.
+    One that flies has no `cells`, but a `flight`: its `start_m` and `step_m` as in `Flight`, the range of cell 0, the
+    size of a cell, and how many there are.
     """
     paths = []
     for source in (echo.source for echo in simulator.echoes if not echo.source.is_jammer):
         travel_pulses = source.emitter.travel_pulses or 1
         for ends, _ in source.rays(np.array([0, travel_pulses])):
             start, turn = ends.tolist()
-            paths.append({"cells": source.cells.tolist(), "start": start, "turn": turn, "travel_pulses": travel_pulses})
+            if (flight := source.flight) is not None and source.gates is not None and not source.travel.any():
+                told = [flight.start_m.tolist(), flight.step_m.tolist(), *source.gates, simulator.scene.cells]
+                paths.append({"cells": [], "start": start, "turn": turn, "travel_pulses": 1, "flight": told})
+                break
+            paths.append(
+                {"cells": source.cells_at(0).tolist(), "start": start, "turn": turn, "travel_pulses": travel_pulses}
+            )
     return paths

@@ -1,10 +1,12 @@
 """What a scene file says, checked as far as that can be done without the array. docs/scenes.md explains each key."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from subbeam.core.checks import (
     CELLS,
@@ -26,7 +28,7 @@ from subbeam.core.checks import (
     whole,
 )
 from subbeam.core.errors import InputError
-from subbeam.core.limits import check_version
+from subbeam.core.limits import MOST_LOOKS, check_version
 from subbeam.core.settings import Settings
 
 SCENE_VERSION = 1
@@ -44,6 +46,22 @@ def _model(value: Any) -> str:
 
 MODEL = Check(_model, f"one of {', '.join(MODELS)}, or its number from 1 to 4", "MODEL")
 _COSINE = Check(between(-1, 1).check, "a direction cosine from -1 to 1 (degrees go in azimuth_deg)", "X")
+_METRES = between(1e-6, 1e12)
+
+
+def _span(value: Any) -> tuple[float, float]:
+    first, last = (_COSINE.check(each) for each in (value if isinstance(value, list | tuple) else (value, value)))
+    return first, last
+
+
+def _looks(value: Any) -> tuple[int, int]:
+    along_u, along_v = (whole(1, MOST_LOOKS).check(each) for each in (value if isinstance(value, list) else (value, 1)))
+    if along_u * along_v > MOST_LOOKS:
+        raise ValueError
+    return along_u, along_v
+
+
+_SPAN = Check(_span, "a direction cosine, or the first and the last as a pair", "")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +98,10 @@ class Emitter:
     horizon: float = key(0.0, _COSINE)
     cells: tuple[int, ...] | None = key(None, CELLS)
     every: int = key(1, whole(1, MOST_CELLS))
+    range_m: float | None = key(None, _METRES)
+    range_wavelengths: float | None = key(None, between(1e-3, 1e15))
+    velocity_mps: float = key(0.0, between(-1e5, 1e5))
+    cross_mps: tuple[float, float] = key((0.0, 0.0), PAIR)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,6 +120,65 @@ class Receiver:
     step: float | None = key(None, between(1e-15, 1e15))
     bits: int | None = key(None, whole(1, 24))
     clip_rms: float | None = key(None, between(1e-3, 1e6))
+    noise_band: float = key(1.0, between(1e-3, 1))
+    impulse_db: float | None = key(None, between(0, 200))
+    impulse_chance: float = key(0.01, between(0, 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clutter:
+    """The [clutter] table: echoes from all sides that change slowly."""
+
+    snr_db: float = key(30.0, DECIBELS)
+    range_spread_db: float = key(0.0, between(0, 100))
+    spread_cycles: float | None = key(None, between(0, 0.2))
+    spread_hz: float | None = key(None, between(0, 1e9))
+    cells: tuple[int, ...] | None = key(None, CELLS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """The [scan] table: a raster of looks, visited row by row for ever."""
+
+    u: tuple[float, float] = key((0.0, 0.0), _SPAN)
+    v: tuple[float, float] = key((0.0, 0.0), _SPAN)
+    looks: tuple[int, int] = key(
+        MISSING, Check(_looks, f"a number along u, or a pair; at most {MOST_LOOKS} in all", "")
+    )
+    pulses: int = key(Settings.dwell, whole(1, MOST_PULSES))
+    beamwidth: float | None = key(None, between(1e-6, 10))
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """(looks, 2) in the order of their visits."""
+        along_u, along_v = (np.linspace(*span, count) for span, count in zip((self.u, self.v), self.looks, strict=True))
+        return np.stack(np.meshgrid(along_u, along_v), axis=-1).reshape(-1, 2)
+
+    def looks_at(self, pulses: ArrayLike) -> np.ndarray:
+        """(..., 2)"""
+        return self.directions[np.asarray(pulses, np.int64) // self.pulses % len(self.directions)]
+
+    def gain(self, directions: np.ndarray, pulses: np.ndarray) -> np.ndarray:
+        """(pulses,) the amplitude of a Gaussian transmit beam. By default, neighbouring looks cross 3 dB down."""
+        spans = zip((self.u, self.v), self.looks, strict=True)
+        width = self.beamwidth or max(abs(last - first) / max(count - 1, 1) for (first, last), count in spans) or np.inf
+        return 4.0 ** -np.sum(((directions - self.looks_at(pulses)) / width) ** 2, axis=-1)
+
+
+def _checked_scan(values: Any) -> Scan:
+    scan = checked_table(Scan, values, "scan")
+    if np.hypot(*scan.directions.T).max() > 1:
+        raise InputError("scan reaches outside the visible region u^2 + v^2 <= 1. Change its u or v.")
+    for name, (first, last), count in zip("uv", (scan.u, scan.v), scan.looks, strict=True):
+        if (first == last) != (count == 1):
+            raise InputError(f"scan has {count} looks along {name}, from {first:g} to {last:g}. Change one of them.")
+    return scan
+
+
+def _checked_clutter(values: Any) -> Clutter:
+    clutter = checked_table(Clutter, values, "clutter")
+    refuse_both(clutter, "clutter", ("spread_cycles", "spread_hz"))
+    return clutter
 
 
 def _checked_emitter(values: Any, where: str) -> Emitter:
@@ -111,15 +192,19 @@ def _checked_emitter(values: Any, where: str) -> Emitter:
         ("doppler_cycles", "doppler_hz"),
         ("half_width", "half_width_bw"),
         ("travel", "travel_bw"),
+        ("range_m", "range_wavelengths"),
     )
     if emitter.count > 1 and emitter.separation_bw is None:
         raise InputError(f"{where}.count is {emitter.count}, so give separation_bw too.")
+    if any(emitter.cross_mps) and emitter.travel_pulses:
+        raise InputError(f"{where} gives both cross_mps and a travel. Keep one of them.")
     needs_one_of = {
         "separation_bw": ("count",),
         "shape": ("half_width", "half_width_bw"),
         "travel": ("travel_pulses",),
         "travel_bw": ("travel_pulses",),
         "travel_pulses": ("travel", "travel_bw"),
+        **dict.fromkeys(("velocity_mps", "cross_mps"), ("range_m",)),
         **dict.fromkeys(("reflection_phase_deg", "height_wavelengths", "horizon"), ("reflection",)),
     }
     for name, needed in needs_one_of.items():
@@ -145,6 +230,8 @@ def _checked_receiver(values: Any) -> Receiver:
         raise InputError("receiver.bits needs clip_rms, which sets the converter's full scale.")
     if receiver.load_ohm is not None and receiver.coupling is None and receiver.impedance_ohm is None:
         raise InputError("receiver.load_ohm means nothing without coupling or impedance_ohm. Give that too.")
+    if "impulse_chance" in values and receiver.impulse_db is None:
+        raise InputError("receiver.impulse_chance means nothing without impulse_db. Give that too.")
     return receiver
 
 
@@ -164,7 +251,12 @@ class Scene:
     pulses: int | None = key(None, whole(1, MOST_PULSES))  # None: without end
     cells: int = key(1, whole(1, MOST_CELLS))
     pulse_rate_hz: float | None = key(None, between(1e-6, 1e12))
+    frequency_hz: float | None = key(None, between(1e-3, 1e15))
+    range_m: float = key(0.0, between(0, 1e12))  # of cell 0
+    cell_m: float | None = key(None, _METRES)
     look: tuple[float, float] | None = key(None, DIRECTION)
+    scan: Scan | None = key(None, Check(_checked_scan, TABLE.expects, ""))  # noqa: RUF009
+    clutter: Clutter | None = key(None, Check(_checked_clutter, TABLE.expects, ""))  # noqa: RUF009
     snr_db: float = key(10.0, DECIBELS)
     noise_power: float = key(1.0, between(1e-24, 1e24))
     noise: bool = key(True, SWITCH)
@@ -180,18 +272,38 @@ class Scene:
     def from_mapping(cls, values: Mapping[str, Any]) -> "Scene":
         check_version(values.get("version", SCENE_VERSION), SCENE_VERSION, "The scene")
         scene = checked_table(cls, values)
+        refuse_both(scene, "The scene", ("look", "scan"))
+        if "range_m" in values and scene.cell_m is None:
+            raise InputError("range_m is that of cell 0, and means nothing without cell_m. Give that too.")
+        if scene.clutter is not None:
+            scene._check_cells(scene.clutter.cells, "clutter")
+            if scene.clutter.spread_hz and not scene.clutter.spread_hz <= 0.2 * (scene.pulse_rate_hz or 0):
+                raise InputError("clutter.spread_hz needs a pulse_rate_hz five times as large. Or give spread_cycles.")
         for kind, emitters in (("targets", scene.targets), ("jammers", scene.jammers)):
             for number, emitter in enumerate(emitters, 1):
                 scene._check_emitter(emitter, f"{kind}.{number}")
         return scene
 
+    @property
+    def cell_ranges_m(self) -> np.ndarray | None:
+        return None if self.cell_m is None else self.range_m + self.cell_m * np.arange(self.cells)
+
+    def _check_cells(self, cells: tuple[int, ...] | None, where: str) -> None:
+        if cells is not None and cells[-1] >= self.cells:
+            raise InputError(
+                f"{where}.cells names cell {cells[-1]}, but the scene's cells run from 0 to {self.cells - 1}. "
+                "Raise the scene's cells."
+            )
+
     def _check_emitter(self, emitter: Emitter, where: str) -> None:
         if emitter.doppler_hz is not None and self.pulse_rate_hz is None:
             raise InputError(f"{where}.doppler_hz needs the scene's pulse_rate_hz. Or give doppler_cycles, per pulse.")
-        if emitter.cells is not None and emitter.cells[-1] >= self.cells:
+        self._check_cells(emitter.cells, where)
+        if (emitter.velocity_mps or any(emitter.cross_mps)) and self.pulse_rate_hz is None:
+            raise InputError(f"{where} has a speed, which needs the scene's pulse_rate_hz. Give that too.")
+        if emitter.range_m is not None and self.cell_m is not None and (emitter.cells or emitter.every > 1):
             raise InputError(
-                f"{where}.cells names cell {emitter.cells[-1]}, but the scene's cells run from 0 to {self.cells - 1}. "
-                "Raise the scene's cells."
+                f"{where}.range_m and the scene's cell_m already say which cell it is in. Leave out cells."
             )
         if where.startswith("jammers") and emitter.snr_db is None:
             raise InputError(f"{where}.snr_db is missing. Give the jammer's power over the noise.")

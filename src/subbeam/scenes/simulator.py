@@ -1,7 +1,8 @@
 """Seeded snapshots of a scene."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError
 from subbeam.scenes.echoes import Echo
 from subbeam.scenes.hardware import Hardware, complex_normal
+from subbeam.scenes.processes import Process
 from subbeam.scenes.scene import Scene
 from subbeam.scenes.sources import place_sources
 
@@ -18,6 +20,8 @@ from subbeam.scenes.sources import place_sources
 _CHUNK_SAMPLES = 1 << 15
 _MOST_PULSE_SAMPLES = 1 << 24
 _HARDWARE_DRAW, _PULSE_DRAW, _TARGET_FREE_DRAW = range(3)
+_NOISE, _CLUTTER, _IMPULSES = range(3)
+_USUAL_CLUTTER_CYCLES = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +32,7 @@ class TrueTarget:
     u: float
     v: float | None
     snr_db: float
+    range_m: float | None = None
 
 
 class Simulator:
@@ -40,12 +45,12 @@ class Simulator:
     def __init__(self, scene: Scene, array: Array, *, targets: bool = True) -> None:
         if scene.cells * array.channels > _MOST_PULSE_SAMPLES:
             raise InputError(f"cells times the array's channels must be at most {_MOST_PULSE_SAMPLES:,}. Lower cells.")
+        if scene.frequency_hz and array.frequency_hz != scene.frequency_hz:
+            array = replace(array.tuned(scene.frequency_hz), frequency_hz=scene.frequency_hz)
         self.scene, self.array = scene, array
         self._hardware = Hardware(array, scene.receiver, scene.look, self._random(_HARDWARE_DRAW, 0))
-        self.echoes = [
-            Echo(source, self._hardware, scene.receiver.half_bandwidth, scene.noise_power)
-            for source in place_sources(scene, array)
-        ]
+        self.echoes = [Echo(source, self._hardware, scene) for source in place_sources(scene, array)]
+        self._clutter_powers = self._drawn_clutter_powers()
         # The converter's range is set once, for the scene with its targets.
         self._rms = float(np.sqrt(self._strongest_cell_power() / 2))
         if not self._rms < 1e30:
@@ -56,6 +61,14 @@ class Simulator:
         self._noise_scale = np.repeat(np.sqrt(self._noise_powers() / 2), 2).astype(np.float32)
         self._chunk_pulses = max(1, _CHUNK_SAMPLES // (scene.cells * array.channels))
         self._latest_chunk = (-1, np.empty(0))
+        self._labels = {} if scene.cell_ranges_m is None else {"range_m": scene.cell_ranges_m}
+        series, self._filtered_noise, self._clutter = scene.cells * array.channels, None, None
+        if (band := scene.receiver.noise_band) < 1:
+            self._filtered_noise = Process.low_pass(band, series, partial(self._random, self._draw, _NOISE))
+        if (clutter := scene.clutter) is not None:
+            cycles = _USUAL_CLUTTER_CYCLES if clutter.spread_cycles is None else clutter.spread_cycles
+            cycles = cycles if clutter.spread_hz is None else clutter.spread_hz / (scene.pulse_rate_hz or 1.0)
+            self._clutter = Process.gaussian(cycles, series, partial(self._random, self._draw, _CLUTTER))
 
     def samples(self, first_pulse: int, pulses: int) -> np.ndarray:
         """(pulses, cells, channels) complex64."""
@@ -71,18 +84,25 @@ class Simulator:
     def blocks(
         self, pulses_per_block: int, pulses: int | None = None, stream: str = "", first_pulse: int = 0
     ) -> Iterator[PulseBlock]:
-        """Up to pulse `pulses`, the last block marked `end`. Default: the scene's length, or without end."""
+        """Up to pulse `pulses`, the last block marked `end`. Default: the scene's length, or without end.
+
+        A block ends where the look changes.
+        """
         total = self.scene.pulses if pulses is None else pulses
         first = first_pulse if total is None else min(first_pulse, total)
         while True:
             length = pulses_per_block if total is None else min(pulses_per_block, total - first)
+            look = self.scene.look
+            if (scan := self.scene.scan) is not None:
+                look, length = tuple(scan.looks_at(first).tolist()), min(length, scan.pulses - first % scan.pulses)
             yield PulseBlock(
                 samples=self.samples(first, length),
                 stream=stream,
                 first_pulse=first,
                 origin_pulse=0,
                 pulse_rate_hz=self.scene.pulse_rate_hz,
-                look=self.scene.look,
+                look=look,
+                cell_labels=self._labels,
                 end=first + length == total,
             )
             first += length
@@ -93,47 +113,74 @@ class Simulator:
         """The targets at a pulse, in one cell or in all, by cell and then by u. Jammers are not among them."""
         found = [
             TrueTarget(
-                cell=int(source.cells[index]),
+                cell=own,
                 u=float(direction[0]),
                 v=None if self.array.is_line else float(direction[1]),
                 snr_db=float(10 * np.log10(source.snr[index] * abs(factor) ** 2)),
+                range_m=None if source.flight is None else float(source.flight.ranges_m(pulse)),
             )
             for source in (echo.source for echo in self.echoes if not echo.source.is_jammer)
             for direction, factor in source.rays(pulse)
-            for index in (range(len(source.cells)) if cell is None else np.flatnonzero(source.cells == cell))
+            for index, own in enumerate(source.cells_at(pulse).tolist())
+            if own == cell or (cell is None and 0 <= own < self.scene.cells)
         ]
         return sorted(found, key=lambda target: (target.cell, target.u))
 
     def true_directions(self, pulses: np.ndarray, cell: int) -> np.ndarray:
-        """(pulses, targets, 2): u and v of the targets in one cell, in the scene's order."""
+        """(pulses, targets, 2): u and v of the targets in one cell at the first of them, in the scene's order."""
         rays = [
             directions
             for source in (echo.source for echo in self.echoes)
-            if not source.is_jammer and cell in source.cells
+            if not source.is_jammer and cell in source.cells_at(pulses[0] if len(pulses) else 0)
             for directions, _ in source.rays(pulses)
         ]
         return np.stack(rays, axis=1) if rays else np.empty((len(pulses), 0, 2))
 
-    def _random(self, draw: int, index: int) -> np.random.Generator:
-        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.scene.seed, spawn_key=(draw, index))))
+    def _random(self, *draw: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.scene.seed, spawn_key=draw)))
+
+    def _drawn_clutter_powers(self) -> np.ndarray:
+        powers, clutter = np.zeros(self.scene.cells), self.scene.clutter
+        if clutter is not None:
+            cells = list(clutter.cells or range(self.scene.cells))
+            levels_db = clutter.snr_db + clutter.range_spread_db * self._random(_HARDWARE_DRAW, 1).uniform(
+                -1, 1, len(cells)
+            )
+            powers[cells] = 10 ** (levels_db / 10) * self.scene.noise_power
+        return powers
 
     def _noise_powers(self) -> np.ndarray:
         return self._hardware.noise_powers * self.scene.noise_power * self.scene.noise
 
     def _strongest_cell_power(self) -> float:
-        powers = np.full(self.scene.cells, self._noise_powers().mean())
+        powers = np.full(self.scene.cells, self._noise_powers().mean()) + self._clutter_powers
         for echo in self.echoes:
             gain = np.sum(np.abs(echo.response(np.zeros(1))) ** 2) / self.array.channels
             powers[echo.source.cells] += gain * echo.source.snr * self.scene.noise_power
         return float(powers.max())
 
+    def _background(self, index: int, pulses: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """The noise and the clutter of one chunk."""
+        shape, receiver = (len(pulses), self.scene.cells, self.array.channels), self.scene.receiver
+        white = complex_normal(random, *shape)  # always drawn, so that the echoes' draws stay as they are
+        samples = white if self._filtered_noise is None else self._filtered_noise.at(pulses).reshape(shape)
+        if receiver.impulse_db is not None:
+            own = self._random(self._draw, _IMPULSES, index)
+            hit = np.flatnonzero(own.random(len(pulses)) < receiver.impulse_chance)
+            samples[hit] += complex_normal(own, len(hit), *shape[1:]) * (10 ** (receiver.impulse_db / 10) - 1) ** 0.5
+        parts = samples.view(np.float32)
+        parts *= self._noise_scale
+        if self._clutter is not None:
+            samples += (
+                self._clutter.at(pulses).reshape(shape) * np.sqrt(self._clutter_powers / 2, dtype=np.float32)[:, None]
+            )
+        return samples
+
     def _chunk(self, index: int) -> np.ndarray:
         if self._latest_chunk[0] != index:
             random = self._random(self._draw, index)
-            samples = complex_normal(random, self._chunk_pulses, self.scene.cells, self.array.channels)
-            parts = samples.view(np.float32)
-            parts *= self._noise_scale
             pulses = np.arange(index * self._chunk_pulses, (index + 1) * self._chunk_pulses)
+            samples = self._background(index, pulses, random)
             for echo in self.echoes:
                 echo.add_to(samples, pulses, random)
             self._hardware.convert(samples, self._rms)

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.core.errors import InputError
+from subbeam.scenes.flights import Flight
 from subbeam.scenes.scene import Emitter, Scene
 
 
@@ -25,13 +27,33 @@ class Source:
     phase_rad: float
     doppler_cycles: float  # per pulse
     mirror_axis: int  # 1 on a planar array; 0 on a line array, which is then taken to stand upright
+    flight: Flight | None = None
+    gates: tuple[float, float] | None = None  # the range of cell 0 and a cell's size, if its range says where it is
+    wavelength_m: float | None = None
 
     @property
     def moves(self) -> bool:
-        return bool(self.travel.any())
+        return bool(self.travel.any()) or (self.flight is not None and bool(self.flight.step_m.any()))
+
+    def ranges_wavelengths(self, pulses: np.ndarray) -> np.ndarray | None:
+        """(pulses,) or None for a plane wave."""
+        if self.flight is not None and self.wavelength_m is not None:
+            return self.flight.ranges_m(pulses) / self.wavelength_m
+        return None if self.emitter.range_wavelengths is None else np.full(len(pulses), self.emitter.range_wavelengths)
+
+    def places(self, pulses: ArrayLike) -> np.ndarray:
+        """Its range in cells, for a source that has `gates`."""
+        assert self.flight is not None
+        assert self.gates is not None
+        return (self.flight.ranges_m(pulses) - self.gates[0]) / self.gates[1]
+
+    def cells_at(self, pulse: float) -> np.ndarray:
+        return self.cells if self.gates is None else np.rint(self.places([pulse])).astype(np.int64)
 
     def directions(self, pulses: ArrayLike) -> np.ndarray:
         """(..., 2) at the given pulses. A source travels to and fro, so it stays in view however long the run."""
+        if self.flight is not None and not self.travel.any():
+            return self.flight.directions(pulses)
         legs = np.asarray(pulses, float) / (self.emitter.travel_pulses or 1)
         return self.start + (1 - np.abs(legs % 2 - 1))[..., None] * self.travel
 
@@ -61,7 +83,13 @@ def _centre(emitter: Emitter, scene: Scene, beamwidth: float) -> np.ndarray:
     return np.array([u, v]) + beamwidth * np.array(emitter.offset_bw)
 
 
+def _is_gated(emitter: Emitter, scene: Scene) -> bool:
+    return emitter.range_m is not None and scene.cell_m is not None
+
+
 def _cells(emitter: Emitter, scene: Scene, is_jammer: bool) -> np.ndarray:
+    if _is_gated(emitter, scene):
+        return np.zeros(1, np.int64)  # for its one amplitude, wherever it flies
     if emitter.cells is not None:
         return np.array(emitter.cells)[:: emitter.every]
     return np.arange(scene.cells if is_jammer or emitter.every > 1 else 1)[:: emitter.every]
@@ -76,18 +104,22 @@ def _weights(emitter: Emitter) -> np.ndarray:
 def _members(emitter: Emitter, scene: Scene, array: Array, is_jammer: bool, shared: np.ndarray) -> list[Source]:
     """`shared` is (scene.cells,): in each cell, the weights of the targets that share the scene's SNR."""
     width, cells, weights = array.beamwidth, _cells(emitter, scene, is_jammer), _weights(emitter)
-    if emitter.snr_db is None:
+    if emitter.snr_db is None and not _is_gated(emitter, scene):
         snr_per_weight = 10 ** (scene.snr_db / 10) / shared[cells]
     else:
-        snr_per_weight = np.full(len(cells), 10 ** (emitter.snr_db / 10) / weights.sum())
+        total = 10 ** ((scene.snr_db + (emitter.relative_db or 0.0) if emitter.snr_db is None else emitter.snr_db) / 10)
+        snr_per_weight = np.full(len(cells), total / weights.sum())
     axis_rad = np.radians(emitter.axis_deg)
     step = (emitter.separation_bw or 0.0) * width * np.array([np.cos(axis_rad), np.sin(axis_rad)])
+    centre = _centre(emitter, scene, width)
+    starts = [centre + (member - (emitter.count - 1) / 2) * step for member in range(emitter.count)]
+    steps_m = tuple(speed / (scene.pulse_rate_hz or 1.0) for speed in (emitter.velocity_mps, *emitter.cross_mps))
     return [
         Source(
             emitter=emitter,
             is_jammer=is_jammer,
             cells=cells,
-            start=_centre(emitter, scene, width) + (member - (emitter.count - 1) / 2) * step,
+            start=start,
             travel=np.array(emitter.travel or width * np.array(emitter.travel_bw or (0.0, 0.0))),
             half_width=emitter.half_width or width * (emitter.half_width_bw or 0.0),
             is_disc=emitter.shape == "disc" or (emitter.shape is None and not array.is_line),
@@ -95,13 +127,17 @@ def _members(emitter: Emitter, scene: Scene, array: Array, is_jammer: bool, shar
             phase_rad=np.radians(emitter.phase_deg + member * emitter.phase_step_deg),
             doppler_cycles=emitter.doppler_cycles or (emitter.doppler_hz or 0.0) / (scene.pulse_rate_hz or 1.0),
             mirror_axis=0 if array.is_line else 1,
+            flight=None if emitter.range_m is None else Flight.of(start, emitter.range_m, centre, steps_m),
+            gates=(scene.range_m, scene.cell_m) if emitter.range_m and scene.cell_m else None,
+            wavelength_m=SPEED_OF_LIGHT_MPS / array.frequency_hz if array.frequency_hz else None,
         )
-        for member in range(emitter.count)
+        for member, start in enumerate(starts)
     ]
 
 
 def _check_visible(source: Source, where: str) -> None:
     ends = np.concatenate([directions for directions, _ in source.rays([0, source.emitter.travel_pulses or 0])])
+    ends = np.vstack([ends, source.start])
     u, v = ends[np.argmax(np.hypot(*ends.T))]
     if np.hypot(u, v) + source.half_width > 1 + 1e-9:
         placing = ("u", "v", "azimuth_deg", "elevation_deg", "offset_bw", "separation_bw", "travel", "travel_bw")
@@ -119,7 +155,7 @@ def _check_visible(source: Source, where: str) -> None:
 def _check_count(sources: list[Source], scene: Scene, array: Array) -> None:
     counts = np.zeros(scene.cells, int)
     for source in sources:
-        counts[source.cells] += 0 if source.is_jammer else len(source.rays(0))
+        counts[source.cells] += 0 if source.is_jammer or source.gates else len(source.rays(0))
     most = array.channels - len(array.dead_channels) - 1
     if counts.max() > most:
         raise InputError(
@@ -132,11 +168,16 @@ def place_sources(scene: Scene, array: Array) -> list[Source]:
     """Jammers first, so that they draw the same random numbers whatever the targets are."""
     shared = np.zeros(scene.cells)
     for emitter in scene.targets:
-        if emitter.snr_db is None:
+        if emitter.snr_db is None and not _is_gated(emitter, scene):
             shared[_cells(emitter, scene, False)] += _weights(emitter).sum()
     sources = []
     for kind, emitters in (("jammers", scene.jammers), ("targets", scene.targets)):
         for number, emitter in enumerate(emitters, 1):
+            if emitter.range_m is not None and not array.frequency_hz and (emitter.velocity_mps or not scene.cell_m):
+                raise InputError(
+                    f"{kind}.{number}.range_m needs the scene's frequency_hz, to give a phase. Give that too, or "
+                    "range_wavelengths for a target that stays where it is."
+                )
             for source in _members(emitter, scene, array, kind == "jammers", shared):
                 _check_visible(source, f"{kind}.{number}")
                 sources.append(source)
