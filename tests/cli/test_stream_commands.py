@@ -3,10 +3,13 @@
 import io
 import json
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from made_up_feed import circling
 from running import Radar, free_endpoint, pair, resolved
 
 from subbeam.cli import live_table
@@ -102,3 +105,20 @@ def test_the_live_table_shows_each_target_beside_its_truth(monkeypatch, encoding
     for target, (true_u, _) in zip(report["targets"], truth, strict=True):
         assert any(f"{target['u']:.4f}" in line and f"{true_u:.4f}" in line for line in text.splitlines())
     assert all(words in text for words in ("[bold]\\x1b[2J", "ordinary beam", "count right 1/1"))
+
+
+def test_on_a_level_array_the_live_table_shows_bearings(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with live_table.LiveTable("ring", lambda pulse, cell: [(-1.0, 0.0)]) as table:
+        table.set_status({"array": {"beamwidth": 1.2, "is_line": False, "mount": "level", "heading_deg": 30.0}})
+        table.add_records(list(circling([301.5], 30.0)))
+    text = capsys.readouterr().out
+    assert all(words in text for words in ("301.50°", "1.50°", "300.00°"))
+    assert "true u" not in text
+
+
+@pytest.mark.slow
+def test_the_help_does_not_wait_for_numpy():
+    started = subprocess.run([sys.executable, "-X", "importtime", "-m", "subbeam", "--help"], capture_output=True)
+    assert b"Finding targets" in started.stdout
+    assert b"numpy" not in started.stderr

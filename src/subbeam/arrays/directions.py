@@ -50,6 +50,11 @@ def bearings_deg(array: Array, u: ArrayLike, v: ArrayLike = 0.0) -> np.ndarray:
     return _on_compass(array, angles_deg(array, u, v)[0])
 
 
+def level_bearing_deg(u: float, v: float, heading_deg: float | None) -> float:
+    """As `bearings_deg`, for a subscriber that knows of the array only that it is level, and its heading."""
+    return (math.degrees(math.atan2(u, v)) + (heading_deg or 0.0)) % 360
+
+
 def cosines(array: Array, azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """`u` and `v`. A direction behind the array has those of its mirror image."""
     azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)

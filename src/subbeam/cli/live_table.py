@@ -14,17 +14,21 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
+from subbeam.arrays.directions import level_bearing_deg
 from subbeam.cli import status_text
 from subbeam.cli.beam_picture import BeamPicture
 from subbeam.core.errors import printable
 from subbeam.reports.table import ReportTable
 from subbeam.scenes.true_directions import Truth, truth_of_paths
+from subbeam.viewer.receiver import figure
 
 Record = dict[str, Any]
 _FRAME_S = 0.125
 _MOST_REPORTS = 10
 _MOST_SCORED = 500
-_SPARED_ON_PLANAR = ((115, "azimuth"), (115, "elevation"), (95, "SNR dB"))  # on a terminal narrower than this
+_SPARED_FIRST = ("elevation", "azimuth", "cell", "SNR dB", "+- v", "true v", "pulse", "m/s")  # on a narrow terminal
+_NOT_ON_LEVEL = ("azimuth", "u", "+- u", "true u", "v", "+- v", "true v")
+_STYLES = {"u": "cyan", "v": "cyan", "bearing": "cyan", "flags": "yellow"}
 _OTHER_LINES = 8  # heading, the table's titles, footer and the shell's prompt
 
 
@@ -61,6 +65,7 @@ class LiveTable:
         self._shown: deque[tuple[Record, list[Record] | None]] = deque(maxlen=_MOST_REPORTS)
         self._right_counts: deque[bool] = deque(maxlen=_MOST_SCORED)
         self._status: Record = {}
+        self._array: Record = {}
         self._next_frame_s = 0.0
         self._closing = False
 
@@ -85,10 +90,15 @@ class LiveTable:
             with suppress(LookupError, TypeError, ValueError):
                 self._truth = truth_of_paths(status["truth"])
         self._status, array = status, status.get("array")
-        beamwidth = array.get("beamwidth") if isinstance(array, dict) else None
-        if isinstance(beamwidth, float) and 1e-9 < beamwidth < 1e9:
+        self._array = array if isinstance(array, dict) else {}
+        beamwidth = self._array.get("beamwidth")
+        if isinstance(beamwidth, float) and 1e-9 < beamwidth < 1e9 and not self._is_level:
             self._picture = self._picture or BeamPicture(beamwidth)
             self._picture.beamwidth = beamwidth
+
+    @property
+    def _is_level(self) -> bool:
+        return self._array.get("mount") == "level"
 
     def refresh(self) -> None:
         if time.monotonic() < self._next_frame_s:
@@ -107,8 +117,7 @@ class LiveTable:
     def _true_targets(self, report: Record) -> list[Record] | None:
         if self._truth is None:
             return None
-        array = self._status.get("array")
-        is_line = not isinstance(array, dict) or array.get("is_line")
+        is_line = self._array.get("is_line", True)
         directions = self._truth(report["first_pulse"] + (report["pulses"] - 1) / 2, report["cell"])
         return [{"u": u, "v": None if is_line else v} for u, v in sorted(directions)]
 
@@ -150,11 +159,16 @@ class LiveTable:
         titles = [title for title in rows[0] if title == "flags" or any(row[title] for row in rows)]
         if self._status.get("cells", 1) == 1 and not any(report["cell"] for report, _ in self._shown):
             titles.remove("cell")
-        for fewest_columns, title in _SPARED_ON_PLANAR if "v" in titles else ():
-            if self._console.width < fewest_columns and title in titles:
+        titles = [title for title in titles if title not in (_NOT_ON_LEVEL if self._is_level else ("true bearing",))]
+
+        def width(title: str) -> int:
+            return 2 + max(len(title), *(len(row[title]) for row in rows if title != "flags"), 0)
+
+        for title in _SPARED_FIRST:
+            if title in titles and sum(map(width, titles)) > self._console.width:
                 titles.remove(title)
         for title in titles:
-            style = {"true u": "green", "true v": "green", "u": "cyan", "v": "cyan", "flags": "yellow"}.get(title, "")
+            style = "green" if title.startswith("true") else _STYLES.get(title, "")
             table.add_column(
                 title, justify="left" if title == "flags" else "right", style=style, no_wrap=title != "flags"
             )
@@ -166,17 +180,25 @@ class LiveTable:
         rows: list[dict[str, str | Text]] = []
         count_style = "bold" if truth is None or report["count"] == len(truth) else "bold red"
         degree = " deg" if self._console.options.ascii_only else "\N{DEGREE SIGN}"
+        heading_deg = figure(self._array, "heading_deg")
         for target, true in _paired(report["targets"][:16], (truth or [])[:16]) or [({}, {})]:
             first = {} if rows else report
-            angles = {key: _cell(target.get(f"{key}_deg"), ".2f") for key in ("azimuth", "elevation")}
+            true_bearing = level_bearing_deg(true["u"], true["v"] or 0.0, heading_deg) if true else None
+            angles = {
+                "bearing": target.get("bearing_deg"),
+                "+-": target.get("sigma_bearing_deg"),
+                "true bearing": true_bearing,
+                **{key: target.get(f"{key}_deg") for key in ("azimuth", "elevation")},
+            }
             rows.append(
                 {
                     "pulse": _cell(first.get("first_pulse"), ","),
                     "cell": _cell(first.get("cell"), ""),
                     "range m": _cell(first.get("range_m"), ".2f"),
+                    "m/s": _cell(first.get("velocity_mps"), ".1f"),
                     "count": Text(_cell(first.get("count"), ""), style=count_style),
                     "track": _cell(target.get("track"), ""),
-                    **{key: text and text + degree for key, text in angles.items()},
+                    **{key: "" if angle is None else _cell(angle, ".2f") + degree for key, angle in angles.items()},
                     "u": _cell(target.get("u"), ".4f"),
                     "+- u": _cell(target.get("sigma_u"), ".4f"),
                     "true u": _cell(true.get("u"), ".4f"),

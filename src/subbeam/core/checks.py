@@ -7,8 +7,6 @@ from dataclasses import MISSING, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
-import numpy as np
-
 from subbeam.core.errors import InputError, unknown_name
 
 Table = TypeVar("Table")
@@ -182,7 +180,9 @@ def complex_number(value: Any) -> complex:
     return number
 
 
-def _square(value: Any) -> np.ndarray:
+def _square(value: Any) -> Any:
+    import numpy as np  # `--help` does without it
+
     matrix = np.array([[complex_number(item) for item in row] for row in value])
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.directions import level_bearing_deg
 from subbeam.scenes.true_directions import Truth
 from subbeam.viewer.shown import Point, ShownReport
 
@@ -133,7 +134,7 @@ def horizon_beam_db(geometry: Geometry, points: Sequence[Point]) -> np.ndarray:
 
 def true_bearing_deg(geometry: Geometry | None, u: float, v: float) -> float:
     """On a level array."""
-    return (math.degrees(math.atan2(u, v)) + ((geometry.heading_deg if geometry else None) or 0.0)) % 360
+    return level_bearing_deg(u, v, geometry.heading_deg if geometry else None)
 
 
 class BearingAxis:
