@@ -1,22 +1,24 @@
 """What the pipeline's benchmarks share: a paced feed, a cheap subscriber and a memory gauge."""
 
 import sys
+import tempfile
 import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import msgpack
+import numpy as np
 import psutil
 import zmq
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 import trials
-from running import PATIENCE_S, Process, Radar, free_endpoint, pair, wait_for
+from running import PATIENCE_S, Listener, Process, Radar, Stages, free_endpoint, pair, wait_for
 
 from subbeam.stream.supervision.folder import private_endpoint
 
-__all__ = ["Radar", "Tap", "bare_relay", "feed", "megabytes", "pair", "pipeline", "trials", "wait_for"]
+__all__ = ["Listener", "Radar", "Stages", "pair", "trials"]  # passed on from the tests
 
 
 class Tap:
@@ -79,6 +81,17 @@ def bare_relay(source, folder):
         for number in range(4):
             stack.enter_context(Process(*links[number : number + 2], *["last"][: number == 3], program=program))
         yield tap
+
+
+def capacity(samples, *arguments):
+    """Pulses a second, replaying flat out with every report published."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        np.save(path := Path(folder, "pairs.npy"), np.tile(samples, (1 + (64 << 20) // samples.nbytes, 1, 1)))
+        with pipeline(path, "--array", "elan-21l", "--loop", *arguments) as (_, tap):
+            tap.until(lambda: tap.reports)
+            began_s, before = time.perf_counter(), tap.reports
+            tap.until(lambda: time.perf_counter() > began_s + 5)
+            return 20 * (tap.reports - before) / samples.shape[1] / (time.perf_counter() - began_s)
 
 
 def feed(radar, tap, samples, block_pulses, pulses_per_s, seconds, on_sent=lambda first_pulse: None):

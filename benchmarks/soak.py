@@ -6,27 +6,13 @@ python benchmarks/soak.py --load 3 --minutes 1   overload: the losses must add u
 
 import argparse
 import sys
-import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
-from pipeline_rig import Radar, feed, megabytes, pair, pipeline, wait_for
+from pipeline_rig import Radar, capacity, feed, megabytes, pair, pipeline, wait_for
 
 BLOCK_PULSES = 2000
 MOST_GROWTH_MB = 20
 MOST_DELAY_S = 10
-
-
-def capacity(samples):
-    """Pulses a second, replaying flat out with every report published."""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        np.save(path := Path(folder, "pairs.npy"), samples)
-        with pipeline(path, "--array", "elan-21l", "--loop") as (_, tap):
-            tap.until(lambda: tap.reports)
-            began_s, before = time.perf_counter(), tap.reports
-            tap.until(lambda: time.perf_counter() > began_s + 5)
-            return 20 * (tap.reports - before) / (time.perf_counter() - began_s)
 
 
 def soak(minutes, load, pulses_per_s, more_arguments):

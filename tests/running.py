@@ -193,9 +193,9 @@ class Listener:
         self.reports, self.status = [], {}
         self.fallen, self._counters = [], {}
 
-    def read(self, timeout_s=0.01):
-        while message := self.subscription.receive(timeout_s):
-            timeout_s = 0
+    def read(self, timeout_s=0.01, most_messages=1 << 62):
+        while most_messages and (message := self.subscription.receive(timeout_s)):
+            timeout_s, most_messages = 0, most_messages - 1
             if message[0] == "report":
                 self.reports += message[1]
             else:

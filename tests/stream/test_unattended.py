@@ -131,7 +131,7 @@ def test_a_stage_whose_state_is_gone_says_so_and_the_gap_is_flagged_and_counted(
     run = Fed(stack, radar, stages.endpoint)
     listener = run.listener
     run.flow()
-    for name in ("source", "tester"):
+    for name in ("tester", "source"):
         stages.running[name].popen.kill()
         for path in tmp_path.glob(f"{name}*"):
             path.unlink()

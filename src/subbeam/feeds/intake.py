@@ -26,7 +26,7 @@ _WRONG_FEED_S = 3.0
 _FEED_FAULTS = (
     *("gaps", "stream_restarts", "shape_changes", "feed_silences", "pulses_shed", "pulses_duplicate", "pulses_late"),
     *("messages_malformed", "messages_oversized", "messages_future_version", "messages_wrong_channels"),
-    "messages_wild",
+    *("messages_wild", "retunes"),
 )
 _TOLD = ("stream", "look", "pulse_rate_hz", "frequency_hz")  # of the latest block, in the status
 

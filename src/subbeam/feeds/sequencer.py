@@ -167,15 +167,19 @@ class Sequencer:
         goes_on = ended is not None and 0 <= block.first_pulse - ended.next_pulse < _LONGEST_GAP
         alias = block.stream if self.is_replay else ended.alias if ended and goes_on else self._alias(block.stream)
         origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
-        return self._switch(_Stream(block.stream, alias, origin_pulse, block.first_pulse))
+        tuning = (block.frequency_hz, block.pulse_rate_hz)
+        retuned = self._latest is not None and (self._latest.frequency_hz, self._latest.pulse_rate_hz) != tuning
+        return self._switch(_Stream(block.stream, alias, origin_pulse, block.first_pulse), retuned and all(tuning))
 
-    def _switch(self, stream: _Stream) -> _Stream:
+    def _switch(self, stream: _Stream, retuned: bool = False) -> _Stream:
         self.count_doubted()
         if self._stream is not None:
             self._earlier[self._stream.name] = self._stream
             if len(self._earlier) > _REMEMBERED:
                 del self._earlier[next(iter(self._earlier))]
-            if not (self._stream.ended or self.is_replay):
+            if retuned and not self.is_replay:
+                self._faults.count("retunes", f"The radio was retuned. It goes on as stream {stream.alias!r}.")
+            elif not (self._stream.ended or self.is_replay):
                 self._faults.count("stream_restarts", f"The source started again, as stream {stream.alias!r}.")
         if not self.progress.epoch_ns or self.progress.position > LARGEST_NUMBER // 2:
             self.progress = Progress(epoch_ns=time.time_ns())

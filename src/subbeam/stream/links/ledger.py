@@ -98,6 +98,10 @@ class Ledger:
         return doubtful or account.in_transit > earlier
 
     @property
+    def has_begun(self) -> bool:
+        return any(account.reached.epoch_ns for account in self.accounts)
+
+    @property
     def ended(self) -> bool:
         return all(account.reached.ended for account in self.accounts)
 

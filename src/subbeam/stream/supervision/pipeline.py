@@ -96,7 +96,8 @@ class Pipeline:
     @property
     def is_flowing(self) -> bool:
         stages = self.runner.status.get("stages", ())
-        return any(stage["stage"] == "source" and stage["state"] == "running" for stage in stages)
+        told = any(stage["stage"] == "source" and stage["state"] == "running" for stage in stages)
+        return told or self.collector.ledger.has_begun  # under load, a heartbeat may find no room
 
     def drain(self) -> None:
         """Ends the stream at its source, and waits for what is on its way."""
