@@ -12,7 +12,7 @@ from subbeam.frontend.fmcw import hann
 from subbeam.frontend.fmcw.aliases import Aliases
 from subbeam.frontend.fmcw.mending import mend
 from subbeam.frontend.fmcw.peaks import MOST_PEAKS, Peaks, find_peaks, median_power
-from subbeam.frontend.fmcw.snapshots import snapshots_of
+from subbeam.frontend.fmcw.snapshots import Taken, snapshots_of
 
 # With fewer loops, a window would leave too little of them.
 FEWEST_DOPPLER_LOOPS = 8
@@ -20,6 +20,9 @@ FEWEST_DOPPLER_LOOPS = 8
 _ROUNDING_POWER = 1.5
 # Both in steps of the converter.
 _DITHERING_POWER, _LARGEST_SPUR = 0.6, 0.5
+# The error in a fast echo's peak and slope, over its amplitude and the relative sweep. Found on simulated sweeps of
+# 1 to 4 GHz, as the least that count one reflector as one.
+_PEAK_BLUR, _SLOPE_BLUR = 0.1, 2.0
 
 
 class Frame(NamedTuple):
@@ -75,6 +78,7 @@ class FrontEnd:
     """Cell number = range bin + `range_bins` x the echo's rank in strength at that range."""
 
     aliases: Aliases | None  # for transmitters that take turns
+    relative_sweep: float  # the sampled bandwidth over the frequency, or 0 if not known
     pulses_per_frame: int
     range_bins: int
     peaks_per_range: int
@@ -105,18 +109,30 @@ class FrontEnd:
         samples = np.zeros((len(frames) * self.pulses_per_frame, self.cells, channels), np.complex64)
         labels, in_doubt = np.full((2, self.cells), np.nan), np.zeros(self.cells, bool)
         if len(wanted):
-            taken, noise = snapshots_of(spectra, power, peaks, wanted, self.pulses_per_frame)
-            doppler_bins = peaks.doppler_bin[wanted]
-            if len(power) == 1:
-                doppler_bins = (
-                    np.angle((taken[:, :, 1:] * taken[:, :, :-1].conj()).sum(axis=(0, 2, 3))) * loops / math.tau
-                )
-            taken = taken.transpose(1, 0, 2, 3).reshape(len(wanted), -1, channels)
-            if self.aliases is not None:
-                taken, doppler_bins, in_doubt[cells] = self.aliases.undo(taken, doppler_bins, noise**2 / added)
-            samples[:, cells], labels[:, cells] = taken.transpose(1, 0, 2), (peaks.range_bin[wanted], doppler_bins)
+            taken = snapshots_of(spectra, power, peaks, wanted, self.pulses_per_frame)
+            pulses, doppler_bins, in_doubt[cells] = self._pulses(taken, peaks.take(wanted), loops, added)
+            samples[:, cells], labels[:, cells] = pulses, (peaks.range_bin[wanted], doppler_bins)
         rounding_power = _ROUNDING_POWER * loops / self.pulses_per_frame if is_undithered else None
         return Cells(samples, labels[0], labels[1], in_doubt, left_out, rounding_power)
+
+    def _pulses(self, taken: Taken, own: Peaks, loops: int, added: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(pulses, peaks, channels), the true Doppler bins, and which are in doubt."""
+        echoes, doppler_bins, in_doubt = taken.echoes, own.doppler_bin, np.zeros(len(own.amplitude), bool)
+        frames, peaks, _, channels = echoes.shape
+        if loops < FEWEST_DOPPLER_LOOPS:
+            doppler_bins = (
+                np.angle((echoes[:, :, 1:] * echoes[:, :, :-1].conj()).sum(axis=(0, 2, 3))) * loops / math.tau
+            )
+        if self.aliases is not None:
+            joined = echoes.swapaxes(0, 1).reshape(peaks, -1, channels)
+            joined, doppler_bins, in_doubt = self.aliases.undo(joined, doppler_bins, taken.level**2 / added)
+            echoes = joined.reshape(peaks, frames, -1, channels).swapaxes(0, 1)
+        # A target that crosses range bins within the frame is seen at several frequencies of the sweep, each with
+        # slightly other phases.
+        crossed = np.minimum(np.abs(doppler_bins) * self.relative_sweep, 1)
+        blur = own.amplitude * crossed * self.relative_sweep
+        pulses = taken._replace(echoes=echoes).as_pulses(_PEAK_BLUR * blur, _SLOPE_BLUR * blur)
+        return pulses.swapaxes(1, 2).reshape(-1, peaks, channels), doppler_bins, in_doubt
 
     def _cells_of(self, peaks: Peaks) -> tuple[np.ndarray, np.ndarray, int]:
         """Which peaks get a cell, their cells, and how many more should have had one."""

@@ -2,13 +2,14 @@
 
 Two sums of the bins about a peak hold its echo: the peak itself, and its slope along Doppler, which tells apart targets
 of nearly the same speed. Both have nulls on the peaks that would leak into them, since a leak would be counted as a
-further target. Quiet bins nearby supply the noise against which the targets are counted. A Fourier transform then
-gives each snapshot the same share of a steady echo, as real pulses would have.
+further target. Quiet bins nearby supply the noise against which the targets are counted.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from subbeam.frontend.fmcw import hann
 from subbeam.frontend.fmcw.peaks import Peaks, medians, over_median
@@ -107,10 +108,27 @@ def _noise(
     return quiet * (scales * _scrambling(count, channels)), np.sqrt(level[:, 0])
 
 
-def snapshots_of(
-    spectra: np.ndarray, power: np.ndarray, peaks: Peaks, wanted: np.ndarray, pulses: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """(frames, wanted peaks, pulses, channels), and (wanted peaks,) the amplitude of their noise in the map.
+class Taken(NamedTuple):
+    echoes: np.ndarray  # (frames, peaks, sums, channels)
+    noise: np.ndarray  # (frames, peaks, the other snapshots, channels)
+    level: np.ndarray  # (peaks,) the amplitude of that noise in the map
+
+    def as_pulses(self, peak_error: np.ndarray, slope_error: np.ndarray) -> np.ndarray:
+        """(frames, peaks, pulses, channels), each with the same share of a steady echo, as real pulses would have.
+
+        The errors are amplitudes in the map. Neither may stand out of the noise, where it would count as a target.
+        """
+        if not self.noise.size:
+            return self.echoes
+        own = np.maximum(self.level, 1e-30)
+        level = np.maximum(own, peak_error)
+        parts = np.concatenate([self.echoes, self.noise * (level / own).astype(np.float32)[:, None, None]], axis=2)
+        parts[:, :, 1 : self.echoes.shape[2]] *= (level / np.maximum(level, slope_error))[:, None, None]
+        return scipy.fft.ifft(parts, axis=2, norm="ortho")
+
+
+def snapshots_of(spectra: np.ndarray, power: np.ndarray, peaks: Peaks, wanted: np.ndarray, pulses: int) -> Taken:
+    """Of the peaks at the indices `wanted`.
 
     Args:
         spectra: (frames, Doppler bins, channels, range bins). Where `power` has one row, these are the loops instead,
@@ -131,9 +149,8 @@ def snapshots_of(
     columns, range_weights = _weights(own.range_bin, *nulls, width, 1)
     by_bins = spectra.transpose(0, 1, 3, 2)
     if height == 1:
-        return np.einsum("pb,flpbc->fplc", range_weights[:, 0], by_bins[:, :, columns]), level
+        return Taken(np.einsum("pb,flpbc->fplc", range_weights[:, 0], by_bins[:, :, columns]), np.empty(0), level)
     nulls = _nulls(leaks * ~by_range, in_doppler, amplitudes, min(_MOST_NULLS, height // 4))
     rows, doppler_weights = _weights(own.doppler_bin, *nulls, height, sums)
     near = by_bins[:, rows[:, :, None], columns[:, None]]
-    echoes = doppler_weights @ (range_weights[:, None] @ near)[..., 0, :]
-    return np.fft.ifft(np.concatenate([echoes, noise], axis=2), axis=2, norm="ortho"), level
+    return Taken(doppler_weights @ (range_weights[:, None] @ near)[..., 0, :], noise, level)

@@ -1,6 +1,6 @@
 """The orders in which TI's tools store the words of a frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +17,7 @@ _LANES = 4
 _CLEARLY_SHARPER = 5.0
 _DEEPEST_SHARE = 1e-6
 _MIRRORED_SHARE = 0.8
+_LOOPS_TO_JUDGE = 16
 
 
 def frame_words(config: RadarConfig, layout: str) -> int:
@@ -139,12 +140,15 @@ class WordOrder:
         notes: list[str],
     ) -> "WordOrder":
         """Settles what the options leave open, on the words of a first frame. `name` is for the notes."""
+        few = replace(config, loops=min(config.loops, _LOOPS_TO_JUDGE))
+        first = first[: max(frame_words(few, layout) for layout in layouts)]
         if is_offset := _is_offset_binary(first):
             notes.append(f"The words of {name} are centred on 0x8000, so they were read as offset binary.")
-        layout = _likely_layout(first ^ np.int16(-0x8000 * is_offset), config, layouts)
+        layout = _likely_layout(first ^ np.int16(-0x8000 * is_offset), few, layouts)
         stated = config.q_first if options.iq_order is None else options.iq_order == "qi"
         order = cls(config, layout, bool(stated), is_offset)
-        is_mirrored = not config.is_real and _seems_mirrored(order.decode(first[: order.frame_words]))
+        chirps = decode(first[: frame_words(few, layout)], few, layout, bool(stated), is_offset)
+        is_mirrored = not config.is_real and _seems_mirrored(chirps)
         if is_mirrored and stated is None:
             order = cls(config, layout, True, is_offset)
         if options.layout is None or (stated is None and not config.is_real):

@@ -87,6 +87,7 @@ class Radar:
             aliases = Aliases(self.array, len(config.transmitters), turn, loops, fastest_mps / config.bin_mps)
         return FrontEnd(
             aliases=aliases,
+            relative_sweep=2 * (1 - config.start_hz / config.frequency_hz) if config else 0.0,
             pulses_per_frame=pulses_per_frame(loops, dwell),
             # Cells keep their numbers whatever the limits on range.
             range_bins=math.ceil(reach) + 1,
