@@ -4,6 +4,7 @@ import base64
 import heapq
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ MOST_TIMELINE_DWELLS = 600
 MOST_MAP_CELLS = 2000
 MOST_PLAN_POINTS = 4000
 _MAP_DWELLS = 8
-_STEADYING_VISITS = 5
+_STEADYING_DETECTIONS = 8
 _QUIET_DWELLS = 50
 
 
@@ -56,7 +57,7 @@ class Scenery:
         track = self._track_to_follow(choice, start_pulse, pulse)
         if trail := history.trails.of(track, -math.inf, pulse):
             reports = [each for each, _ in history.trails.of(track, start_pulse, stop_pulse)]
-            recent, cell = [each for each, _ in trail[-_STEADYING_VISITS:]], trail[-1][0].cell
+            recent, cell = [each for each, _ in trail[-_STEADYING_DETECTIONS:]], trail[-1][0].cell
         else:
             track, cell = None, self._worth_following(pulse) if choice.cell is None else choice.cell
             reports, recent = (
@@ -106,11 +107,9 @@ class Scenery:
 
     def _is_current(self, trail: list[Detection], pulse: int) -> bool:
         """Whether it was seen within a few of its own visits, however long a scan takes to return."""
-        pulses = [each.first_pulse for each, _ in trail[-4:]]
-        revisit = (
-            (pulses[-1] - pulses[0]) / (len(pulses) - 1) if len(pulses) > 1 else _QUIET_DWELLS * self.history.dwell
-        )
-        return pulse - pulses[-1] <= max(3 * revisit, _MAP_DWELLS * self.history.dwell)
+        pulses, dwell = [each.first_pulse for each, _ in trail[-_STEADYING_DETECTIONS:]], self.history.dwell
+        revisit = max((later - earlier for earlier, later in pairwise(pulses)), default=_QUIET_DWELLS * dwell)
+        return pulse - pulses[-1] <= max(3 * revisit, _MAP_DWELLS * dwell)
 
     def _worth_following(self, pulse: int) -> int:
         """Stays with a cell for as long as it holds a track."""

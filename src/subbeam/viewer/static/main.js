@@ -61,12 +61,13 @@ function showState(state, text) {
   document.body.classList.toggle("old", !isPaused() && (state === "stale" || state === "lost"));
 }
 
-// About twenty seconds of a live feed. It changes only when far off, so that the axis does not breathe.
+// About twenty seconds of a live feed, or two minutes where trails are drawn.
+// It changes only when far off, so that the axis does not breathe.
 function spanDwells() {
   const span = byId("span").value;
   if (span !== "auto") return span === "all" ? null : Number(span);
   if (frame?.health.state === "saved") return null;
-  const wanted = Math.max(300, Math.round(20 * (frame?.health.dwells_per_s ?? 0)));
+  const wanted = Math.max(300, Math.round((frame?.plan ? 120 : 20) * (frame?.health.dwells_per_s ?? 0)));
   const steady = isPaused() || frame?.health.state !== "live";
   if (!steady && Math.abs(Math.log2(wanted / automaticSpan)) > 1) automaticSpan = wanted;
   return automaticSpan;
