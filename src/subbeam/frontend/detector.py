@@ -143,7 +143,8 @@ class EchoDetector(Step):
         if dwells.pulse_rate_hz:
             labels["doppler_hz"] = cycles * dwells.pulse_rate_hz
             if frequency_hz := dwells.tuned_hz or self.array.frequency_hz:
-                labels["velocity_mps"] = labels["doppler_hz"] * (-SPEED_OF_LIGHT_MPS / frequency_hz / 2)
+                fold_mps = dwells.pulse_rate_hz * SPEED_OF_LIGHT_MPS / frequency_hz / 2
+                labels["velocity_mps"], labels["blind_speed_mps"] = -cycles * fold_mps, np.full(len(cells), fold_mps)
         return replace(
             dwell,
             dwells=replace(dwells, total_cells=count * ECHOES_PER_CELL, cells=cells, cell_labels=labels),

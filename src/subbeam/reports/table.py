@@ -32,6 +32,19 @@ def _split(values: list[Any], lengths: np.ndarray) -> list[list[Any]]:
     return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
+def _joined(parts: list[dict[str, np.ndarray]], counted: str) -> dict[str, np.ndarray]:
+    """A column that some part lacks is null there, for as many rows as its column `counted` has."""
+
+    def column_of(part: dict[str, np.ndarray], key: str, like: np.ndarray) -> np.ndarray:
+        if key in part:
+            return part[key]
+        null = {"b": False, "f": np.nan}.get(like.dtype.kind, NULL_INTEGER)
+        return np.full((len(part.get(counted, ())), *like.shape[1:]), null)
+
+    shapes = {key: column for part in parts for key, column in part.items()}
+    return {key: np.concatenate([column_of(part, key, like) for part in parts]) for key, like in shapes.items()}
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ReportTable(Sequence[Report]):
     """Reports of one stream, by dwell and then by cell. A key without a column is null in every report.
@@ -122,19 +135,9 @@ class ReportTable(Sequence[Report]):
     def concatenate(cls, tables: Sequence["ReportTable"]) -> "ReportTable":
         """One table from one or more tables of the same stream and settings."""
         filled = [table for table in tables if len(table)] or [tables[-1]]
-        shapes = {key: column for table in filled for key, column in table.columns.items()}
-
-        def column_of(table: ReportTable, key: str) -> np.ndarray:
-            if key in table.columns:
-                return table.columns[key]
-            like = shapes[key]
-            return np.full((len(table), *like.shape[1:]), {"b": False, "f": np.nan}.get(like.dtype.kind, NULL_INTEGER))
-
         return replace(
             filled[-1],
             end=tables[-1].end,
-            columns={key: np.concatenate([column_of(table, key) for table in filled]) for key in shapes},
-            target_columns={
-                key: np.concatenate([table.target_columns[key] for table in filled]) for key in filled[0].target_columns
-            },
+            columns=_joined([table.columns for table in filled], "count"),
+            target_columns=_joined([table.target_columns for table in filled], "u"),
         )

@@ -72,6 +72,7 @@ class Emitter:
     v: float | None = key(None, _COSINE)
     azimuth_deg: float | None = key(None, between(-180, 180))
     elevation_deg: float | None = key(None, between(-90, 90))
+    bearing_deg: float | None = key(None, DEGREES)
     offset_bw: tuple[float, float] = key((0.0, 0.0), PAIR)
     count: int = key(1, whole(1, 64))
     separation_bw: float | None = key(None, between(1e-6, 1e4))
@@ -187,6 +188,8 @@ def _checked_emitter(values: Any, where: str) -> Emitter:
         emitter,
         where,
         ("u", "azimuth_deg"),
+        ("u", "bearing_deg"),
+        ("azimuth_deg", "bearing_deg"),
         ("v", "elevation_deg"),
         ("snr_db", "relative_db"),
         ("doppler_cycles", "doppler_hz"),

@@ -1,11 +1,12 @@
 """Turns a scene's tables into single sources, with directions and powers for a given array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.directions import azimuth_of_bearing, cosines
 from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.core.errors import InputError
 from subbeam.scenes.flights import Flight
@@ -70,8 +71,14 @@ class Source:
         return rays
 
 
-def _centre(emitter: Emitter, scene: Scene, beamwidth: float) -> np.ndarray:
-    u, v = scene.look or (0.0, 0.0)
+def _centre(emitter: Emitter, scene: Scene, array: Array) -> np.ndarray:
+    (u, v), offset = scene.look or (0.0, 0.0), array.beamwidth * np.array(emitter.offset_bw)
+    if emitter.bearing_deg is not None:
+        emitter = replace(emitter, azimuth_deg=float(azimuth_of_bearing(array, emitter.bearing_deg)))
+    if (array.mount == "level" or array.tilt_deg) and (emitter.azimuth_deg, emitter.elevation_deg) != (None, None):
+        if (emitter.u, emitter.v) != (None, None):
+            raise InputError("On a level or tilted array, give a direction in angles or in u and v, not in both.")
+        return np.array(cosines(array, emitter.azimuth_deg or 0.0, emitter.elevation_deg or 0.0)) + offset
     if emitter.elevation_deg is not None:
         v = np.sin(np.radians(emitter.elevation_deg))
     elif emitter.v is not None:
@@ -80,7 +87,7 @@ def _centre(emitter: Emitter, scene: Scene, beamwidth: float) -> np.ndarray:
         u = np.sin(np.radians(emitter.azimuth_deg)) * np.sqrt(1 - v**2)
     elif emitter.u is not None:
         u = emitter.u
-    return np.array([u, v]) + beamwidth * np.array(emitter.offset_bw)
+    return np.array([u, v]) + offset
 
 
 def _is_gated(emitter: Emitter, scene: Scene) -> bool:
@@ -111,7 +118,7 @@ def _members(emitter: Emitter, scene: Scene, array: Array, is_jammer: bool, shar
         snr_per_weight = np.full(len(cells), total / weights.sum())
     axis_rad = np.radians(emitter.axis_deg)
     step = (emitter.separation_bw or 0.0) * width * np.array([np.cos(axis_rad), np.sin(axis_rad)])
-    centre = _centre(emitter, scene, width)
+    centre = _centre(emitter, scene, array)
     starts = [centre + (member - (emitter.count - 1) / 2) * step for member in range(emitter.count)]
     steps_m = tuple(speed / (scene.pulse_rate_hz or 1.0) for speed in (emitter.velocity_mps, *emitter.cross_mps))
     return [
@@ -140,7 +147,17 @@ def _check_visible(source: Source, where: str) -> None:
     ends = np.vstack([ends, source.start])
     u, v = ends[np.argmax(np.hypot(*ends.T))]
     if np.hypot(u, v) + source.half_width > 1 + 1e-9:
-        placing = ("u", "v", "azimuth_deg", "elevation_deg", "offset_bw", "separation_bw", "travel", "travel_bw")
+        placing = (
+            "u",
+            "v",
+            "bearing_deg",
+            "azimuth_deg",
+            "elevation_deg",
+            "offset_bw",
+            "separation_bw",
+            "travel",
+            "travel_bw",
+        )
         given = [
             name
             for name in (*placing, "half_width", "half_width_bw", "horizon")

@@ -28,12 +28,23 @@ def begin(motion: Any, position: float, variance: float) -> None:
 
 
 @part
-def predict(motion: Any, dwells: float) -> None:
-    added = ACCELERATION_VARIANCE * dwells
+def predict(motion: Any, dwells: float, acceleration_variance: float) -> None:
+    added = acceleration_variance * dwells
     motion.position += motion.rate * dwells
     motion.variance += dwells * (2 * motion.cross + dwells * (motion.rate_variance + added / 3))
     motion.cross += dwells * (motion.rate_variance + added / 2)
     motion.rate_variance += added
+
+
+@part
+def hold_rate(motion: Any, rate_variance: float) -> None:
+    """Takes in that the rate is 0, within this variance."""
+    weight = 1 / (motion.rate_variance + rate_variance)
+    motion.position -= motion.cross * weight * motion.rate
+    motion.variance -= motion.cross**2 * weight
+    motion.rate *= rate_variance * weight
+    motion.cross *= rate_variance * weight
+    motion.rate_variance *= rate_variance * weight
 
 
 @part

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from subbeam.simd.jit import part
-from subbeam.tracks.association import NOBODY, assign
-from subbeam.tracks.kalman import begin, correct, predict
+from subbeam.tracks.association import NOBODY
+from subbeam.tracks.kalman import ACCELERATION_VARIANCE, begin, correct, predict
 from subbeam.tracks.merging import find_merged, move_together
 
 CELL = np.dtype([("live", np.int64), ("confirmed_so_far", np.int64), ("latest_half_pulse", np.int64)], align=True)
@@ -48,7 +48,7 @@ def advance(cell: Any, tracks: np.ndarray, dwells: float, axes: int, rules: Any)
         track.age_dwells += dwells
         track.target = NOBODY
         for axis in range(axes):
-            predict(track.axes[axis], dwells)
+            predict(track.axes[axis], dwells, ACCELERATION_VARIANCE)
         if kept != slot:
             tracks[kept] = track
         kept += 1
@@ -136,10 +136,8 @@ def _crowding(cell: Any, tracks: np.ndarray, target: Any) -> float:
 
 
 @part
-def observe(cell: Any, tracks: np.ndarray, dwell: Any, rules: Any) -> None:
-    """Gives each of the dwell's targets the `slot` of a track, and updates the tracks."""
-    if dwell.count:
-        assign(dwell, tracks, cell.live)
+def update(cell: Any, tracks: np.ndarray, dwell: Any, rules: Any) -> None:
+    """After `assign`: corrects the tracks, and starts one for each target that has none and is not yet `shared`."""
     missed = confirmed = False
     for slot in range(cell.live):
         if tracks[slot].serial:
@@ -147,10 +145,8 @@ def observe(cell: Any, tracks: np.ndarray, dwell: Any, rules: Any) -> None:
             missed |= tracks[slot].target == NOBODY
     if missed:
         for index in range(dwell.count):
-            _share(cell, tracks, dwell, index, rules)
-    for slot in range(cell.live):
-        if tracks[slot].target == NOBODY and not tracks[slot].serial:
-            tracks[slot].evidence += rules.miss_evidence
+            if not dwell.targets[index].shared:
+                _share(cell, tracks, dwell, index, rules)
     for index in range(dwell.count):
         target = dwell.targets[index]
         if target.shared:

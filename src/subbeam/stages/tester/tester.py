@@ -29,6 +29,7 @@ from subbeam.stages.tester.channels import dead_channels
 from subbeam.stages.tester.targets import MEASURED, PLANAR_KEYS, WORK_ROWS, Found, View, describe
 from subbeam.stages.warm_up import sample_beams
 from subbeam.tracks.keeper import TrackKeeper
+from subbeam.tracks.ranges import INNER_LABELS
 
 
 @lru_cache(maxsize=256)
@@ -61,11 +62,11 @@ class Tester:
 
     __test__ = False  # for pytest, which collects every class named like this
 
-    def __init__(self, array: Array, settings: Settings) -> None:
+    def __init__(self, array: Array, settings: Settings, is_shard: bool = False) -> None:
         self.counters: Counter[str] = Counter()
         self._array, self._settings = array, settings
         self._depth, self._channels = depth_for(array, settings), live_channels(array)
-        self._keeper = TrackKeeper(array, settings) if settings.tracks else None
+        self._keeper = TrackKeeper(array, settings, is_shard) if settings.tracks else None
 
     def warm_up(self) -> None:
         """Compiles or loads the kernels, and works out the thresholds."""
@@ -77,6 +78,8 @@ class Tester:
             dwells=beams.dwells, survey=beams.survey, fits=fits, pulses=ones, energy=ones, known_noise=ones
         )
         Tester(self._array, self._settings).process(block)
+        if self._keeper is not None:
+            self._keeper.warm_up()
 
     def process(self, block: FitBlock) -> list[ReportTable]:
         sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self._settings, block.dwells.look)
@@ -108,7 +111,11 @@ class Tester:
         )
         self.counters["rows_tested"] += len(table)
         self.counters["targets"] += targets
-        return [self._keeper.update(table, found.covariance[:rows_with_targets]) if self._keeper else table]
+        if self._keeper is not None:
+            table = self._keeper.update(table, found.covariance[:rows_with_targets], block.dwells)
+        for key in INNER_LABELS:
+            table.columns.pop(key, None)
+        return [table]
 
     def _checked(self, block: FitBlock, axes: int) -> Fits:
         check_survey(block.dwells, block.survey, self._array)

@@ -131,6 +131,12 @@ class Collector(Outlet):
         patience_s = math.inf if job.strict else PATIENCE_S
         self._merger = Merger(job.setup.shards, patience_s) if job.setup.shards > 1 else None
         self._summary, self._described = _Summary(self._told.saved), _described(job.setup)
+        self._flights = None
+        if job.setup.shards > 1 and job.setup.settings.tracks:
+            from subbeam.tracks.across_cells import FlightTracks  # numba is slow to import
+
+            self._flights = FlightTracks(job.setup.array, job.setup.settings, self._checkpoint.saved.get("tracks"))
+            self._flights.warm_up()
         self._told_ended = [False] * job.setup.shards
         self._gap_before = [False] * job.setup.shards
         self._beat_s = 0.0
@@ -171,7 +177,10 @@ class Collector(Outlet):
     def _publish(self, tables: list[ReportTable]) -> None:
         sequence = self._sequence
         self._sequence += sum(map(len, tables))
-        self._checkpoint.save({"ledger": self.ledger.to_save(), "sequence": self._sequence})
+        if self._flights is not None:
+            tables = [self._flights.follow(table) for table in tables]
+        tracks = self._flights and self._flights.numbered
+        self._checkpoint.save({"ledger": self.ledger.to_save(), "sequence": self._sequence, "tracks": tracks})
         for table in tables:
             if self.has_subscriber():
                 numbers = np.arange(sequence, sequence + len(table))

@@ -33,8 +33,8 @@ def import_stages() -> None:
 
 def make_stage(job: Job, frequency_hz: float | None = None) -> Any:
     stage, setup = getattr(import_module(_HOMES[job.stage]), job.stage.capitalize()), job.setup
-    own = [partial(setup.own_cells, shard=job.shard)] if job.stage == "beamformer" and setup.shards > 1 else []
-    return stage(setup.array_at(frequency_hz), setup.settings, *own)
+    own: Any = {"beamformer": [partial(setup.own_cells, shard=job.shard)], "tester": [True]}.get(job.stage, [])
+    return stage(setup.array_at(frequency_hz), setup.settings, *(own if setup.shards > 1 else []))
 
 
 class ShardStep(Step):
