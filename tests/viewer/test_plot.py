@@ -14,7 +14,7 @@ pytest.importorskip("matplotlib")
 
 
 @pytest.mark.parametrize(
-    ("array", "pair", "panels"), [("elan-21l", [0.08, 0.12], 2), ("elan-25", [(0.0, 0.0), (0.1, 0.05)], 4)]
+    ("array", "pair", "panels"), [("elan-21l", [0.08, 0.12], 2), ("elan-25", [(0.0, 0.0), (0.1, 0.05)], 3)]
 )
 def test_the_plot_shows_the_busiest_cell_at_its_usual_count(tmp_path, array, pair, panels):
     plot = Plot(tmp_path / "plot.SVG", Array.named(array), "$\\bad$ 雷达.npz")

@@ -65,15 +65,15 @@ class Plot:
     def figure(self, truth: Truth | None = None) -> Any:
         reports, one_cell = self._busiest_reports()
         axes = ["bearing"] if self._geometry.is_level else ["u", "v"] if self._geometry.is_planar else ["u"]
-        make = import_extra("matplotlib.figure", "plot", "A plot").Figure
+        shares: dict[str, tuple[int, ...]]
         if self._history.trails:
-            figure, shares = make(figsize=(13, 7.5), layout="constrained"), (1, 1)
-            rows = [["plan", "beam"]] * (len(axes) + len(axes) // 2) + [["plan", axis] for axis in axes]
+            size, rows = (13, 7.5), [["plan", name] for name in ("beam", *axes)]
+            shares = {"width_ratios": (1, 1), "height_ratios": (len(axes), *[1] * len(axes))}
         else:
-            figure, shares = make(figsize=(12, 4.6), layout="constrained"), (2, 3)
-            rows = [["beam", axis] for axis in axes]
+            size, rows, shares = (12, 4.8), [["beam", axis] for axis in axes], {"width_ratios": (2, 3)}
+        figure = import_extra("matplotlib.figure", "plot", "A plot").Figure(figsize=size, layout="constrained")
         polar = {"beam": {"projection": "polar"}} if self._geometry.is_level else {}
-        panels = figure.subplot_mosaic(rows, width_ratios=shares, per_subplot_kw=polar)
+        panels = figure.subplot_mosaic(rows, per_subplot_kw=polar, **shares)
         title = [self._title, "" if self._geometry.name in self._title else self._geometry.name]
         if reports:
             usual = Counter(len(each.points) for each in reports if each.points).most_common(1) or [(0, 0)]
@@ -83,8 +83,10 @@ class Plot:
                 path = pictures.truth_path(truth, reports, span if one_cell else None)
                 self._draw_timeline(panels[axis], axis, reports, path)
             self._draw_beam(panels["beam"], shown, truth(shown.middle_pulse, shown.cell) if truth else [])
-            title += [f"cell {shown.cell} of {self._total_cells}"] if self._total_cells > 1 else []
-            title += [] if shown.range_m is None else [f"{shown.range_m:,.2f} m"]
+            if shown.range_m is not None:
+                title.append(f"{shown.range_m:,.{2 if shown.range_m < 100 else 0}f} m")
+            elif self._total_cells > 1:
+                title.append(f"cell {shown.cell} of {self._total_cells}")
         else:
             panels["beam"].set_title("No target in any cell")
         if "plan" in panels:
@@ -192,7 +194,7 @@ class Plot:
         levels = np.arange(-18, 1, 3)
         shades = ["#f8fafc", "#eef2f7", "#e2e8f0", "#d5dde8", "#c6d0de", "#b4c0d1"]
         filled = panel.contourf(u, v, power_db - power_db.max(), levels, colors=shades)
-        panel.figure.colorbar(filled, ax=panel, label="ordinary beam (dB)", shrink=0.8)
+        panel.figure.colorbar(filled, cax=panel.inset_axes((1.04, 0, 0.04, 1)), label="ordinary beam (dB)")
         turn = np.linspace(0, 2 * np.pi, 60)
         for point in points:
             style, lag = self._style(point.track), math.acos(np.clip(point.correlation_uv, -1, 1))
@@ -240,4 +242,5 @@ class Plot:
         if axis == "bearing":
             panel.yaxis.set_major_formatter(lambda value, _: f"{value % 360:g}\N{DEGREE SIGN}")
         if axis != "v" and (by_track or truth):
-            panel.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", markerscale=1.5)
+            named = panel.get_legend_handles_labels()
+            panel.figure.legend(*named, loc="outside lower right", ncols=10, fontsize="small", markerscale=1.5)
