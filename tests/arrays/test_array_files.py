@@ -89,3 +89,10 @@ def test_corrections_undo_gains(tmp_path):
     )
     with pytest.raises(InputError, match=r"a\.mat:red"):
         chosen_array(ReadOptions(corrections=tmp_path / "a.mat"), "elan-2l")
+
+
+@pytest.mark.parametrize("error", ["#VALUE!", "#N/A", "#DIV/0!", "####"])
+def test_a_spreadsheet_error_does_not_drop_an_antenna(tmp_path, error):
+    (tmp_path / "a.csv").write_text(f"x_wl,y_wl\n0,0\n{error},0.5\n1,0\n1,1\n")
+    with pytest.raises(InputError, match="line 3"):
+        load_array(tmp_path / "a.csv")

@@ -96,3 +96,13 @@ def test_calibration_on_bearings(tmp_path):
     (report,) = subbeam.resolve(gains * on_the_horizon(np.full(500, 300.0)), array, dwell=500, max_targets=1)
     assert report.targets[0].bearing_deg == pytest.approx(340, abs=0.5)
     assert bearings_deg(array, 0, 1) == 40
+
+
+@pytest.mark.parametrize("direction", ["bearing_deg = 200", "azimuth_deg = 160\nelevation_deg = 20"])
+def test_a_scene_places_its_sources_by_the_compass(tmp_path, direction):
+    (tmp_path / "ring.toml").write_text("ring = 5\nradius = 0.35\nheading_deg = 40")
+    (tmp_path / "scene.toml").write_text(f"snr_db = 30\npulses = 20\n[[targets]]\n{direction}")
+    flags = ["--scene", tmp_path / "scene.toml", "--array", tmp_path / "ring.toml", "-o", tmp_path / "a.npz"]
+    assert (result := command("simulate", *flags)).exit_code == 0, result.stderr
+    (report,) = subbeam.resolve_file(tmp_path / "a.npz", max_targets=1)
+    assert report.targets[0].bearing_deg == pytest.approx(200, abs=0.5)

@@ -71,7 +71,10 @@ def test_a_unit_beside_the_positions(tmp_path, name):
     ("title", "aperture"),
     [
         *((title, 1.5) for title in ("x (lambda/2)", "x_half_wavelengths", "x [0.5 \u03bb]", "x (half-wavelengths)")),
-        *((title, 3) for title in ("x/lambda", "x (in wavelengths)", "x1_wl", "x offset [\u03bb]")),
+        *(
+            (title, 3)
+            for title in ("x/lambda", "x (in wavelengths)", "x1_wl", "x_length_wl", "east_lambda", "x offset [\u03bb]")
+        ),
         *((title, None) for title in ("x (lambda/4)", "x_lambda/20", "x (2*lambda)", "x_quarter_wavelengths")),
         *((title, None) for title in ("x (ft)", "x_in", "x (10 mm)", "x (guided wavelengths)", "x 10.5 lambda")),
     ],

@@ -49,7 +49,7 @@ _SYNONYMS = {
     "ring_count": "ring",
     "heading": "heading_deg",
 }
-_POSITIONS_LIST = re.compile(r"(?im)^\s*positions\w*\s*=\s*\[[^=#]*")
+_POSITIONS_LIST = re.compile(r"(?im)^\s*positions\w*\s*=\s*\[(?:[^=#]++|#.*)*+")
 
 
 def _checked(table: dict[str, Any], key: str, check: Callable[[Any], Any], expects: str) -> Any:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from subbeam.core.errors import InputError
+from subbeam.core.limits import MOST_CHANNELS
 from subbeam.storage.containers import container_format, only_variable, small_values
 from subbeam.storage.files import PathLike, split_variable
 from subbeam.storage.samples import is_complex
@@ -56,9 +57,9 @@ def read_factors(file: PathLike, shape: tuple[int, ...]) -> np.ndarray:
     if container_format(path) is not None:
         values = np.squeeze(small_values(only_variable(path, name, fits, f"{wanted} complex factors"), path))
     elif len(shape) == 1:
-        values = _table_factors(read_table(path).in_channel_order())
+        values = _table_factors(read_table(path, MOST_CHANNELS).in_channel_order())
     else:
-        table = read_table(path)
+        table = read_table(path, MOST_CHANNELS, shape[1])
         values = np.column_stack([table.numbers(column) for column in range(table.width)])
     if values.shape != shape:
         held = " x ".join(map(str, values.shape)) or "1"

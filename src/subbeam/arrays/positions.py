@@ -32,7 +32,8 @@ _FOUND = "\0"
 # What makes another unit of one that we know, as in `lambda/4`, `10 mm` or `milli_wavelengths`.
 _SCALED = re.compile(
     r"\0[\s_]*([/*^\xd7]|x\s*\d|over)|\0\d|(?<![^\W_])[\d.,]+[\s*x\xd7]*\0|[\xbc-\xbe*\xd7]\s*\0"
-    r"|(half|quarter|third|ths?|milli|centi|micro|kilo|per|double|guide)[\s_-]+(of )?(an? )?\0"
+    r"|(?<![a-z])(half|quarter|third|(ten|eigh|hundred|thousand)th|milli|centi|micro|kilo|per|double|guide)s?"
+    r"[\s_-]+(of )?(an? )?\0"
 )
 
 
@@ -100,7 +101,7 @@ def _titled_unit(title: str, where: str) -> str | None:
         if found:
             bracket = re.search(r"[(\[](?:in )?([^)\]]*\0[^)\]]*)", marked)
             is_qualified = unit in _WAVELENGTHS_PER_UNIT and bracket and bracket[1].strip() != _FOUND
-            if found > 1 or is_qualified or _SCALED.search(marked):
+            if is_qualified or _SCALED.search(marked):
                 raise unknown_name(f"unit in {where}:", title, _UNIT_SPELLINGS)
             return unit
     words = re.findall(r"[^\W\d_]+", title)

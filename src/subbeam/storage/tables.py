@@ -17,6 +17,8 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _UNIT = re.compile(r"[(\[]?(-?|[cm]?m|wavelengths?|db|deg(rees)?|rad(ians)?|\xb0)[)\]]?", re.IGNORECASE)
 _NUMBER_ROW, _NUMBER = re.compile(r"(?m)^[^\n#%\d]*\d"), re.compile(r"\d[\d.]*")
+# A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
+_COMMENT = re.compile(r"\s*(%|#(?![,;\t]|N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]\s*-?\d))")
 _NUMBERS_PER_ROW = 12
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -143,19 +145,20 @@ def _check_decimal_marks(rows: list[Row], path: Path) -> None:
                 )
 
 
-def _check_size(text: str, most_rows: int, path: Path) -> None:
+def _check_size(text: str, most_rows: int, columns: int, path: Path) -> None:
     """Refuses at a glance what would take long to read. A table just over the limit is left to its reader."""
-    for pattern, most in ((_NUMBER_ROW, 2 * most_rows), (_NUMBER, _NUMBERS_PER_ROW * most_rows)):
+    for pattern, most in ((_NUMBER_ROW, 2 * most_rows), (_NUMBER, _NUMBERS_PER_ROW * max(most_rows, columns**2))):
         if next(islice(pattern.finditer(text), most, None), None):
             raise InputError(f"{path} has far more numbers than the limit of {most_rows:,} channels needs.")
 
 
-def read_table(path: Path, most_rows: int | None = None) -> Table:
+def read_table(path: Path, most_rows: int | None = None, columns: int = 1) -> Table:
+    """`columns` is that of a square matrix, which may hold more numbers than `most_rows` allows."""
     content = read_text(path)
     if most_rows is not None:
-        _check_size(content, most_rows, path)
+        _check_size(content, most_rows, columns, path)
     all_lines = [(line, text) for line, text in enumerate(content.split("\n"), 1) if text.strip()]
-    comments = [(line, text.lstrip("#% \t")) for line, text in all_lines if re.match(r"\s*(%|#(?![,;\t]))", text)]
+    comments = [(line, text.lstrip("#% \t")) for line, text in all_lines if _COMMENT.match(text)]
     skipped = {line for line, _ in comments}
     lines = [(line, text) for line, text in all_lines if line not in skipped and not re.match(r'"?sep=', text.lower())]
     delimiter = _delimiter(lines)
