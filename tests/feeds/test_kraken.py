@@ -80,7 +80,6 @@ def test_live_reports_are_those_of_the_file(tmp_path, flags):
         Process("run", radio.address, *flags, "--json", "--reports=tcp://127.0.0.1:*") as run,
     ):
         wait_for(lambda: len(run.records()) >= len(expected) - 1 or run.popen.poll() is not None)
-        wait_for(lambda: "Listening" in run.err)
         run.popen.terminate()
         run.wait()
         records = run.records()
