@@ -61,7 +61,7 @@ class TrackKeeper:
                 self._flights.end_stream()
         rate_hz, tuned_hz = (None, None) if dwells is None else (dwells.pulse_rate_hz, dwells.tuned_hz)
         pulses = settings.dwell_pulses(rate_hz) if rate_hz else settings.dwell  # warming up has no rate
-        snapshots = settings.band_plan(rate_hz).snapshots if settings.band_hz else pulses
+        snapshots = settings.band_plan(rate_hz).snapshots if settings.band_hz and rate_hz else pulses
         scales = {"beamwidth": self._array.tuned(tuned_hz).beamwidth, "dwell_pulses": pulses, "snapshots": snapshots}
         if scales != self._scales:
             self._scales, self._rules = scales, rules_for(settings, **scales)
