@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 from kernels import _best_seconds
-from pipeline import Row
+from pipeline import Row, _processor_s
 from pipeline_rig import pipeline
 from threadpoolctl import threadpool_limits
 
@@ -92,26 +92,28 @@ def _datagrams(frame, frames, faulty, account):
             held = None
 
 
+def _live(frames, frames_per_s, faulty, folder):
+    frame, port, account = BUSY.words(REFLECTORS), free_udp_port(), {"packets_lost": 0, "packets_reordered": 0}
+    with pipeline(f"dca1000://{port}", "--cfg", BUSY.cfg(folder / "a.cfg"), "--dwells", frames) as (run, tap):
+        tap.until(lambda: {stage["state"] for stage in tap.status.get("stages", ())} == {"running"})
+        processes = [run.popen, *run.popen.children()]
+        before_s = _processor_s(processes)
+        datagrams = _datagrams(frame, frames, faulty, account)
+        send(port, datagrams, frame.nbytes / PAYLOAD * frames_per_s, lambda wait_s: time.sleep(wait_s) or tap.read(0))
+        cores = (_processor_s(processes) - before_s).sum() * frames_per_s / frames
+        status = tap.until_end()
+    counters = next(stage["counters"] for stage in status["stages"] if stage["stage"] == "source")
+    is_exact, lost = all(counters[key] == count for key, count in account.items()), status["totals"]["pulses_lost"]
+    measured = (
+        f"{lost // 20} of {frames} frames lost, {counters['frames_mended']} mended, accounts "
+        f"{'exact' if is_exact else 'wrong'}, {tap.reports / frames:.1f} echoes a frame, using {cores:.2f} cores"
+    )
+    what = "  with 1 packet in 1,000 dropped or swapped" if faulty else "That radar live, at 30 frames a second"
+    return Row(what, measured, "no loss", is_exact and not lost)
+
+
 def ti_live(short, folder):
-    frames, frame, rows = 6 if short else 600, BUSY.words(REFLECTORS), []
-    for faulty in (False, True):
-        port, account = free_udp_port(), {"packets_lost": 0, "packets_reordered": 0}
-        arguments = "--source", f"dca1000://{port}", "--cfg", BUSY.cfg(folder / "a.cfg"), "--dwells", frames
-        with pipeline(*arguments) as (run, tap):
-            tap.until(lambda tap=tap: tap.status.get("ready"))
-            stages = run.popen.children()
-            began_s, used_s = time.perf_counter(), sum(sum(each.cpu_times()[:2]) for each in stages)
-            per_s = frame.nbytes / PAYLOAD * (10 if short else 30)
-            send(
-                port,
-                _datagrams(frame, frames, faulty, account),
-                per_s,
-                lambda wait_s, tap=tap: time.sleep(wait_s) or tap.read(0),
-            )
-            load = (sum(sum(each.cpu_times()[:2]) for each in stages) - used_s) / (time.perf_counter() - began_s)
-            status = tap.until_end()
-        print(status)
-    return rows
+    return [_live(*(4, 10) if short else (600, 30), faulty, folder) for faulty in ((True,) if short else (False, True))]
 
 
 PARTS = {part.__name__: part for part in (ti_frame, ti_live)}

@@ -46,7 +46,7 @@ def _receive(source: int, bell: int, ring: np.ndarray, sizes: np.ndarray, state:
 
 
 class Datagrams:
-    """Binds at once, and receives from `start` on.
+    """Receives from the moment that it is made.
 
     Raises:
         OSError: It cannot bind.
@@ -71,15 +71,18 @@ class Datagrams:
         arguments = (self._socket.fileno(), self._ringer, self._ring, self._sizes, self._state)
         _receive(*arguments)  # compiles, and returns since it is told to stop
         self._thread = threading.Thread(target=_receive, args=arguments, name="datagrams", daemon=True)
+        self._state[_STOP] = 0
+        self._thread.start()
 
     @property
     def dropped(self) -> int:
         """Packets that came while the ring was full."""
         return int(self._state[_DROPPED])
 
-    def start(self) -> None:
-        self._state[_STOP] = 0
-        self._thread.start()
+    def skip(self) -> None:
+        """Forgets all that has come so far."""
+        self.has_more()
+        self._state[_TAKEN] = self._given = self._count
 
     def take(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """(packets, SLOT_BYTES) and their sizes, which last until the next call."""
@@ -102,8 +105,7 @@ class Datagrams:
 
     def stop(self) -> None:
         self._state[_STOP] = 1
-        if self._thread.is_alive():
-            self._thread.join()
+        self._thread.join()
 
     def close(self) -> None:
         self.stop()

@@ -85,7 +85,11 @@ class Dca1000Feed(Feed):
         decode(np.zeros(self._frame_words, np.int16), self._config, self._layouts[0], False)  # compiles it
 
     def start(self) -> None:
-        self._datagrams.start()
+        """What came while the pipeline was starting is used if it is all there. Otherwise the stream starts now."""
+        if self._datagrams.dropped:
+            self._datagrams.skip()
+            self._overrun = self._datagrams.dropped
+        self._heard_s = time.monotonic()
 
     def _frames(self) -> Iterator[RawFrame]:
         while True:
