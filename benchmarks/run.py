@@ -9,13 +9,17 @@ import sys
 
 import kernels
 import pipeline
+import radar
 import ti
 
 from subbeam.simd.vectors import LANES
 
 
 def main(arguments):
-    short, homes = "--short" in arguments, {name: home for home in (kernels, pipeline, ti) for name in home.PARTS}
+    short, homes = (
+        "--short" in arguments,
+        {name: home for home in (kernels, pipeline, radar, ti) for name in home.PARTS},
+    )
     parts = [name for name in arguments if name != "--short"] or list(homes)
     if unknown := set(parts) - set(homes):
         sys.exit(f"Unknown part {unknown.pop()}. Choose from: {', '.join(homes)}.")

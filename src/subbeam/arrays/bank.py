@@ -6,12 +6,11 @@ is symmetric about its centre the response is real, which makes the fit four tim
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.sector import Sector
+from subbeam.arrays.sector import Sector, by_sector
 from subbeam.core.blocks import Response
 
 # The share of a target's power that a narrow bank may lose. It is below what the test can see, so it leaves no ghost.
@@ -115,11 +114,19 @@ def _narrowed(bank: Bank, sector: Sector, elements: np.ndarray) -> Bank:
     return Bank(bank.whitener, leading, elements[chosen], weights, bank.opposites)
 
 
-@lru_cache(maxsize=256)
+@by_sector
 def ideal_bank(sector: Sector, real: bool, narrow: bool) -> Bank:
     """The bank of a perfect array in white noise. `real` and `narrow` allow the two savings where they apply."""
     plain = _element_bank(sector)
     bank = _paired(plain) if real and sector.array.elements is None else plain
+    if narrow and sector.centred is not None and not bank.is_real:
+        centred = ideal_bank(sector.centred, real, narrow)
+        if centred.basis is not None:  # a phase on each channel moves it, with no new decomposition
+            positions = sector.array.positions[:, : sector.axes]
+            turns = sector.array.phase_sign * (positions - positions.mean(axis=0)) @ sector.look
+            weights = centred.weights * np.exp(-2j * np.pi * centred.nodes @ sector.look)
+            return Bank(None, centred.basis * np.exp(2j * np.pi * turns)[:, None], centred.nodes, weights)
+        return bank
     return _narrowed(bank, sector, plain.nodes) if narrow else bank
 
 
@@ -147,7 +154,7 @@ def shaped_bank(sector: Sector, narrow: bool, whitener: np.ndarray | None) -> Ba
     return Bank(whitener, basis, ideal.nodes, shaping @ ideal.weights)
 
 
-@lru_cache(maxsize=256)
+@by_sector
 def fixed_bank(sector: Sector, narrow: bool) -> Bank:
     """The bank for the array as its file describes it, with no jammer."""
     array = sector.array

@@ -5,14 +5,18 @@ about 1.7 of them on any array, even one that is much longer than it is high.
 """
 
 import math
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
 from subbeam.arrays.ambiguity import grating_offsets, live_positions
 from subbeam.arrays.array import Array
 from subbeam.core.errors import InputError
+from subbeam.core.limits import MOST_LOOKS
 from subbeam.core.settings import Settings
 
 BEAMWIDTH_NATURAL = 1.7
@@ -20,6 +24,9 @@ _COARSEST_STEP = 0.75
 _MOST_GRID_ENTRIES = 40_000_000
 # A subarray's gain is down by about 10 dB at this distance from where it is steered, in its own natural units.
 _SUBARRAY_REACH = 1.4
+# Grid points times channels, over the looks whose plans are kept: about 100 MB, or 500 looks of `elra`.
+_CACHED_GRID_ENTRIES, _FEWEST_CACHED = 3_000_000, 16
+Plan = TypeVar("Plan")
 
 
 def _metric(offsets_wavelengths: np.ndarray) -> np.ndarray:
@@ -46,6 +53,8 @@ class Sector:
     look: np.ndarray  # (axes,)
     radius: float
     metric: np.ndarray  # (axes, axes)
+    # The same sector about broadside, if this is only that one moved. A scan's looks then share its plans.
+    centred: "Sector | None" = None
 
     @property
     def axes(self) -> int:
@@ -94,6 +103,8 @@ class Sector:
     @cached_property
     def step(self) -> float:
         """The grid's, in natural units: finer where a high sidelobe could outdo a main beam sampled off its top."""
+        if self.centred is not None:
+            return self.centred.step
         offsets = self._one_period(_COARSEST_STEP) - self.look
         for lobe in [np.zeros(self.axes), *grating_offsets(self.array)]:
             offsets = offsets[np.linalg.norm((offsets - lobe) @ self.metric, axis=1) > BEAMWIDTH_NATURAL]
@@ -103,7 +114,7 @@ class Sector:
     @cached_property
     def grid(self) -> np.ndarray:
         """(points, axes), where the search starts."""
-        return self._one_period(self.step)
+        return self._one_period(self.step) if self.centred is None else self.centred.grid + self.look
 
     @property
     def grid_loss(self) -> float:
@@ -113,6 +124,8 @@ class Sector:
     @cached_property
     def extent(self) -> tuple[float, float]:
         """Length (or half the perimeter) and area of where a fit may go, in natural units."""
+        if self.centred is not None:
+            return self.centred.extent
         radius = min(self.reach, 1.0)
         sizes = radius * np.linalg.eigvalsh(self.metric)
         offsets = grating_offsets(self.array)
@@ -125,14 +138,59 @@ class Sector:
         """(points, channels) for (points, axes), with the subarrays steered to `look`."""
         return self.array.steering(*directions.T, look=np.append(self.look, 0)[:2])
 
+    def grid_steering(self, array: Array) -> np.ndarray:
+        """(points, channels): `steering` of the grid, for this array or one that differs only in its gains."""
+        if self.centred is None or array.coupling is not None:
+            return array.steering(*self.grid.T, look=np.append(self.look, 0)[:2])
+        turns = array.phase_sign * array.positions[:, : self.axes] @ self.look
+        return _grid_steering(self.centred, array) * np.exp(2j * np.pi * turns)
+
+    def grid_sums(self, weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """(rows, points): `weights` (rows, nodes) times exp(j 2 pi nodes direction), for the grid."""
+        if self.centred is None:
+            return weights @ np.exp(2j * np.pi * nodes @ self.grid.T)
+        return (weights * np.exp(2j * np.pi * nodes @ self.look)) @ _grid_waves(self.centred, nodes.tobytes())
+
+
+@lru_cache(maxsize=4)
+def _grid_steering(sector: Sector, array: Array) -> np.ndarray:
+    return sector.grid_steering(array)
+
+
+@lru_cache(maxsize=4)
+def _grid_waves(sector: Sector, nodes: bytes) -> np.ndarray:
+    return np.exp(2j * np.pi * np.frombuffer(nodes).reshape(-1, sector.axes) @ sector.grid.T)
+
+
+def by_sector(plan: Callable[..., Plan]) -> Callable[..., Plan]:
+    """Caches a function whose first argument is a sector, for as many looks as their grids leave room for."""
+    plans: dict[tuple[Any, ...], Plan] = {}
+    lock = threading.Lock()
+
+    @wraps(plan)
+    def cached(sector: Sector, *more: Any) -> Plan:
+        if (found := plans.get((sector, *more))) is None:
+            found, room = plan(sector, *more), _CACHED_GRID_ENTRIES // (len(sector.grid) * sector.array.channels)
+            with lock:
+                while len(plans) >= min(max(room, _FEWEST_CACHED), MOST_LOOKS):
+                    del plans[next(iter(plans))]
+                plans[sector, *more] = found
+        return found
+
+    return cached
+
 
 def _within(points: np.ndarray, centre: np.ndarray, radius: float) -> np.ndarray:
     distances = np.linalg.norm(points - centre, axis=1, keepdims=True)
     return centre + (points - centre) * (radius / np.maximum(distances, radius))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=MOST_LOOKS)
 def _sector(array: Array, look: tuple[float, ...], radius: float | None) -> Sector:
+    if any(look):
+        centred = _sector(array, (0.0,) * len(look), radius)
+        is_moved = math.hypot(*look) + centred.reach < 1 and not _repeats_within(array, 2 * centred.reach)
+        return Sector(array, np.array(look), centred.radius, centred.metric, centred if is_moved else None)
     positions = live_positions(array)
     metric = _metric(positions)
     if radius is None and array.elements is not None and array.element_channels is not None:
@@ -147,11 +205,11 @@ def sector_for(array: Array, settings: Settings, feed_look: tuple[float, float] 
     look = first or second or (0.0, 0.0)
     if not math.hypot(*look) <= 1 + 1e-6:
         raise InputError(f"look must be direction cosines with u^2 + v^2 <= 1, not {list(look)}.")
-    if array.elements is None and settings.search_radius is None and not _repeats_in_view(array):
+    if array.elements is None and settings.search_radius is None and not _repeats_within(array, 2.0):
         look = (0.0, 0.0)  # the whole view is the same from anywhere, so one sector serves
     return _sector(array, tuple(look[: 1 if array.is_line else 2]), settings.search_radius)
 
 
 @lru_cache(maxsize=16)
-def _repeats_in_view(array: Array) -> bool:
-    return bool((np.linalg.norm(grating_offsets(array), axis=1) < 2 + 1e-6).any())
+def _repeats_within(array: Array, distance: float) -> bool:
+    return bool((np.linalg.norm(grating_offsets(array), axis=1) < distance + 1e-6).any())

@@ -104,6 +104,8 @@ def thresholds(
     left over `pulses` pulses of N live channels. With `known_noise` the divisor is `pulses` times a noise power
     that was measured on `noise_samples` other samples.
     """
+    if sector.centred is not None:
+        return thresholds(sector.centred, depth, pulses, alpha, false_alarm, known_noise, noise_samples)
     noise_dimensions = min(noise_samples / pulses + depth, _KNOWN_NOISE_DIMENSIONS)
     channels = noise_dimensions if known_noise else len(live_positions(sector.array))
     # Rounded, so that the sectors of a scanning radar share their thresholds.

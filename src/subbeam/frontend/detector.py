@@ -1,14 +1,13 @@
 """The step that gives each echo one report, for `doppler` and `replica`."""
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.bank import channel_whitener
 from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
-from subbeam.arrays.sector import Sector, sector_for
+from subbeam.arrays.sector import Sector, by_sector, sector_for
 from subbeam.core.blocks import DwellBatch
 from subbeam.core.settings import Settings
 from subbeam.frontend.clutter import notched
@@ -30,7 +29,7 @@ _LAXER = 30.0
 _IMPULSE = 12.0
 
 
-@lru_cache(maxsize=16)
+@by_sector
 def _fixed_beams(sector: Sector) -> SteeredBeams:
     return SteeredBeams(sector, channel_whitener(sector.array))
 

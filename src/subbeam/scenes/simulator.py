@@ -18,6 +18,7 @@ from subbeam.scenes.sources import place_sources
 # Pulses are made in chunks of about this many samples, each from a seed of its own. The chunks depend on the scene
 # alone, so every way of cutting the stream gives the same bits. Changing this changes every seeded scene.
 _CHUNK_SAMPLES = 1 << 15
+_MOST_CHUNKS_IN_A_LOOK = 32
 _MOST_PULSE_SAMPLES = 1 << 24
 _HARDWARE_DRAW, _PULSE_DRAW, _TARGET_FREE_DRAW = range(3)
 _NOISE, _CLUTTER, _IMPULSES = range(3)
@@ -60,6 +61,8 @@ class Simulator:
         self._draw = _PULSE_DRAW if targets else _TARGET_FREE_DRAW
         self._noise_scale = np.repeat(np.sqrt(self._noise_powers() / 2), 2).astype(np.float32)
         self._chunk_pulses = max(1, _CHUNK_SAMPLES // (scene.cells * array.channels))
+        if scene.scan is not None and scene.scan.pulses <= _MOST_CHUNKS_IN_A_LOOK * self._chunk_pulses:
+            self._chunk_pulses = max(self._chunk_pulses, scene.scan.pulses)  # most targets are then left unlit
         self._latest_chunk = (-1, np.empty(0))
         self._labels = {} if scene.cell_ranges_m is None else {"range_m": scene.cell_ranges_m}
         series, self._filtered_noise, self._clutter = scene.cells * array.channels, None, None

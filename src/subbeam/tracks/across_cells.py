@@ -31,6 +31,9 @@ _SPILL_CELLS = 1.5
 # Between reports that otherwise suit a track alike, it takes the one nearest to its own strength.
 _SNR_SIGMA_DB, _MOST_SNR_COST = 5.0, 6.0
 
+# Neighbouring looks of one pass see the same echo with the same errors, so their hits count for this much less.
+_SAME_PASS_DISCOUNT = 0.8
+
 
 class _Reports(NamedTuple):
     starts: np.ndarray  # (reports + 1,) into the rest
@@ -155,7 +158,10 @@ def _gather(report: int, plot: Any, state: _State, gate: _Gate, rules: Any) -> i
                     # Range and speed have had their own gate, so they only help to choose among rivals.
                     track.handicap = track.handicap / 2 + min(radial_cost(flight, plot) / 2, 8.0)
                     track.target, track.missed_dwells = NOBODY, 1.0
-                    track.evidence += 0.0 if confirmed else flight.misses * rules.miss_evidence
+                    if not confirmed:
+                        track.evidence += flight.misses * rules.miss_evidence
+                        if flight.look != plot.look and plot.time - flight.time < (plot.revisit or MOST_LOOKS) / 2:
+                            track.evidence -= _SAME_PASS_DISCOUNT * rules.hit_evidence
                     gathered += 1
                 place = flight.next
     return gathered

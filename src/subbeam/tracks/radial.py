@@ -56,6 +56,15 @@ def _range_noise(plot: Any, period: float) -> float:
 
 
 @part
+def _scanned_rate_variance(plot: Any, period: float) -> float:
+    """Of a new track's rate, in beamwidths a dwell. Half of a target's speed is taken to lie along each axis."""
+    rate = _BEAMWIDTHS_PER_VISIT / period
+    if plot.has_metres and plot.dwell_s:
+        rate = min(rate, _SPEED_MPS / 2 * plot.dwell_s / (max(abs(plot.range), plot.cell) * plot.beamwidth))
+    return rate**2
+
+
+@part
 def _wrapped(difference: float, fold: float) -> float:
     return difference if math.isinf(fold) else difference - fold * math.floor(difference / fold + 0.5)
 
@@ -90,7 +99,7 @@ def bring_up(flight: Any, plot: Any, axes: int, track: Any) -> None:
     noise = max(ACCELERATION_VARIANCE, min(across, _MOST_ACCELERATION_BEAMWIDTHS) ** 2) / period**3
     for axis in range(axes):
         if period > 2 * flight.period:  # the first round of a scan has only now shown how long it takes
-            hold_rate(track.axes[axis], (_BEAMWIDTHS_PER_VISIT / period) ** 2)
+            hold_rate(track.axes[axis], _scanned_rate_variance(plot, period))
         predict(track.axes[axis], dwells, noise)
     track.unseen_dwells += dwells / period
     track.age_dwells += dwells / period
@@ -106,7 +115,7 @@ def take_off(flight: Any, plot: Any) -> None:
     flight.radial.rate_variance = fastest**2
     for axis in range(2):
         if flight.period > 2:
-            hold_rate(flight.track.axes[axis], (_BEAMWIDTHS_PER_VISIT / flight.period) ** 2)
+            hold_rate(flight.track.axes[axis], _scanned_rate_variance(plot, flight.period))
 
 
 @part

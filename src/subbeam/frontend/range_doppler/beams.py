@@ -33,6 +33,16 @@ def _steered_threshold(chance: float, doppler_bins: int, length: float, area: fl
     return threshold
 
 
+@lru_cache(maxsize=16)
+def _neighbourhood(sector: Sector) -> tuple[np.ndarray, np.ndarray]:
+    """What moves a beam of the grid to each point of the finer grid, (channels, points), and `Beams.slopes`."""
+    array = sector.array
+    positions = np.delete(array.positions[:, : sector.axes], array.dead_channels, axis=0)
+    natural = 2 * np.pi * array.phase_sign * (positions - positions.mean(axis=0)) @ np.linalg.inv(sector.metric)
+    offsets = lattice(np.full(sector.axes, 0.7 * sector.step), _FINE_STEP)
+    return np.exp(-1j * natural @ offsets.T).astype(np.complex64), np.vstack([np.ones(len(natural)), natural.T])
+
+
 class Beams:
     """For an array whose response is not known: any vector may be a target's, so the channels add in power."""
 
@@ -73,17 +83,13 @@ class SteeredBeams(Beams):
     """The channels add in phase, for the directions of a sector."""
 
     def __init__(self, sector: Sector, whitener: np.ndarray | None) -> None:
-        steering, array = sector.steering(sector.grid), sector.array
+        steering = sector.grid_steering(sector.array)
         steering = steering if whitener is None else steering @ whitener.T
         super().__init__(steering.shape[1])
         steering /= np.maximum(np.linalg.norm(steering, axis=1, keepdims=True), 1e-30)
         self._grid = np.ascontiguousarray(steering.conj().T, np.complex64)
         self._extent, self.coarse_share = sector.extent, 1 - sector.grid_loss
-        positions = np.delete(array.positions[:, : sector.axes], array.dead_channels, axis=0)
-        natural = 2 * np.pi * array.phase_sign * (positions - positions.mean(axis=0)) @ np.linalg.inv(sector.metric)
-        offsets = lattice(np.full(sector.axes, 0.7 * sector.step), _FINE_STEP)
-        self._fine = np.exp(-1j * natural @ offsets.T).astype(np.complex64)
-        self.slopes = np.vstack([np.ones(self.channels), natural.T])
+        self._fine, self.slopes = _neighbourhood(sector.centred or sector)
 
     def coarse_power(self, snapshots: np.ndarray) -> np.ndarray:
         return np.abs(snapshots.astype(np.complex64, copy=False) @ self._grid).max(axis=1) ** 2

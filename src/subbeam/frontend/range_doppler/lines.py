@@ -4,6 +4,7 @@ A fitted tone is projected out whole, so it has no sidelobes, and no echo needs 
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _LEAST_SHARE = 0.1
 _REFINEMENTS, _LONGEST_STEP_BINS = 3, 0.25
 # Of a cell's power. Below it lies the rounding of complex64.
 _LEAST_NOISE = 1e-11
+_LONGEST_PRODUCT = 64  # up to this many pulses, a matrix product is quicker than a fast transform
 _CHUNK_SAMPLES = 1 << 16  # so that a chunk's spectra stay in the processor's cache
 
 
@@ -49,8 +51,16 @@ def _without(removed: np.ndarray | None, waveforms: np.ndarray) -> np.ndarray:
     return waveforms if removed is None else waveforms - removed @ (_adjoint(removed) @ waveforms)
 
 
+@lru_cache(maxsize=8)
+def _transform(pulses: int) -> np.ndarray:
+    return scipy.fft.fft(np.eye(pulses, dtype=np.complex64) / np.float32(pulses**0.5), _PADDING * pulses, axis=0)
+
+
 def _spectra(waveforms: np.ndarray, axis: int) -> np.ndarray:
-    return scipy.fft.fft(waveforms, _PADDING * waveforms.shape[axis], axis) / waveforms.shape[axis] ** 0.5
+    pulses = waveforms.shape[axis]
+    if axis == 0 and waveforms.dtype == np.complex64 and pulses <= _LONGEST_PRODUCT:
+        return (_transform(pulses) @ waveforms.reshape(pulses, -1)).reshape(-1, *waveforms.shape[1:])
+    return scipy.fft.fft(waveforms / pulses**0.5, _PADDING * pulses, axis)
 
 
 def _refined(samples: np.ndarray, doppler: np.ndarray, removed: np.ndarray | None) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.bank import Bank, fixed_bank, shaped_bank
-from subbeam.arrays.sector import Sector, sector_for
+from subbeam.arrays.sector import Sector, by_sector, sector_for
 from subbeam.arrays.snapshots import check_channels
 from subbeam.core.blocks import BeamBlock, DwellBatch, PulseBlock, Response, Survey, for_kernel
 from subbeam.core.settings import Settings
@@ -30,7 +30,7 @@ class _Setup:
 
 def _setup(sector: Sector, bank: Bank) -> _Setup:
     array, basis, whitener = sector.array, bank.basis, None if bank.is_real else bank.whitener
-    steering = sector.steering(sector.grid)
+    steering = sector.grid_steering(array)
     if bank.whitener is not None:
         steering = steering @ bank.whitener.T
     if bank.is_real:  # but for a phase that all channels share
@@ -55,7 +55,7 @@ def _setup(sector: Sector, bank: Bank) -> _Setup:
     return _Setup(weights, bank.described(), whitener)
 
 
-@lru_cache(maxsize=64)
+@by_sector
 def _fixed_setup(sector: Sector, narrow: bool) -> _Setup:
     return _setup(sector, fixed_bank(sector, narrow))
 
@@ -70,15 +70,19 @@ def _closed_up(column: np.ndarray, starts: tuple[int, ...], lengths: tuple[int, 
     return column[:filled]
 
 
+def _shapes(weights: Weights) -> object:
+    return [each.shape if isinstance(each, np.ndarray) else each for each in weights]
+
+
 class _LatestBuffers(threading.local):
     """Each thread's, kept because making them takes longer than one dwell does."""
 
-    _weights: Weights | None = None
+    _form: object = None
     _buffers: Buffers
 
     def suiting(self, weights: Weights, pulses: int) -> Buffers:
-        if weights is not self._weights or len(self._buffers.raw) != 1 + pulses:
-            self._weights, self._buffers = weights, Buffers.make(weights, pulses)
+        if self._form != (form := _shapes(weights)) or len(self._buffers.raw) != 1 + pulses:
+            self._form, self._buffers = form, Buffers.make(weights, pulses)
         return self._buffers
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from subbeam.arrays.ambiguity import grating_offsets
 from subbeam.arrays.array import Array
 from subbeam.arrays.directions import angle_columns
-from subbeam.arrays.sector import Sector, sector_for
+from subbeam.arrays.sector import Sector, by_sector, sector_for
 from subbeam.core.blocks import Dwells, FitBlock, Fits, for_kernel
 from subbeam.core.errors import InputError
 from subbeam.core.flags import Flag
@@ -32,7 +32,7 @@ from subbeam.tracks.keeper import TrackKeeper
 from subbeam.tracks.ranges import INNER_LABELS
 
 
-@lru_cache(maxsize=256)
+@by_sector
 def _view(sector: Sector) -> View:
     array, padding = sector.array, (0, 2 - sector.axes)
     look_u, look_v = np.pad(sector.look, padding).tolist()

@@ -76,6 +76,12 @@ def responses(response: Response, points: np.ndarray) -> np.ndarray:
     return values.real if response.is_real else values
 
 
+def grid_responses(response: Response, sector: Sector) -> np.ndarray:
+    """`responses` for the sector's grid."""
+    values = sector.grid_sums(dense_weights(response), response.nodes.astype(float))
+    return values.real if response.is_real else values
+
+
 def steering_for(response: Response, signs_only: bool = False) -> Steering:
     """With `signs_only` the slopes are the cheaper difference beams, which weigh each half of the array alike."""
     nodes, indices = in_plane(response.nodes), response.indices.astype(np.int64)
@@ -91,7 +97,7 @@ def model_for(sector: Sector, response: Response) -> Model:
     discs = (look_u, look_v, float(sector.reach)), (0.0, 0.0, float(sector.rim))
     region = Region(discs, (squares[0][0], squares[0][1], squares[1][1]))
 
-    grid = responses(response, sector.grid)
+    grid = grid_responses(response, sector)
     grid = np.pad(grid / np.maximum(np.linalg.norm(grid, axis=0), 1e-30), [(0, 0), (0, -grid.shape[1] % CHUNK)])
     chunks = np.ascontiguousarray(grid.reshape(len(grid), -1, CHUNK).transpose(1, 0, 2))
     return Model(steering_for(response), region, in_plane(sector.grid), chunks)

@@ -1,12 +1,11 @@
 """The tracker stage: beams in, the fits of 1, 2, ... targets out."""
 
 from collections import Counter
-from functools import lru_cache
 
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.sector import Sector, sector_for
+from subbeam.arrays.sector import Sector, by_sector, sector_for
 from subbeam.core.blocks import BeamBlock, FitBlock, Response
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
@@ -35,7 +34,7 @@ class _ByContent:
         return isinstance(other, _ByContent) and self._content == other._content
 
 
-@lru_cache(maxsize=64)
+@by_sector
 def _model(sector: Sector, key: _ByContent) -> Model:
     return model_for(sector, key.response)
 
