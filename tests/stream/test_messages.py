@@ -102,6 +102,20 @@ def test_the_codec_carries_a_block_exactly_and_refuses_an_altered_one(pulses):
     assert refused > 100
 
 
+def test_the_bank_is_sent_only_when_it_changes_or_the_reader_is_new():
+    beamformer = Chain(subbeam.Array.named("elan-21l"), Settings()).beamformer
+    first, second = (beamformer.process(PulseBlock(samples=pair(20), first_pulse=at))[0] for at in (0, 20))
+    sent, heard, classes = {Response: None}, {Response: None}, (BeamBlock, Dwells, Survey, Response)
+    other = replace(second, response=replace(second.response, weights=2 * second.response.weights))
+    messages = [codec.encode(block, b"beams", sent) for block in (first, second, other)]
+    assert len(messages[1][0]) < len(messages[0][0]) - first.response.weights.nbytes
+    with pytest.raises(wire.BadMessage):
+        codec.decode(messages[1], classes, b"beams", heard)
+    responses = [codec.decode(frames, classes, b"beams", heard).response for frames in messages]
+    assert responses[0] is responses[1]
+    assert np.array_equal(responses[2].weights, 2 * first.response.weights)
+
+
 def test_the_codec_builds_no_array_of_objects():
     with pytest.raises(wire.BadMessage):
         codec.decode(codec.encode({"block": np.array([None])}), ())

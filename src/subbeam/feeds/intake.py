@@ -1,6 +1,8 @@
 """Where pulses enter a stage: from a replay, which waits, or from a live feed, which never has to."""
 
+import ctypes
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +14,7 @@ from subbeam.feeds.sequencer import Sequencer
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
-from subbeam.stream.links.backlog import Backlog, Numbered
+from subbeam.stream.links.backlog import BLOCK_BYTES, Backlog, Numbered
 from subbeam.stream.links.relay import QUIET_S
 from subbeam.stream.links.runner import SILENT_STAGE_S, Inlet, Item
 from subbeam.stream.links.sockets import MEGABYTE
@@ -31,6 +33,12 @@ _FEED_FAULTS = (
 _TOLD = ("stream", "look", "pulse_rate_hz", "frequency_hz")  # of the latest block, in the status
 
 Resume = tuple[str, int] | None  # the stream and the pulse at which an earlier process stopped
+
+
+def _return_freed_memory() -> None:
+    """glibc would keep for good what the longest queue took."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class _Intake(Inlet):
@@ -161,11 +169,11 @@ class FeedIntake(_Intake):
 
     def __init__(self, job: Job, faults: Faults, feed: Feed) -> None:
         super().__init__(job, faults)
-        self._feed = feed
+        self._feed, self._most_queued_bytes = feed, 0
         self._lacks_state = job.state is not None and not job.supervised and not self._checkpoint.saved
         self._heard_s = self._message_s = time.monotonic()
         self._shed_s, self._counted_shed = -math.inf, max(backlog.shed for backlog in self._backlogs)
-        self._started = self._silent = self._closing = self._ends_stream = False
+        self._is_behind = self._started = self._silent = self._closing = self._ends_stream = False
         self._misfit: tuple[str, float] | None = None  # why the feed does not fit, and since when
         faults.counters.update(dict.fromkeys((*_FEED_FAULTS, *feed.counters), 0))
 
@@ -175,10 +183,11 @@ class FeedIntake(_Intake):
         self._started, self._heard_s = True, time.monotonic()
 
     def pump(self) -> None:
-        until_s = time.monotonic() + _MOST_PUMP_S
+        until_s, self._is_behind = time.monotonic() + _MOST_PUMP_S, True
         while self._started and self._message_s < until_s:
             try:
                 if (block := self._feed.read()) is None:
+                    self._is_behind = False
                     return
                 self._read(block)
             except BadMessage as error:
@@ -237,6 +246,11 @@ class FeedIntake(_Intake):
             self._queue(settled)
             self._save()
         self._give_up_on_misfit(final=False)
+        queued_bytes = sum(backlog.bytes for backlog in self._backlogs)
+        if queued_bytes < BLOCK_BYTES and self._most_queued_bytes > 8 * BLOCK_BYTES:
+            self._most_queued_bytes = 0
+            _return_freed_memory()
+        self._most_queued_bytes = max(self._most_queued_bytes, queued_bytes)
         now_s = time.monotonic()
         if self._closing and now_s > self._message_s + QUIET_S:
             self._closing = False
@@ -245,6 +259,9 @@ class FeedIntake(_Intake):
         if expected and not self._silent and now_s > self._heard_s + self._job.limits.silence_s:
             self._silent = True
             self._faults.count("feed_silences", f"No pulses are coming from {self._feed.address}. Still listening.")
+
+    def has_more(self) -> bool:
+        return self._is_behind or not super().drained()
 
     def wait_for(self, held_back: bool) -> tuple[list[Any], float]:
         return self._feed.sockets(), math.inf

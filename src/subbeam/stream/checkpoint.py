@@ -10,7 +10,7 @@ from typing import Any
 import msgpack
 
 from subbeam.core.errors import InputError
-from subbeam.stream.wire.messages import plain
+from subbeam.stream.wire.messages import PACKERS
 
 _MARK = b"subbeam state "
 _VERSION = 1
@@ -45,7 +45,7 @@ class Checkpoint:
     def save(self, values: dict[str, Any]) -> None:
         if self._memory is not None:
             self._serial += 1
-            packed = msgpack.packb(values, default=plain, unicode_errors="surrogatepass")
+            packed = PACKERS.for_us.pack(values)
             if len(packed) > self._slot_bytes - _SLOT_HEADER.size:
                 raise ValueError("the state does not fit its file")
             header = _SLOT_HEADER.pack(self._serial, len(packed), zlib.crc32(packed, self._serial & 0xFFFFFFFF))

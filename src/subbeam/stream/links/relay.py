@@ -25,7 +25,13 @@ QUIET_S = 0.5  # after unsubscribing, this long without a message means that all
 _MOST_BLOCK_BYTES = 4096 * MEGABYTE
 _TOPICS = {"source": wire.PULSE, "beamformer": b"beams", "tracker": b"fits", "tester": b"results"}
 _CARRIES = {"beamformer": blocks.BeamBlock, "tracker": blocks.FitBlock, "tester": TestedDwells}
-_CLASSES: tuple[Any, ...] = (*filter(is_dataclass, vars(blocks).values()), blocks.Fits, ReportTable, TestedDwells)
+_CLASSES: tuple[Any, ...] = (
+    *(each for each in vars(blocks).values() if is_dataclass(each) or hasattr(each, "_fields")),
+    *(ReportTable, TestedDwells),
+)
+_SENT_ONCE = [each for each in _CLASSES if each.__name__ in ("Response", "ReceiverModel")]
+# No stage can die and come back in this time, so a sender that looks this often knows who has been sent what.
+_LOOK_S = 0.01
 _PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "frequency_hz", "truth", "receiver", "ended")
 _ENTRY_TYPES = {"stage": str, "shard": int, "age_s": float, "problems": list, "counters": dict}
 
@@ -49,6 +55,7 @@ class Upstream:
         self._job, self._sender, self._endpoint, self._faults = job, sender, endpoint, faults
         self.fingerprint = job.setup.fingerprint(sender)
         self.status: dict[str, Any] = {}
+        self.kept: codec.Kept = dict.fromkeys(_SENT_ONCE)
         self._heard_s = time.monotonic()
         self._differences = ""
 
@@ -141,6 +148,9 @@ class LinkInlet(Inlet):
                 self._faults.skip(error)
         return None
 
+    def has_more(self) -> bool:
+        return False
+
     def _item(self, frames: wire.Frames, upstream: Upstream) -> Item:
         if frames[0] == self._topics[1]:
             progress = upstream.hear(frames)
@@ -148,14 +158,14 @@ class LinkInlet(Inlet):
             sender = upstream.status["stages"][-1]
             shard = self._job.shard if sender["stage"] == "source" else self._checked_shard(sender["shard"])
             return Item(None, progress, shard)
-        message = self._decode(frames)
+        message = self._decode(frames, upstream)
         block = message["block"] if upstream.agrees(message.get("setup")) else None
         progress, shard = wire.checked_progress(message.get("progress")), self._checked_shard(message.get("shard"))
         return Item(block, progress, shard, message.get("frequency_hz"))
 
-    def _decode(self, frames: wire.Frames) -> dict[str, Any]:
-        message = codec.decode(frames[1:], _CLASSES)
-        if type(message.get("block")) is not self._carries:
+    def _decode(self, frames: wire.Frames, upstream: Upstream) -> dict[str, Any]:
+        message = codec.decode(frames, _CLASSES, self._topics[0], upstream.kept)
+        if type(message) is not dict or type(message.get("block")) is not self._carries:
             raise BadMessage("it does not hold the block that this stage takes")
         return message
 
@@ -206,7 +216,7 @@ class PulseInlet(LinkInlet):
         self._open: Numbered | None = None  # the latest block, unless it ended its stream
         self._reached: Item | None = None  # what to say once the backlog is empty
 
-    def _decode(self, frames: wire.Frames) -> dict[str, Any]:
+    def _decode(self, frames: wire.Frames, upstream: Upstream) -> dict[str, Any]:
         block, header = wire.decode_pulse(frames)
         return {**header, "block": block, "shard": self._job.shard}
 
@@ -237,6 +247,9 @@ class PulseInlet(LinkInlet):
     def wait_for(self, held_back: bool) -> tuple[list[Any], float]:
         return super().wait_for(held_back=self._backlog.bytes >= BLOCK_BYTES)
 
+    def has_more(self) -> bool:
+        return bool(self._backlog or self._reached)
+
     def drained(self) -> bool:
         return not (self._open or self._backlog or self._reached) and super().drained()
 
@@ -255,7 +268,10 @@ class LinkOutlet(Outlet):
         self._topics = [topics(job.stage, lane, job.setup.shards) for lane in range(self.lanes)]
         self._fingerprint, self._described = job.setup.fingerprint(job.stage), job.setup.described(job.stage)
         self._encode: Callable[[bytes, Item], wire.Frames] = self._pulses if job.stage == "source" else self._block
-        self._waiting: list[deque[tuple[wire.Frames | None, Progress]]] = [deque() for _ in self._topics]
+        self._waiting: list[deque[Item]] = [deque() for _ in self._topics]
+        self._encoded: list[wire.Frames | None] = [None] * self.lanes  # the first that waits, once it has been refused
+        self._kept: codec.Kept = dict.fromkeys(_SENT_ONCE)
+        self._looked_s = 0.0
         self._beats: list[dict[str, Any] | None] = [None] * self.lanes
         self._sent = [Progress()] * self.lanes
         self._absent = list(range(self.lanes))
@@ -264,13 +280,18 @@ class LinkOutlet(Outlet):
         return wire.encode_pulse(item.block, topic, progress=item.progress, setup=self._fingerprint)
 
     def _block(self, topic: bytes, item: Item) -> wire.Frames:
-        message = {**item._asdict(), "setup": self._fingerprint}
-        return [topic, *codec.encode(message)]
+        message = {"block": item.block, "progress": (*item.progress,), "shard": item.shard, "setup": self._fingerprint}
+        return codec.encode(message | {"frequency_hz": item.frequency_hz}, topic, self._kept)
+
+    def _look_for_subscribers(self) -> None:
+        self._looked_s = time.monotonic()
+        if self._publisher.read_subscriptions():
+            self.beat_now, self._kept, self._encoded = True, dict.fromkeys(_SENT_ONCE), [None] * self.lanes
+        self._absent = [lane for lane, pair in enumerate(self._topics) if not self._publisher.has_subscriber(pair[0])]
 
     def tick(self) -> None:
         self._publisher.stay_reachable()
-        self.beat_now |= bool(self._publisher.read_subscriptions())
-        self._absent = [lane for lane, pair in enumerate(self._topics) if not self._publisher.has_subscriber(pair[0])]
+        self._look_for_subscribers()
         if self._publisher.clients_refused:
             self._faults.counters["clients_refused"] = self._publisher.clients_refused
 
@@ -278,8 +299,7 @@ class LinkOutlet(Outlet):
         return self._absent
 
     def put(self, lane: int, item: Item) -> None:
-        frames = None if item.block is None else self._encode(self._topics[lane][0], item)
-        self._waiting[lane].append((frames, item.progress))
+        self._waiting[lane].append(item)
         self._flush_lane(lane)
 
     def flush(self) -> Sequence[int]:
@@ -294,12 +314,15 @@ class LinkOutlet(Outlet):
                 # A heartbeat that finds no room holds nothing up: the one behind may only be a health check.
                 if self._publisher.send(wire.encode_status(status, self._topics[lane][1])):
                     self._beats[lane] = None
+            if waiting and time.monotonic() > self._looked_s + _LOOK_S:
+                self._look_for_subscribers()
             if not waiting or lane in self._absent:
                 return lane not in self._absent
-            frames, progress = waiting[0]
-            if frames is not None and not self._publisher.send(frames):
-                return False
-            waiting.popleft()
+            if waiting[0].block is not None:
+                self._encoded[lane] = frames = self._encoded[lane] or self._encode(self._topics[lane][0], waiting[0])
+                if not self._publisher.send(frames):
+                    return False
+            self._encoded[lane], progress = None, waiting.popleft().progress
             self.beat_now |= progress.ended and not self._sent[lane].ended
             self._sent[lane] = progress
 

@@ -1,5 +1,6 @@
 """The one loop that gives any stage its input, its output, its heartbeat and its shutdown."""
 
+import gc
 import math
 import os
 import time
@@ -64,6 +65,10 @@ class Inlet(ABC):
     def finished(self) -> bool:
         """Whether it has handed over the last block that it will ever have."""
         return False
+
+    def has_more(self) -> bool:
+        """Whether `take` may have more that `wait_for` would not wake the stage for."""
+        return True
 
     def pump(self) -> None:  # noqa: B027
         """Reads what must not be kept waiting, whether or not the outlet has room."""
@@ -132,14 +137,15 @@ class Step:
         return {}
 
 
-def _keep_freed_memory() -> None:
-    """Once glibc has freed this much at once, it reuses smaller blocks instead of faulting fresh pages in for each."""
+def _settle_memory() -> None:
+    # Once glibc has freed this much at once, it reuses smaller blocks instead of faulting fresh pages in for each.
     bytes(16 << 20)
+    gc.freeze()  # a full collection of all that was imported would hold a block up for tens of milliseconds
 
 
 class Runner:
     def __init__(self, job: Job, inlet: Inlet, step: Step, outlet: Outlet, faults: Faults) -> None:
-        _keep_freed_memory()
+        _settle_memory()
         self._job, self._inlet, self._step, self.outlet, self._faults = job, inlet, step, outlet, faults
         self.started = False
         self.status: dict[str, Any] = {}  # the latest heartbeat
@@ -206,8 +212,8 @@ class Runner:
             self._tick(now_s)
         if now_s >= self._next_beat_s or inlet.beat_now or outlet.beat_now:
             self.beat()
-        if not worked:
-            self._wait(lanes, now_s)
+        if not (worked and inlet.has_more()):
+            self._wait(outlet.flush() if worked else lanes, now_s)
 
     def _process(self, item: Item) -> list[Item]:
         self._block = item.block

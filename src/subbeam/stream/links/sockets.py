@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 import zmq
+import zmq.backend
 from zmq.utils.monitor import recv_monitor_message
 
 from subbeam.core.errors import InputError
@@ -33,6 +34,7 @@ _TCP_INFO = struct.Struct("=2xBB40xI8xI")
 _TCP_RTO_MAX_MS = 44  # from Linux 6.15. Before it, a peer that has long been full is probed only every two minutes.
 # As plain numbers, since arithmetic on pyzmq's enumerations is slow.
 _READABLE, _LAST, _MORE = int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_send = zmq.backend.Socket.send  # without the Python around it
 _TCP = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
 
 
@@ -175,8 +177,9 @@ class Publisher:
     def send(self, frames: Frames) -> bool:
         """Whether the message was taken. Large frames are not copied."""
         try:
-            for number, frame in enumerate(frames, 1):
-                self.socket.send(frame, _LAST if number == len(frames) else _MORE, len(frame) < zmq.COPY_THRESHOLD)
+            for frame in frames[:-1]:
+                _send(self.socket, frame, _MORE, len(frame) < zmq.COPY_THRESHOLD)
+            _send(self.socket, frames[-1], _LAST, len(frames[-1]) < zmq.COPY_THRESHOLD)
         except zmq.Again:
             return False
         return True
@@ -273,7 +276,7 @@ class InputSocket:
 
     def stay_connected(self) -> None:
         """ZeroMQ never retries after a frame over its limit or a refused key, so this does. Call it now and then."""
-        while self._monitor.poll(0):
+        while _is_readable(self._monitor):
             event = recv_monitor_message(self._monitor)["event"]
             self._hung_up = (time.monotonic(), self._admitted) if event == zmq.EVENT_DISCONNECTED else None
             self._admitted = event == zmq.EVENT_HANDSHAKE_SUCCEEDED

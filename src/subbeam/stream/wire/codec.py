@@ -1,164 +1,183 @@
 """Carries the dataclasses that the stages hand to each other. Nothing is unpickled: only known classes are built.
 
-A value is split into its form (names, classes, types and shapes), its plain values and its arrays. Successive blocks
-mostly share a form, so the work on a form is done once and cached.
+A message is one binary record: its form (classes, names, types and shapes), its plain values, and its arrays at fixed
+offsets. Successive blocks mostly share a form, so each end plans it once, and then runs no Python for each field.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import fields
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from operator import attrgetter, itemgetter
+from typing import Any
 
 import msgpack
 import numpy as np
 
-from subbeam.core.blocks import Fits
-from subbeam.stream.wire.messages import WIRE_VERSION, BadMessage, Frames, check_version, unpack
+from subbeam.stream.wire.messages import COPIED_BYTES, PACKERS, BadMessage, Frames
 
-# A larger array gets a frame of its own and is not copied. For a smaller one, a frame costs more than a copy.
-_OWN_FRAME_BYTES = 32 << 10
 _MOST_FORM_BYTES = 16 << 10
 _CACHED_FORMS = 512
+_VERSION = 2
+_HEADER = struct.Struct("<BII")  # the version, and the lengths of the form and of the plain values
+# What a member is. A container's own members follow, depth first.
+_PLAIN, _ARRAY, _CONTAINER = range(3)
+_layout_of = attrgetter("dtype", "shape")
 
-# One entry for each key: its name alone for a plain value, (name, dtype, shape) for an array, and (name, class, form)
-# for a dataclass or, with the class "", a dict.
-Form = tuple[Any, ...]
-Builder = Callable[[Iterator[Any], Iterator[np.ndarray]], Any]
+Getter = Callable[[Any], Sequence[Any]]
+# Some classes, each with the last of its objects on a link, or None. While that stays the same, it is not sent again.
+Kept = dict[type, Any]
 
 
-class _Layout(NamedTuple):
-    dtype: np.dtype
-    shape: tuple[int, ...]
-    offset: int | None  # among the small arrays' bytes; None in a frame of its own
+def _getter(make: Callable[..., Any], keys: Sequence[Any]) -> Getter:
+    """An `itemgetter` or `attrgetter` that gives a tuple for any number of keys."""
+    return make(*keys) if len(keys) > 1 else lambda value: tuple(make(key)(value) for key in keys)
 
 
 @cache
-def _field_names(cls: type) -> tuple[str, ...]:
-    return getattr(cls, "_fields", None) or tuple(declared.name for declared in fields(cls))
+def _members(cls: type) -> tuple[tuple[str, ...], Getter]:
+    names = getattr(cls, "_fields", None) or tuple(declared.name for declared in fields(cls))
+    return names, _getter(attrgetter, names)
 
 
-def _split(values: dict[str, Any], plain: list[Any], arrays: list[np.ndarray]) -> Form:
-    form: list[Any] = []
-    for name, value in values.items():
-        kind: type = type(value)
-        if isinstance(value, np.ndarray):
-            arrays.append(value)
-            form.append((name, value.dtype, value.shape))
-        elif kind is dict:
-            form.append((name, "", _split(value, plain, arrays)))
-        elif hasattr(kind, "__dataclass_fields__") or kind is Fits:
-            members = {key: getattr(value, key) for key in _field_names(kind)}
-            form.append((name, kind.__name__, _split(members, plain, arrays)))
-        else:
-            plain.append(value)
-            form.append(name)
-    return tuple(form)
-
-
-def _array_entries(form: Form) -> Iterator[tuple[np.dtype, tuple[int, ...]]]:
-    for _, kind, inner in (entry for entry in form if not isinstance(entry, str)):
-        if isinstance(kind, np.dtype):
-            yield kind, inner
-        else:
-            yield from _array_entries(inner)
-
-
-def _layouts(form: Form) -> tuple[list[_Layout], list[int]]:
-    """Each array's layout, and the order of the small ones: the widest type first, so that all are aligned."""
-    entries = list(_array_entries(form))
-    sizes = [math.prod(shape) * dtype.itemsize for dtype, shape in entries]
-    small = [index for index, size in enumerate(sizes) if size < _OWN_FRAME_BYTES]
-    small.sort(key=lambda index: -entries[index][0].itemsize)
-    offsets, offset = {}, 0
-    for index in small:
-        offsets[index], offset = offset, offset + sizes[index]
-    return [_Layout(*entry, offsets.get(index)) for index, entry in enumerate(entries)], small
-
-
-def _packable(value: Any) -> Any:
-    if isinstance(value, np.dtype):
-        return msgpack.ExtType(0, value.str.encode())
-    if isinstance(value, np.generic):
-        return value.item()
-    raise TypeError(f"{type(value).__name__} cannot be sent")
+def _kind(cls: type) -> int:
+    if cls is dict or is_dataclass(cls) or hasattr(cls, "_fields"):
+        return _CONTAINER
+    return _ARRAY if issubclass(cls, np.ndarray) else _PLAIN
 
 
 @lru_cache(maxsize=_CACHED_FORMS)
-def _sending_plan(form: Form) -> tuple[bytes, list[int], list[int]]:
-    layouts, small = _layouts(form)
-    large = [index for index, layout in enumerate(layouts) if layout.offset is None]
-    return msgpack.packb(form, default=_packable), small, large
+def _sorter(cls: type, names: tuple[str, ...], types: tuple[type, ...]) -> tuple[bytes, Getter, Getter, Getter]:
+    """A container's part of the form, and what picks out its members of each kind."""
+    kinds = [_kind(each) for each in types]
+    places = [[at for at, kind in enumerate(kinds) if kind == wanted] for wanted in (_PLAIN, _ARRAY, _CONTAINER)]
+    return msgpack.packb([cls.__name__, names, kinds]), *(_getter(itemgetter, each) for each in places)  # type: ignore[return-value]
 
 
-def encode(values: dict[str, Any]) -> list[Any]:
-    """A header frame, and a frame for each large array. Those arrays must not change afterwards."""
-    plain: list[Any] = []
+def _small_order(layouts: Sequence[tuple[np.dtype, tuple[int, ...]]]) -> list[int]:
+    """The arrays that share the first frame: the widest type first, so that all are aligned."""
+    small = [at for at, (dtype, shape) in enumerate(layouts) if math.prod(shape) * dtype.itemsize < COPIED_BYTES]
+    return sorted(small, key=lambda at: -layouts[at][0].itemsize)
+
+
+@lru_cache(maxsize=_CACHED_FORMS)
+def _sending_plan(outline: tuple[bytes, ...], layouts: tuple[Any, ...]) -> tuple[bytes, Getter, list[int]]:
+    form = msgpack.packb([outline, [(dtype.str, shape) for dtype, shape in layouts]])
+    small = _small_order(layouts)
+    return form, _getter(itemgetter, small), [at for at in range(len(layouts)) if at not in small]
+
+
+def encode(message: Any, topic: bytes = b"", kept: Kept | None = None) -> list[Any]:
+    """A frame that starts with the topic, and one for each large array. Those arrays must not change afterwards."""
+    outline: list[bytes] = []
+    values: list[Any] = []
     arrays: list[np.ndarray] = []
-    form, small, large = _sending_plan(_split(values, plain, arrays))
-    header = {"version": WIRE_VERSION, "form": form, "plain": plain}
-    header["arrays"] = b"".join([arrays[index].tobytes() for index in small])
-    frames = [np.ascontiguousarray(arrays[index]).reshape(-1).view(np.uint8).data for index in large]
-    return [msgpack.packb(header, default=_packable, unicode_errors="surrogatepass"), *frames]
+    waiting = [message]
+    while waiting:
+        cls: Any = type(container := waiting.pop())
+        if kept and cls in kept:
+            if kept[cls] is container:
+                outline.append(PACKERS.for_us.pack([cls.__name__, None, None]))
+                continue
+            kept[cls] = container
+        if cls is dict:
+            names, members = tuple(container), tuple(container.values())
+        else:
+            names, members_of = _members(cls)
+            members = members_of(container)  # type: ignore[assignment]
+        part, plain_ones, array_ones, containers = _sorter(cls, names, tuple(map(type, members)))
+        outline.append(part)
+        values += plain_ones(members)
+        arrays += array_ones(members)
+        waiting += containers(members)
+    form, small_ones, large = _sending_plan(tuple(outline), tuple(map(_layout_of, arrays)))
+    packed = PACKERS.for_us.pack(values)
+    header = _HEADER.pack(_VERSION, len(form), len(packed))
+    first = b"".join([topic, header, form, packed, *map(np.ndarray.tobytes, small_ones(arrays))])
+    return [first, *(np.ascontiguousarray(arrays[at]).reshape(-1).view(np.uint8).data for at in large)]
 
 
-def _numeric_dtype(_: int, name: bytes) -> np.dtype:
-    if name[:1] not in b"<>|" or name[1:2] not in b"biufc" or not name[2:].isdigit():
+def _layout(name: str, shape: tuple[int, ...]) -> tuple[np.dtype, tuple[int, ...]]:
+    if name[:1] not in "<>|" or name[1:2] not in "biufc" or not name[2:].isdigit():
         raise ValueError("an array is not of numbers")
-    return np.dtype(name.decode())
+    if not all(type(size) is int and size >= 0 for size in shape):
+        raise ValueError("a shape is not of whole numbers")
+    return np.dtype(name), shape
 
 
-def _builder(form: Form, cls: Any, classes: dict[str, Any]) -> Builder:
-    """Makes a dict or a `cls` from the plain values and the arrays, each in the order of the form."""
-    names = tuple(entry if isinstance(entry, str) else entry[0] for entry in form)
-    if cls is not None and names != _field_names(cls):
+def _maker(cls: Any, names: tuple[str, ...]) -> Callable[[Sequence[Any]], Any]:
+    if cls is dict:
+        return lambda members: dict(zip(names, members, strict=True))
+    if names != _members(cls)[0]:
         raise ValueError("a class has other fields")
-    parts: list[Any] = [
-        isinstance(entry, str)
-        or (not isinstance(entry[1], np.dtype) and _builder(entry[2], classes[entry[1]], classes))
-        for entry in form
-    ]
+    if hasattr(cls, "_make"):
+        return cls._make
     # A frozen dataclass sets its fields slowly, so its __init__ is called only where that checks something.
-    checks = cls is not None and (cls is Fits or hasattr(cls, "__post_init__") or not cls.__dataclass_params__.init)
+    if hasattr(cls, "__post_init__") or not cls.__dataclass_params__.init:
+        return lambda members: cls(**dict(zip(names, members, strict=True)))
 
-    def build(plain: Iterator[Any], arrays: Iterator[np.ndarray]) -> Any:
-        members = [next(plain) if part is True else part(plain, arrays) if part else next(arrays) for part in parts]
-        values = dict(zip(names, members, strict=True))
-        if cls is None or checks:
-            return cls(**values) if checks else values
+    def make(members: Sequence[Any]) -> Any:
         instance = object.__new__(cls)
-        vars(instance).update(values)
+        instance.__dict__.update(zip(names, members, strict=True))
         return instance
 
-    return build
+    return make
 
 
 @lru_cache(maxsize=_CACHED_FORMS)
-def _receiving_plan(packed: bytes, classes: tuple[type, ...]) -> tuple[list[_Layout], Builder]:
-    if len(packed) > _MOST_FORM_BYTES:
+def _receiving_plan(form: bytes, classes: tuple[type, ...]) -> tuple[int, list[Any], list[Any], list[Any]]:
+    """How many plain values there are, how to view the small arrays and the large, and how to build each container.
+
+    All these go into one list, in that order, from which each container picks its members.
+    """
+    if len(form) > _MOST_FORM_BYTES:
         raise ValueError("the form is too long")
-    form = msgpack.unpackb(packed, use_list=False, ext_hook=_numeric_dtype)
-    if not all(type(size) is int and size >= 0 for _, shape in _array_entries(form) for size in shape):
-        raise ValueError("a shape is not of whole numbers")
-    return _layouts(form)[0], _builder(form, None, {"": None, **{cls.__name__: cls for cls in classes}})
+    packed_outline, described = msgpack.unpackb(form, use_list=False)
+    outline = [msgpack.unpackb(part, use_list=False) for part in packed_outline]
+    layouts, known = [_layout(*each) for each in described], {cls.__name__: cls for cls in (dict, *classes)}
+    order, small, offset = _small_order(layouts), [], 0
+    for dtype, shape in (layouts[at] for at in order):
+        small.append((shape, dtype, offset))
+        offset += math.prod(shape) * dtype.itemsize
+    order += [at for at in range(len(layouts)) if at not in order]
+    plains = sum((kinds or ()).count(_PLAIN) for _, _, kinds in outline)
+    places = {_PLAIN: iter(range(plains)), _ARRAY: (plains + order.index(at) for at in range(len(layouts)))}
+    parts, steps = iter(outline), list[Any]()
+
+    def plan_next() -> int:
+        name, names, kinds = next(parts)
+        members = [0 if kind == _CONTAINER else next(places[kind]) for kind in kinds or ()]
+        for at in reversed(range(len(members))):
+            members[at] = plan_next() if kinds[at] == _CONTAINER else members[at]
+        steps.append((known[name], None if names is None else _maker(known[name], names), _getter(itemgetter, members)))
+        return plains + len(layouts) + len(steps) - 1
+
+    plan_next()
+    return plains, small, [layouts[at] for at in order[len(small) :]], steps
 
 
-def _own_frame(frame: Any, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.frombuffer(frame, dtype).reshape(shape)
-    return array if array.flags.aligned and array.flags.writeable else array.copy()
-
-
-def decode(frames: Frames, classes: tuple[type, ...]) -> dict[str, Any]:
+def decode(frames: Frames, classes: tuple[type, ...], topic: bytes = b"", kept: Kept | None = None) -> Any:
     """The inverse of `encode`. Arrays come back aligned and writable, and lists as tuples."""
-    header = check_version(unpack(frames[0], use_list=False, unicode_errors="surrogatepass") if frames else None)
-    large = iter(frames[1:])
     try:
-        layouts, build = _receiving_plan(header["form"], classes)
-        small = bytearray(memoryview(header["arrays"]))
-        arrays = [
-            _own_frame(next(large), dtype, shape) if offset is None else np.ndarray(shape, dtype, small, offset)
-            for dtype, shape, offset in layouts
-        ]
-        return build(iter(header["plain"]), iter(arrays))
-    except (ValueError, TypeError, LookupError, StopIteration, OverflowError, RecursionError):
-        raise BadMessage("it does not hold the block that this stage takes") from None
+        record, form_at = frames[0], len(topic) + _HEADER.size
+        version, form_bytes, plain_bytes = _HEADER.unpack_from(record, len(topic))
+        plain_at, arrays_at = form_at + form_bytes, form_at + form_bytes + plain_bytes
+        plains, small, large, steps = _receiving_plan(bytes(record[form_at:plain_at]), classes)
+        values = [*msgpack.unpackb(record[plain_at:arrays_at], use_list=False, unicode_errors="surrogatepass")]
+        if version != _VERSION or len(values) != plains:
+            raise ValueError
+        content = bytearray(record[arrays_at:])
+        values += [np.ndarray(shape, dtype, content, offset) for shape, dtype, offset in small]
+        for frame, (dtype, shape) in zip(frames[1:], large, strict=True):
+            array = np.frombuffer(frame, dtype).reshape(shape)
+            values.append(array if array.flags.aligned and array.flags.writeable else array.copy())
+        for cls, make, members in steps:
+            if (container := make(members(values)) if make else (kept or {})[cls]) is None:
+                raise LookupError
+            values.append(container)
+            if kept and cls in kept:
+                kept[cls] = container
+        return values[-1]
+    except (ValueError, TypeError, LookupError, StopIteration, RuntimeError, OverflowError, struct.error):
+        raise BadMessage("it does not hold the block that this stage takes; run one version of subbeam") from None

@@ -1,8 +1,8 @@
 """The public messages: topics `pulse`, `report` and `status`. docs/wire.md describes them."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import fields
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import msgpack
@@ -16,23 +16,10 @@ WIRE_VERSION = 1
 PULSE, REPORT, STATUS = b"pulse", b"report", b"status"
 MOST_HEADER_BYTES = 32 << 20
 MOST_STREAM_CHARACTERS = 1024
+COPIED_BYTES = 32 << 10  # below this, to copy an array costs less than to share it
 # The last four are for our own stages, from a source that has found the echoes already.
 CELL_LABELS = ("range_m", "velocity_mps", "doppler_hz", "cell_m", "blind_speed_mps", "doppler_bin", "cell_flags")
 SAMPLE = np.dtype("<c8")
-_PULSE_KEYS = frozenset(
-    key.encode()
-    for key in (
-        *(each.name for each in fields(StreamBlock)),
-        *CELL_LABELS,
-        "version",
-        "shape",
-        "shard_cells",
-        "time_stamps",
-        "progress",
-        "setup",
-    )
-    if key not in ("samples", "cells", "cell_labels", "stamps")
-)
 _SMALL_BYTES = 16 << 10  # holds the longest name, or a list of every channel
 _MOST_KEYS = 1 << 14
 _BINARY_STARTS, _TEXT_STARTS = (0xC4, 0xC5, 0xC6), {0xD9: 2, 0xDA: 3, 0xDB: 5}
@@ -67,6 +54,25 @@ def checked_progress(values: Any) -> Progress:
     if not isinstance(values, list | tuple) or list(map(type, values)) != [int] * 6 + [bool]:
         raise BadMessage("its progress is not six whole numbers and a switch")
     return Progress(*values)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, int):  # a counter that wild pulse numbers drove past 64 bits
+        return float(value)
+    raise TypeError(f"{type(value).__name__} cannot be sent")
+
+
+class _Packers(threading.local):
+    """Kept, because making one takes longer than packing a header. A file name may hold bytes that are not text."""
+
+    def __init__(self) -> None:
+        self.for_others = msgpack.Packer(default=_plain, unicode_errors="replace")
+        self.for_us = msgpack.Packer(default=_plain, unicode_errors="surrogatepass")
+
+
+PACKERS = _Packers()
 
 
 def unpack(frame: Any, **options: Any) -> Any:
@@ -137,17 +143,11 @@ def _whole(value: Any, key: str, low: int, high: int) -> int:
     return value
 
 
-def _optional_whole(header: dict[str, Any], key: str, low: int, high: int) -> int | None:
-    return None if header.get(key) is None else _whole(header[key], key, low, high)
-
-
 def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and math.isfinite(value)
 
 
-def _look(value: Any) -> tuple[float, float] | None:
-    if value is None:
-        return None
+def _look(value: Any) -> tuple[float, float]:
     if isinstance(value, list) and len(value) == 2:
         u, v = value[0], 0.0 if value[1] is None else value[1]
         if _is_number(u) and _is_number(v) and math.hypot(u, v) <= 1 + 1e-6:
@@ -155,16 +155,10 @@ def _look(value: Any) -> tuple[float, float] | None:
     raise BadMessage("look must be [u, v], direction cosines with u^2 + v^2 <= 1")
 
 
-def _pulse_rate_hz(value: Any) -> float | None:
-    if value is not None and not (_is_number(value) and value >= SLOWEST_PULSE_RATE_HZ):
-        raise BadMessage(f"pulse_rate_hz must be a number from {SLOWEST_PULSE_RATE_HZ} up")
-    return value and float(value)
-
-
-def _frequency_hz(value: Any) -> float | None:
-    if value is not None and not (_is_number(value) and value > 0):
-        raise BadMessage("frequency_hz must be a number above 0")
-    return value and float(value)
+def _number_from(low: float, value: Any, key: str) -> float:
+    if not (_is_number(value) and value >= low):
+        raise BadMessage(f"{key} must be a number from {low} up")
+    return float(value)
 
 
 def _flags(words: Any) -> int:
@@ -177,9 +171,9 @@ def _flags(words: Any) -> int:
 
 
 def _overdriven(value: Any, channels: int) -> tuple[int, ...]:
-    if not isinstance(value, list | None):
+    if not isinstance(value, list):
         raise BadMessage("overdriven must be a list of channels")
-    return tuple(_whole(channel, "an overdriven channel", 0, channels - 1) for channel in (value or [])[:channels])
+    return tuple(_whole(channel, "an overdriven channel", 0, channels - 1) for channel in value[:channels])
 
 
 def _by_cell(header: dict[str, Any], key: str, dtype: str, cells: int) -> np.ndarray:
@@ -194,11 +188,12 @@ def _samples(shape: Any, frame: Any, end: bool) -> np.ndarray:
         raise BadMessage("shape must be [pulses, cells, channels]")
     pulses = _whole(shape[0], "the number of pulses", 0, 1 << 32)
     fewest = 0 if end and not pulses else 1
-    cells, channels = (_whole(size, "the number of cells or channels", fewest, MOST_CELLS) for size in shape[1:])
+    cells = _whole(shape[1], "the number of cells", fewest, MOST_CELLS)
+    channels = _whole(shape[2], "the number of channels", fewest, MOST_CELLS)
     expected, received = pulses * cells * channels * SAMPLE.itemsize, memoryview(frame).nbytes
     if received != expected:
         raise BadMessage(f"shape {shape} needs {expected} bytes of complex64 samples, but {received} came")
-    return np.frombuffer(frame, SAMPLE).reshape(pulses, cells, channels)
+    return np.ndarray((pulses, cells, channels), SAMPLE, frame)
 
 
 def _shard(header: dict[str, Any], cells: int) -> tuple[np.ndarray | None, int | None]:
@@ -211,9 +206,7 @@ def _shard(header: dict[str, Any], cells: int) -> tuple[np.ndarray | None, int |
     return numbers, total
 
 
-def _stamps(value: Any, first_pulse: int) -> np.ndarray | None:
-    if value is None:
-        return None
+def _stamps(value: Any, first_pulse: int) -> np.ndarray:
     if isinstance(value, bytes) and value and len(value) % 16 == 0:
         stamps = np.frombuffer(value, "<i8").reshape(-1, 2)
         pulses = stamps[:, 0]
@@ -221,6 +214,24 @@ def _stamps(value: Any, first_pulse: int) -> np.ndarray | None:
         if in_range and 0 <= pulses[0] <= first_pulse and (pulses[1:] > pulses[:-1]).all():
             return stamps
     raise BadMessage("time_stamps must hold rising pulse numbers, each with its time")
+
+
+# How each optional key of a `pulse` message is read, given the block so far.
+_OPTIONAL: dict[str, Callable[[Any, PulseBlock], Any]] = {
+    "origin_pulse": lambda value, block: _whole(value, "origin_pulse", 0, block.first_pulse),
+    "time_ns": lambda value, _: _whole(value, "time_ns", -LARGEST_NUMBER, LARGEST_NUMBER),
+    "pulse_rate_hz": lambda value, _: _number_from(SLOWEST_PULSE_RATE_HZ, value, "pulse_rate_hz"),
+    "frequency_hz": lambda value, _: _number_from(1, value, "frequency_hz"),
+    "look": lambda value, _: _look(value),
+    "flags": lambda value, _: _flags(value),
+    "after_shedding": lambda value, _: value is True,
+    "time_stamps": lambda value, block: _stamps(value, block.first_pulse),
+    "overdriven": lambda value, block: _overdriven(value, block.samples.shape[2]),
+    "timeless": lambda value, _: value is True,
+}
+_OTHER_KEYS = ("version", "stream", "first_pulse", "shape", "end", "shard_cells", "total_cells", "progress", "setup")
+_PULSE_KEYS = frozenset(key.encode() for key in (*_OPTIONAL, *CELL_LABELS, *_OTHER_KEYS))
+_PLAIN_BLOCK = StreamBlock(samples=np.empty((0, 0, 0), SAMPLE))
 
 
 def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
@@ -235,35 +246,22 @@ def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
         raise BadMessage("end must be true or false")
     samples = _samples(header.get("shape"), frames[2], bool(end))
     first_pulse = _whole(header.get("first_pulse"), "first_pulse", 0, LARGEST_NUMBER - len(samples))
-    cells, total_cells = _shard(header, samples.shape[1])
-    labels = {key: _by_cell(header, key, "<f8", samples.shape[1]) for key in CELL_LABELS if header.get(key) is not None}
-    if any(np.isinf(values).any() for values in labels.values()):
-        raise BadMessage("a range or velocity is infinite")
-    block = StreamBlock(
-        samples=samples,
-        stream=stream,
-        first_pulse=first_pulse,
-        origin_pulse=_optional_whole(header, "origin_pulse", 0, first_pulse),
-        time_ns=_optional_whole(header, "time_ns", -LARGEST_NUMBER, LARGEST_NUMBER),
-        pulse_rate_hz=_pulse_rate_hz(header.get("pulse_rate_hz")),
-        frequency_hz=_frequency_hz(header.get("frequency_hz")),
-        look=_look(header.get("look")),
-        flags=_flags(header.get("flags")),
-        end=bool(end),
-        cells=cells,
-        total_cells=total_cells,
-        cell_labels=labels,
-        after_shedding=header.get("after_shedding") is True,
-        stamps=_stamps(header.get("time_stamps"), first_pulse),
-        overdriven=_overdriven(header.get("overdriven"), samples.shape[2]),
-        timeless=header.get("timeless") is True,
-    )
+    block = with_fields(_PLAIN_BLOCK, samples=samples, stream=stream, first_pulse=first_pulse, end=bool(end))
+    members, labels = vars(block), {}
+    for key, value in header.items():
+        if value is not None and key in _OPTIONAL:
+            members["stamps" if key == "time_stamps" else key] = _OPTIONAL[key](value, block)
+        elif value is not None and key in CELL_LABELS:
+            labels[key] = _by_cell(header, key, "<f8", samples.shape[1])
+            if np.isinf(labels[key]).any():
+                raise BadMessage("a range or velocity is infinite")
+    members["cell_labels"], (members["cells"], members["total_cells"]) = labels, _shard(header, samples.shape[1])
     return block, header
 
 
 def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[Any]:
-    """The frames of a `pulse` message. The samples are not copied."""
-    block = with_fields(block)
+    """The frames of a `pulse` message. Samples of any size to speak of are not copied."""
+    block = block if isinstance(block, StreamBlock) else with_fields(block)
     optional = {
         "time_ns": None if block.time_ns is None else int(block.time_ns),
         "look": block.look and [float(cosine) for cosine in block.look],
@@ -289,20 +287,12 @@ def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[
         **extra,
     }
     samples = np.ascontiguousarray(block.samples, SAMPLE)
-    # A file name may hold bytes that are not text.
-    return [topic, msgpack.packb(header, unicode_errors="replace"), samples.reshape(-1).view(np.uint8).data]
-
-
-def plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, int):  # a counter that a wild pulse number drove past 64 bits
-        return float(value)
-    raise TypeError(f"{type(value).__name__} cannot be sent")
+    content = samples.tobytes() if samples.nbytes < COPIED_BYTES else samples.reshape(-1).view(np.uint8).data
+    return [topic, PACKERS.for_others.pack(header), content]
 
 
 def encode_status(status: dict[str, Any], topic: bytes = STATUS) -> list[Any]:
-    return [topic, msgpack.packb({"version": WIRE_VERSION, **status}, default=plain, unicode_errors="replace")]
+    return [topic, PACKERS.for_others.pack({"version": WIRE_VERSION, **status})]
 
 
 def decode_status(frames: Frames) -> dict[str, Any]:

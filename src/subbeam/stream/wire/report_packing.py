@@ -1,135 +1,138 @@
-"""Writes a table of reports as a msgpack list, with no Python for each report.
+"""Writes a table of reports as msgpack lists, with no Python for each key or report.
 
-Every report is laid out in one row of a byte matrix, as wide as the longest. A mask drops what a report does not use.
+Every number takes eight bytes, so reports with the same flags, count and nulls differ only in bytes at fixed places.
+Each such form is packed once, as a template into which the numbers of all its reports are copied together.
 """
 
-from collections.abc import Callable
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
-import msgpack
 import numpy as np
 
 from subbeam.core.flags import flag_words
 from subbeam.reports.report import REPORT_VERSION
 from subbeam.reports.table import NULL_INTEGER, REPORT_KEYS, TARGET_KEYS, ReportTable
+from subbeam.stream.wire.messages import PACKERS
 
-_NIL, _FLOAT64, _INT64, _ARRAY16 = 0xC0, 0xCB, 0xD3, 0xDC
-# Below this, building the matrix takes longer than packing report by report.
-_FEWEST_ROWS = 48
-
-
-class _Rows:
-    """Collects the pieces of many msgpack values of one form, from left to right."""
-
-    def __init__(self, rows: int) -> None:
-        self._rows = rows
-        self._template = bytearray()
-        self._fills: list[tuple[int, np.ndarray]] = []
-        self._masks: list[tuple[int, int, np.ndarray]] = []
-
-    def constant(self, packed: bytes) -> None:
-        self._template += packed
-
-    def varying(self, values: np.ndarray, keep: np.ndarray | None = None) -> None:
-        """Appends (rows, width) bytes. `keep` broadcasts to that shape."""
-        start, width = len(self._template), values.shape[1]
-        self._template += bytes(width)
-        self._fills.append((start, values))
-        if keep is not None:
-            self._masks.append((start, start + width, keep))
-
-    def numbers(self, column: np.ndarray) -> None:
-        is_float = column.dtype.kind == "f"
-        null = np.isnan(column) if is_float else column == NULL_INTEGER
-        tag = _FLOAT64 if is_float else _INT64
-        digits = _bytes_of(column, ">f8" if is_float else ">i8")
-        if null.any():
-            self.varying(np.where(null, _NIL, tag)[:, None])
-            self.varying(digits, ~null[:, None])
-        else:
-            self.constant(bytes([tag]))
-            self.varying(digits)
-
-    def lists(self, lengths: np.ndarray, items: "_Rows") -> None:
-        """Appends a list to each row, taking the next `lengths[row]` of `items`."""
-        self.constant(bytes([_ARRAY16]))
-        self.varying(_bytes_of(lengths, ">u2"))
-        values, keep = items.matrix()
-        first = np.cumsum(lengths) - lengths
-        for place in range(int(lengths.max())):
-            present = place < lengths
-            item = np.where(present, first + place, 0)
-            self.varying(values[item], keep[item] & present[:, None])
-
-    def choices(self, column: np.ndarray, plain: Callable[[Any], Any]) -> None:
-        """Appends `plain(value)` for a column that holds few different values."""
-        distinct, which = np.unique(column, return_inverse=True)
-        packed = [msgpack.packb(plain(value)) for value in distinct]
-        lengths = np.array([len(value) for value in packed])
-        padded = np.array(packed, f"S{lengths.max()}").view(np.uint8).reshape(len(packed), -1)
-        self.varying(padded[which], np.arange(lengths.max()) < lengths[which, None])
-
-    def matrix(self) -> tuple[np.ndarray, np.ndarray]:
-        values = np.empty((self._rows, len(self._template)), np.uint8)
-        values[:] = np.frombuffer(self._template, np.uint8)
-        keep = np.ones(values.shape, bool)
-        for start, piece in self._fills:
-            values[:, start : start + piece.shape[1]] = piece
-        for start, stop, mask in self._masks:
-            keep[:, start:stop] = mask
-        return values, keep
+_FLOAT64, _INT64, _NIL = b"\xcb", b"\xd3", b"\xc0"
+_CHANNEL_KEYS = ("dead_channels", "clipping_channels")
 
 
-def _bytes_of(column: np.ndarray, dtype: str) -> np.ndarray:
-    return column.astype(dtype)[:, None].view(np.uint8)
+class _Slot(NamedTuple):
+    """A place in the matrix of numbers, which has a row for each report."""
+
+    key: str
+    index: int  # type: ignore[assignment]  # in the key's list, or of the target
+    is_float: bool
+    of_target: bool
 
 
-def _targets(table: ReportTable) -> _Rows:
-    rows = _Rows(int(table.columns["count"].sum()))
-    rows.constant(msgpack.Packer().pack_map_header(len(TARGET_KEYS)))
-    for key in TARGET_KEYS:
-        rows.constant(msgpack.packb(key))
-        if key in table.target_columns:
-            rows.numbers(table.target_columns[key])
-        else:
-            rows.constant(bytes([_NIL]))
-    return rows
+class _Plan:
+    """For tables with these columns, each as (key, dtype, shape of a row), and at most so many targets a report."""
+
+    def __init__(self, stream: str, columns: tuple[Any, ...], target_columns: tuple[Any, ...], targets: int) -> None:
+        assert all(dtype.itemsize == 8 for _, dtype, _ in (*columns, *target_columns)), "as `ReportTable` says"
+        self._stream, self._lists = stream, {key for key, _, shape in columns if shape}
+        slots = [
+            _Slot(key, at, dtype.kind == "f", False) for key, dtype, shape in columns for at in range(*shape or [1])
+        ]
+        self.report_slots = len(slots)
+        slots += [_Slot(key, at, dtype.kind == "f", True) for at in range(targets) for key, dtype, _ in target_columns]
+        self._slots = {(slot.of_target, slot.key, slot.index): (place, slot) for place, slot in enumerate(slots)}
+        self.is_integer = np.array([not slot.is_float for slot in slots])
+        self.template = lru_cache(maxsize=256)(self._template)
+
+    def _template(self, flags: int, count: int, nulls: bytes) -> tuple[np.ndarray, np.dtype, np.dtype]:
+        """A report's bytes; and two record types, of its numbers in the matrix and in those bytes."""
+        packer, packed, places, offsets = PACKERS.for_others, bytearray(), [], []
+
+        def is_number(*name: Any) -> bool:
+            return name in self._slots and not nulls[self._slots[name][0]]
+
+        def add_number(*name: Any) -> None:
+            if not is_number(*name):
+                return packed.extend(_NIL)
+            place, slot = self._slots[name]
+            places.append(8 * place)
+            offsets.append(len(packed) + 1)
+            packed.extend((_FLOAT64 if slot.is_float else _INT64) + bytes(8))
+
+        constants = {"version": REPORT_VERSION, "stream": self._stream, "flags": flag_words(flags)}
+        packed += packer.pack_map_header(len(REPORT_KEYS))
+        for key in REPORT_KEYS:
+            packed += packer.pack(key)
+            if key in constants or key in _CHANNEL_KEYS:
+                packed += packer.pack(constants.get(key, ()))
+            elif key == "targets":
+                packed += packer.pack_array_header(count)
+                for target in range(count):
+                    packed += packer.pack_map_header(len(TARGET_KEYS))
+                    for target_key in TARGET_KEYS:
+                        packed += packer.pack(target_key)
+                        add_number(True, target_key, target)
+            elif key in self._lists:
+                present = [name for name in self._slots if name[:2] == (False, key) and is_number(*name)]
+                packed += packer.pack_array_header(len(present))
+                for name in present:
+                    add_number(*name)
+            else:
+                add_number(False, key, 0)
+
+        def record(number: str, starts: list[int], size: int) -> np.dtype:
+            names = [str(start) for start in places]
+            return np.dtype({"names": names, "formats": [number] * len(names), "offsets": starts, "itemsize": size})
+
+        return (
+            np.frombuffer(packed, np.uint8),
+            record("=u8", places, 8 * len(nulls)),
+            record(">u8", offsets, len(packed)),
+        )
 
 
-def _append_value(rows: _Rows, table: ReportTable, key: str) -> None:
-    column = table.columns.get(key)
-    if key == "targets":
-        rows.lists(table.columns["count"], _targets(table))
-    elif column is None:
-        absent: Any = [] if key.endswith("_channels") else None
-        value = {"version": REPORT_VERSION, "stream": table.stream}.get(key, absent)
-        rows.constant(msgpack.packb(value, unicode_errors="replace"))
-    elif key == "flags":
-        rows.choices(column, lambda bits: flag_words(int(bits)))
-    elif column.dtype == bool:
-        as_bytes = np.ascontiguousarray(column).view(f"V{column.shape[1]}")[:, 0]
-        rows.choices(as_bytes, lambda named: np.flatnonzero(np.frombuffer(named.tobytes(), bool)).tolist())
-    elif column.ndim == 2:
-        present = ~np.isnan(column)
-        items = _Rows(int(present.sum()))
-        items.numbers(column[present])
-        rows.lists(present.sum(axis=1), items)
-    else:
-        rows.numbers(column)
+_plan = lru_cache(maxsize=32)(_Plan)
+
+
+def _outline(columns: dict[str, np.ndarray]) -> tuple[Any, ...]:
+    return tuple([(key, column.dtype, column.shape[1:]) for key, column in columns.items()])
+
+
+def _bits(columns: dict[str, np.ndarray], rows: int) -> np.ndarray:
+    """(rows, slots) int64: the bits of the columns, side by side."""
+    return np.frombuffer(b"".join([column.tobytes("F") for column in columns.values()]), np.int64).reshape(-1, rows).T
+
+
+def _packed_rows(table: ReportTable) -> list[bytes]:
+    columns = {key: column for key, column in table.columns.items() if key != "flags" and key not in _CHANNEL_KEYS}
+    counts, rows = columns["count"].tolist(), len(table)
+    targets = max(counts)
+    plan = _plan(table.stream, _outline(columns), _outline(table.target_columns), targets)
+    numbers = np.zeros((rows, len(plan.is_integer)), np.int64)
+    numbers[:, : plan.report_slots] = _bits(columns, rows)
+    if targets:
+        present = np.arange(targets) < columns["count"][:, None]
+        numbers[:, plan.report_slots :].reshape(rows, targets, -1)[present] = _bits(table.target_columns, sum(counts))
+    nulls = np.where(plan.is_integer, numbers == NULL_INTEGER, np.isnan(numbers.view(np.float64)))
+    by_form: dict[tuple[int, int, bytes], list[int]] = {}
+    forms = zip(table.columns["flags"].tolist(), counts, nulls.view(f"V{nulls.shape[1]}").ravel().tolist(), strict=True)
+    for row, form in enumerate(forms):
+        by_form.setdefault(form, []).append(row)
+    packed = np.empty(rows, object)
+    for form, members in by_form.items():
+        template, in_matrix, in_template = plan.template(*form)
+        filled = template[None].repeat(len(members), 0)
+        filled.view(in_template)[:] = numbers.take(members, 0).view(in_matrix)
+        packed[members] = filled.view(f"V{len(template)}").ravel()
+    packer = PACKERS.for_others
+    for key in _CHANNEL_KEYS:
+        # These are rare. No text or number can hold the bytes of the key and its empty list.
+        for row in np.flatnonzero(table.columns[key].any(axis=1)).tolist() if key in table.columns else ():
+            name, channels = packer.pack(key), np.flatnonzero(table.columns[key][row]).tolist()
+            packed[row] = packed[row].replace(name + packer.pack(()), name + packer.pack(channels))
+    return packed.tolist()
 
 
 def pack_reports(table: ReportTable, reports_per_message: int) -> list[bytes]:
     """msgpack lists that together unpack to `table.records()`."""
-    starts = range(0, len(table), reports_per_message)
-    if len(table) < _FEWEST_ROWS:
-        records = table.records()
-        return [msgpack.packb(records[at : at + reports_per_message], unicode_errors="replace") for at in starts]
-    packer = msgpack.Packer()
-    rows = _Rows(len(table))
-    rows.constant(packer.pack_map_header(len(REPORT_KEYS)))
-    for key in REPORT_KEYS:
-        rows.constant(packer.pack(key))
-        _append_value(rows, table, key)
-    values, keep = rows.matrix()
-    pieces = [(values[at : at + reports_per_message], keep[at : at + reports_per_message]) for at in starts]
-    return [packer.pack_array_header(len(piece)) + piece[mask].tobytes() for piece, mask in pieces]
+    rows = _packed_rows(table) if len(table) else []
+    messages = [rows[at : at + reports_per_message] for at in range(0, len(rows), reports_per_message)]
+    return [b"".join([PACKERS.for_others.pack_array_header(len(message)), *message]) for message in messages]
