@@ -10,6 +10,8 @@ import numpy as np
 from made_up_files import LIGHT_MPS, ti_words
 from trials import gaussian
 
+import subbeam
+
 PAYLOAD = 1456
 # Columns and rows as TI's antenna_geometry.c gives them for the boards with a row of eight.
 BOOST = [(0, 1), (2, 0), (4, 1)], [(0, 0), (1, 0), (2, 0), (3, 0)]
@@ -72,6 +74,7 @@ class Sweep:
         """(frames, loops, slots, receivers, samples): each sample's phase is its frequency times its own delay."""
         sending, receiving = (np.array(each, float) for each in self.antennas)
         places_m = -(sending[list(self.transmitters), None] + receiving) * self.pitch_mm / 1e3
+        places_m -= places_m.mean(axis=(0, 1))
         slots = len(self.transmitters)
         chirp_s = (np.arange(self.loops * slots).reshape(-1, slots, 1, 1) - self.loops * slots / 2) * self.chirp_s
         within_s = chirp_s + np.arange(self.samples) / self.rate_ksps / 1e3
@@ -102,6 +105,11 @@ def crowd(sweep, count=40, seed=0):
     return [
         Reflector(*each) for each in zip(ranges_m, speeds_mps, *angles, 10 ** rng.uniform(0.3, 2, count), strict=True)
     ]
+
+
+def echoes(path, **options):
+    """The reports that have targets. A small alpha keeps chance ghosts out of the tests."""
+    return [report for report in subbeam.resolve_file(path, **{"alpha": 1e-3, **options}) if report.count]
 
 
 def packets(words, first_byte=0):

@@ -31,11 +31,9 @@ def _receive(source: int, bell: int, ring: np.ndarray, sizes: np.ndarray, state:
     """The count of packets goes through the pipe `bell`, so that it cannot overtake them on the way to the reader."""
     slots, count, told = len(sizes), 0, 0
     while not state[_STOP]:
-        has_room = count - state[_TAKEN] < slots
-        slot = count % slots if has_room else slots
-        size = _recv(source, ring[slot].ctypes.data, SLOT_BYTES, 0)
-        if size >= 0 and has_room:
-            sizes[slot] = size
+        size = _recv(source, ring[count % slots].ctypes.data, SLOT_BYTES, 0)
+        if size >= 0 and count + 1 - state[_TAKEN] < slots:  # one slot always stays free to receive into
+            sizes[count % slots] = size
             count += 1
         elif size >= 0:
             state[_DROPPED] += 1
@@ -66,7 +64,7 @@ class Datagrams:
         self.bell, self._ringer = os.pipe()
         for end in (self.bell, self._ringer):
             os.set_blocking(end, False)
-        self._ring, self._sizes = np.empty((slots + 1, SLOT_BYTES), np.uint8), np.zeros(slots, np.int64)
+        self._ring, self._sizes = np.empty((slots + 1, SLOT_BYTES), np.uint8), np.zeros(slots + 1, np.int64)
         self._state, self._given, self._count = np.array([0, 1, 0, 0]), 0, 0
         arguments = (self._socket.fileno(), self._ringer, self._ring, self._sizes, self._state)
         _receive(*arguments)  # compiles, and returns since it is told to stop

@@ -37,7 +37,7 @@ class Cells:
     doppler_bin: np.ndarray  # (cells,) likewise, and signed
     in_doubt: np.ndarray  # (cells,) bool: whether another alias of the Doppler fits as well
     left_out: int  # echoes for which there was no cell
-    rounding_power: float | None  # in a snapshot, where the converter's rounding outweighs the noise
+    noise_power: float | None  # in a snapshot, where it cannot be measured on the samples
 
 
 def pulses_per_frame(loops: int, dwell: int) -> int:
@@ -105,15 +105,17 @@ class FrontEnd:
         gain = length * len(power) * (hann.MEAN**2 / hann.POWER) ** (1 + (len(power) > 1))
         peaks = find_peaks(power, looks, is_undithered * _LARGEST_SPUR**2 * gain * added)
         wanted, cells, left_out = self._cells_of(peaks)
+        rounding_power = is_undithered * _ROUNDING_POWER * loops / self.pulses_per_frame
 
         samples = np.zeros((len(frames) * self.pulses_per_frame, self.cells, channels), np.complex64)
         labels, in_doubt = np.full((2, self.cells), np.nan), np.zeros(self.cells, bool)
         if len(wanted):
-            taken = snapshots_of(spectra, power, peaks, wanted, self.pulses_per_frame)
+            taken = snapshots_of(spectra, power, peaks, wanted, self.pulses_per_frame, rounding_power * added)
             pulses, doppler_bins, in_doubt[cells] = self._pulses(taken, peaks.take(wanted), loops, added)
             samples[:, cells], labels[:, cells] = pulses, (peaks.range_bin[wanted], doppler_bins)
-        rounding_power = _ROUNDING_POWER * loops / self.pulses_per_frame if is_undithered else None
-        return Cells(samples, labels[0], labels[1], in_doubt, left_out, rounding_power)
+        # Where each loop is a pulse, there are no quiet bins to carry that noise.
+        noise_power = rounding_power if is_undithered and len(power) == 1 else None
+        return Cells(samples, labels[0], labels[1], in_doubt, left_out, noise_power)
 
     def _pulses(self, taken: Taken, own: Peaks, loops: int, added: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(pulses, peaks, channels), the true Doppler bins, and which are in doubt."""

@@ -14,7 +14,7 @@ _FALSE_PEAK_CHANCE = 1e-6
 _DYNAMIC_RANGE = 1e-7
 _FLOOR_HALF_WIDTH_BINS = 16
 _FEWEST_ROWS_FOR_A_FLOOR = 16
-_SIDELOBE_MARGIN = 2.0
+_SIDELOBE_MARGIN, _LEAST_SIDELOBES = 2.0, 0.1
 _CELLS_FOR_THE_MEDIAN = 4096
 _AROUND = np.array([-1, 0, 1])
 
@@ -91,5 +91,8 @@ def find_peaks(power: np.ndarray, looks: int, least_power: float) -> Peaks:
         np.sqrt(floors[kept], dtype=float),
     )
     in_range, in_doppler = found.apart(power.shape)
-    spill = np.tril(hann.envelope(np.abs(in_range)) * hann.envelope(np.abs(in_doppler)), -1) @ found.amplitude
+    # A tone in the middle of a bin has no sidelobes, and what stands still is one.
+    off_bin = np.maximum(np.abs(np.sin(np.pi * found.doppler_bin)), _LEAST_SIDELOBES)
+    across = hann.envelope(np.abs(in_doppler)) * np.where(np.abs(in_doppler) < hann.MAIN_LOBE_BINS, 1, off_bin)
+    spill = np.tril(hann.envelope(np.abs(in_range)) * across, -1) @ found.amplitude
     return found.take(np.flatnonzero(found.amplitude > _SIDELOBE_MARGIN * spill + found.floor))

@@ -87,7 +87,7 @@ def _scrambling(count: int, channels: int) -> np.ndarray:
 
 
 def _noise(
-    spectra: np.ndarray, power: np.ndarray, own: Peaks, spill: np.ndarray, count: int
+    spectra: np.ndarray, power: np.ndarray, own: Peaks, spill: np.ndarray, count: int, least_power: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """(frames, peaks, count, channels) from quiet bins, and (peaks,) its amplitude in the map.
 
@@ -101,10 +101,12 @@ def _noise(
     # A strong echo's phase noise raises the noise at its own range alone. Its sidelobes are nulled, and do not.
     at_range = medians(power.T[columns[:, 0] % width]) - (2 * spill * hann.envelope(np.array(height / 4))) ** 2
     level = np.maximum(medians(powers), at_range / over_median(frames * channels, _RAISED_CHANCE))
-    level = level[:, None] / (1 - 1 / (3 * frames * channels))  # a median lies under the mean
+    level = np.maximum(level[:, None] / (1 - 1 / (3 * frames * channels)), least_power)  # a median is under the mean
     chosen = peaks, np.argsort(powers > _LOUD * level, kind="stable")[:, :count]
-    scales = np.sqrt(level / np.maximum(powers[chosen], 1e-30), dtype=np.float32)[..., None]
-    quiet = spectra.transpose(0, 1, 3, 2)[:, rows[chosen], around[chosen]]
+    quiet, powers = spectra.transpose(0, 1, 3, 2)[:, rows[chosen], around[chosen]], powers[chosen]
+    if least_power:  # a map without noise has none to give
+        quiet, powers = np.ones_like(quiet), np.full_like(powers, frames * channels)
+    scales = np.sqrt(level / np.maximum(powers, 1e-30), dtype=np.float32)[..., None]
     return quiet * (scales * _scrambling(count, channels)), np.sqrt(level[:, 0])
 
 
@@ -127,18 +129,21 @@ class Taken(NamedTuple):
         return scipy.fft.ifft(parts, axis=2, norm="ortho")
 
 
-def snapshots_of(spectra: np.ndarray, power: np.ndarray, peaks: Peaks, wanted: np.ndarray, pulses: int) -> Taken:
+def snapshots_of(
+    spectra: np.ndarray, power: np.ndarray, peaks: Peaks, wanted: np.ndarray, pulses: int, least_power: float
+) -> Taken:
     """Of the peaks at the indices `wanted`.
 
     Args:
         spectra: (frames, Doppler bins, channels, range bins). Where `power` has one row, these are the loops instead,
             and each is a pulse.
+        least_power: Of the noise in the map, where it has none of its own; or 0.
     """
     (height, width), own = power.shape, peaks.take(wanted)
     in_range, in_doppler = (each[wanted] for each in peaks.apart(power.shape))
     reach, sums, level = hann.envelope(np.abs(in_range)), 1 + (pulses >= 4), own.floor
     if height > 1:
-        noise, level = _noise(spectra, power, own, reach @ peaks.amplitude, pulses - sums)
+        noise, level = _noise(spectra, power, own, reach @ peaks.amplitude, pulses - sums, least_power)
     amplitudes = peaks.amplitude / level[:, None].clip(_DEEPEST_NULL * peaks.amplitude[0])
     # The slope reaches a bin further than the window.
     leaks = amplitudes * reach * hann.envelope(np.abs(in_doppler) - 1)

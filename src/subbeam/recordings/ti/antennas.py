@@ -19,12 +19,12 @@ _BY_PLATFORM = {
     "18.*aop": "awr1843aop",
     "aop": "iwr6843aop",
     "ods": "iwr6843ods",
-    "6[48]": "iwr6843isk",
-    "2[9e]4|2x44|29x": "awr2944",
-    "12": "awr1243boost",
-    "14": "awr1443boost",
-    "18": "awr1843boost",
-    "22": "awr2243boost",
+    "r6[48]": "iwr6843isk",
+    "r2[9ex]": "awr2944",
+    "r12": "awr1243boost",
+    "r14": "awr1443boost",
+    "r18": "awr1843boost",
+    "r22": "awr2243boost",
 }
 
 

@@ -48,8 +48,8 @@ def _recording(
     def dwell_at(first: int, stop: int, number: int) -> StreamBlock:
         if (block := radar.block([frame_at(index) for index in range(first, stop)], number)) is not None:
             return block
-        if not unmended:
-            radar.notes.append(f"Frame {number} has lost too much to be mended. Such frames are flagged bad_samples.")
+        if len(unmended) < _MOST_NAMED_LOSSES:
+            radar.notes.append(f"Frame {number} has lost too much to be mended, and gives no targets.")
         unmended.append(number)
         return radar.spoilt_block(stop - first)
 
@@ -122,7 +122,7 @@ class _Frames:
             if len(self._lost_words) <= _MOST_NAMED_LOSSES:
                 self._notes.append(
                     f"Frame {number} has {2 * self._lost_words[number]:,} bytes of zeros where packets were lost. "
-                    "Those loops are filled in from the others, and the reports are flagged gap."
+                    "Its reports are flagged."
                 )
         self._read_so_far += index == self._read_so_far
         if index + 1 == self._read_so_far == len(self._numbers) and self._lost_words:

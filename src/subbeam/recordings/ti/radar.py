@@ -104,7 +104,7 @@ class Radar:
         """The dwell of these frames, which follow each other; or None if one has lost too much to be mended."""
         if (cells := self._front_end.process(frames)) is None:
             return None
-        self.noise_power = cells.rounding_power
+        self.noise_power = cells.noise_power
         if cells.left_out and not self._told_crowded:
             self._told_crowded = True
             self.notes.append(

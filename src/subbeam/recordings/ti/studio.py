@@ -73,7 +73,7 @@ def _logged_profile(line: Line, platform: str) -> Line:
     times_us = [line.number(index, "a time") * _US_PER_STEP for index in (2, 3, 4)]
     slope *= _SLOPE_STEPS_PER_FREQUENCY_STEP
     # The two bands have different steps. Without the chip's name, only a sweep that is too high tells them apart.
-    is_low = re.search("6[48]", platform) or (start + slope * times_us[2] / 1e3) * _GHZ_PER_STEP[77] > _HIGHEST_GHZ
+    is_low = re.search("r6[48]", platform) or (start + slope * times_us[2] / 1e3) * _GHZ_PER_STEP[77] > _HIGHEST_GHZ
     step = _GHZ_PER_STEP[60 if is_low else 77]
     return _profile(line, line.word(0), start * step, *times_us, slope * step, line.word(9), line.word(10))
 
