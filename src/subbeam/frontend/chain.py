@@ -64,6 +64,8 @@ class FrontEnd:
     def push(self, block: PulseBlock) -> list[DwellBatch]:
         if block.timeless:
             self._settings.check_timeless()
+        for step in self.steps if len(block.samples) else ():
+            step.check(block)
         batches = self._cutter.push(block)
         for step in self.steps:
             batches = [

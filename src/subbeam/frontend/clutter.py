@@ -176,4 +176,7 @@ class ClutterFilter(Step):
             blank = replace(dwell, samples=np.zeros_like(samples[None, :1]))
             return with_labels(blank, bad_pulses=np.full(samples.shape[1], dwell.dwells.pulses[0]))
         samples, removed = notched(samples, notches) if self.settings.doppler else (_thinned(samples, notches), None)
-        return with_labels(replace(dwell, samples=samples[None], removed=removed), bad_pulses=bad_pulses)
+        # An echo outside the notch keeps all of its energy.
+        added = dwell.pulses_per_snapshot * (1.0 if self.settings.doppler else np.count_nonzero(~left_out) / left)
+        filtered = replace(dwell, samples=samples[None], removed=removed, pulses_per_snapshot=added)
+        return with_labels(filtered, bad_pulses=bad_pulses)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import DwellBatch
+from subbeam.core.blocks import DwellBatch, PulseBlock
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.frontend.step import Findings, Step
@@ -24,14 +24,6 @@ def unit_replica(values: object) -> np.ndarray:
     return replica / np.linalg.norm(replica)
 
 
-def check_replica(settings: Settings, cells: int) -> None:
-    if settings.replica is not None and (length := len(unit_replica(settings.replica))) > cells:
-        raise InputError(
-            f"replica has {length} samples, and a pulse has only {cells}. Give only the transmitted pulse, at the "
-            "receiver's sample rate, and snapshots as (pulses, fast-time samples, channels)."
-        )
-
-
 class PulseCompressor(Step):
     """Cell n then holds the echo that began at sample n. The last cells see only the start of theirs."""
 
@@ -45,9 +37,15 @@ class PulseCompressor(Step):
     def is_wanted(cls, settings: Settings) -> bool:
         return settings.replica is not None
 
+    def check(self, block: PulseBlock) -> None:
+        if len(self._replica) > (cells := block.samples.shape[1]):
+            raise InputError(
+                f"replica has {len(self._replica)} samples, and a pulse has only {cells}. Give only the transmitted "
+                "pulse, at the receiver's sample rate, and snapshots as (pulses, fast-time samples, channels)."
+            )
+
     def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
         cells = batch.samples.shape[2]
-        check_replica(self.settings, cells)
         length = scipy.fft.next_fast_len(cells + len(self._replica) - 1)
         matched = scipy.fft.fft(self._replica, length).conj().astype(np.complex64)[:, None]
         compressed = np.empty_like(batch.samples)

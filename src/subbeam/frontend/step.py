@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import DwellBatch
+from subbeam.core.blocks import DwellBatch, PulseBlock
 from subbeam.core.settings import Settings
 
 # Enough to measure a receiver within a few dwells, and few enough to send to every shard.
@@ -55,6 +55,9 @@ class Step:
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
         raise NotImplementedError
+
+    def check(self, block: PulseBlock) -> None:
+        """Refuses pulses that it could not take, before they have filled a dwell."""
 
     def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
         """The batch holds at least one dwell. Its samples may be the caller's, and must not be written to."""

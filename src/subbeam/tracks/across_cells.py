@@ -41,7 +41,14 @@ class _Reports(NamedTuple):
     ranged: np.ndarray
     covariance: np.ndarray  # (targets, unknowns, unknowns)
     smoothed: np.ndarray
+    places: np.ndarray  # (targets,) of their flights
+    shared: np.ndarray  # (targets,) bool, as in `TARGET`
     has_tracks: np.ndarray  # (reports,) bool
+
+    @classmethod
+    def make(cls, starts: np.ndarray, plots: np.ndarray, ranged: np.ndarray, covariance: np.ndarray) -> "_Reports":
+        work = np.zeros(len(plots), np.int64), np.zeros(len(plots), bool), np.zeros(len(starts), bool)
+        return cls(starts, plots, ranged, covariance, unsmoothed(len(plots)), *work)
 
 
 class _State(NamedTuple):
@@ -138,7 +145,7 @@ def _bid(reports: _Reports, report: int, state: _State, gate: _Gate, rules: Any)
                     cost = radial + min(((target.snr_db - flight.track.snr_db) / _SNR_SIGMA_DB) ** 2, _MOST_SNR_COST)
                     cost += _direction_cost(state.tracks[0], target, dwell.axes)
                     if cost < flight.cost:
-                        flight.report, flight.cost = report, cost
+                        flight.report, flight.cost, flight.seen_range = report, cost, plot.range
             place = flight.next
 
 
@@ -168,30 +175,38 @@ def _gather(report: int, plot: Any, state: _State, gate: _Gate, rules: Any) -> i
 
 
 @part
-def _spilling(target: Any, plot: Any, state: _State, gate: _Gate) -> int:
-    """The flight that this dwell has already seen in the next cell, in the same direction, or NOBODY."""
+def _spilling(report: int, target: Any, plot: Any, state: _State, gate: _Gate, confirmed: bool) -> int:
+    """The flight that this dwell sees in the next cell, in the same direction, or NOBODY."""
     first, count = _window(state, gate, plot)
     for bucket in range(first, first + count):
         place = state.buckets[bucket % len(state.buckets)]
         while place != NOBODY:
             flight = state.flights[place]
-            beside = flight.time == plot.time and abs(flight.seen_range - plot.range) < _SPILL_CELLS * plot.cell
-            if beside and _direction_cost(flight.track, target, state.dwell[0].axes) < GATE_SIGMAS**2:
-                return place
+            elsewhere = flight.report != NOBODY and flight.report != report and (flight.track.serial or not confirmed)
+            if elsewhere and abs(flight.seen_range - plot.range) < _SPILL_CELLS * plot.cell:
+                state.tracks[-1] = flight.track
+                bring_up(flight, plot, state.dwell[0].axes, state.tracks[-1])
+                if _direction_cost(state.tracks[-1], target, state.dwell[0].axes) < GATE_SIGMAS**2:
+                    return place
             place = flight.next
     return NOBODY
 
 
 @part
-def _show(smoothed: Any, flight: Any, target: Any, plot: Any, rules: Any) -> None:
-    if flight.track.serial:
-        store(smoothed, flight.track, target, rules)
-        smoothed.track, smoothed.track_velocity_mps = flight.track.serial, velocity_mps(flight, plot)
-        smoothed.track_range_m = flight.radial.position if plot.has_metres else math.nan
+def _show(reports: _Reports, report: int, state: _State, rules: Any) -> None:
+    plot, first = _load(reports, report, state, rules), reports.starts[report]
+    for index in range(first, reports.starts[report + 1]):
+        flight, smoothed = state.flights[reports.places[index]], reports.smoothed[index]
+        if flight.track.serial:
+            target = state.dwell[0].targets[index - first]
+            target.shared = reports.shared[index]
+            store(smoothed, flight.track, target, rules)
+            smoothed.track, smoothed.track_velocity_mps = flight.track.serial, velocity_mps(flight, plot)
+            smoothed.track_range_m = flight.radial.position if plot.has_metres else math.nan
 
 
 @part
-def _put_back(gathered: int, plot: Any, state: _State, gate: _Gate) -> None:
+def _put_back(report: int, gathered: int, plot: Any, state: _State, gate: _Gate) -> None:
     whole = state.whole[0]
     for slot in range(state.near[0].live):
         track = state.tracks[slot]
@@ -199,12 +214,13 @@ def _put_back(gathered: int, plot: Any, state: _State, gate: _Gate) -> None:
             state.places[slot], whole.live = whole.live, whole.live + 1
         flight = state.flights[state.places[slot]]
         if track.target == NOBODY:
+            flight.report = NOBODY
             if track.serial != flight.track.serial:  # it has handed its name on
                 flight.track.serial, flight.track.evidence = 0, 0.0
             continue
         if track.serial:
             track.handicap = 0.0
-        flight.track, flight.seen_range, flight.report = track, plot.range, NOBODY
+        flight.track, flight.seen_range, flight.report = track, plot.range, report
         if slot >= gathered:
             take_off(flight, plot)
             _file(state, gate, state.places[slot], plot.range)
@@ -218,23 +234,25 @@ def _put_back(gathered: int, plot: Any, state: _State, gate: _Gate) -> None:
 @part
 def _observe(reports: _Reports, report: int, state: _State, gate: _Gate, rules: Any) -> None:
     plot, dwell, near = _load(reports, report, state, rules), state.dwell[0], state.near[0]
-    smoothed = reports.smoothed[reports.starts[report] :]
+    places = reports.places[reports.starts[report] :]
     near.live = gathered = _gather(report, plot, state, gate, rules)
     assign(dwell, state.tracks, gathered)
     for index in range(dwell.count if plot.may_spill else 0):
         target = dwell.targets[index]
-        place = _spilling(target, plot, state, gate) if target.slot == NOBODY else NOBODY
-        if place != NOBODY:
-            _show(smoothed[index], state.flights[place], target, plot, rules)
-            target.shared = True
+        if target.slot == NOBODY or not state.tracks[target.slot].serial:
+            places[index] = _spilling(report, target, plot, state, gate, target.slot != NOBODY)
+            if places[index] != NOBODY:
+                if target.slot != NOBODY:
+                    state.tracks[target.slot].target = NOBODY
+                target.slot, target.shared = NOBODY, True
     near.confirmed_so_far = state.whole[0].confirmed_so_far
     update(near, state.tracks, dwell, rules)
     state.whole[0].confirmed_so_far = near.confirmed_so_far
-    _put_back(gathered, plot, state, gate)
+    _put_back(report, gathered, plot, state, gate)
     for index in range(dwell.count):
-        slot = dwell.targets[index].slot
-        if slot != NOBODY:
-            _show(smoothed[index], state.flights[state.places[slot]], dwell.targets[index], plot, rules)
+        target = dwell.targets[index]
+        if target.slot != NOBODY:
+            places[index], reports.shared[reports.starts[report] + index] = state.places[target.slot], target.shared
 
 
 @kernel
@@ -258,6 +276,8 @@ def _follow(reports: _Reports, start: int, state: _State, rules: Any) -> int:
             for report in range(start, stop):
                 if reports.has_tracks[report] == has_tracks:
                     _observe(reports, report, state, gate, rules)
+        for report in range(start, stop):
+            _show(reports, report, state, rules)
         start = stop
     return start
 
@@ -282,14 +302,11 @@ class FlightTracks:
 
     def warm_up(self) -> None:
         """Compiles or loads the kernel."""
-        plots = np.zeros(0, PLOT)
-        none = _Reports(
-            np.zeros(1, np.int64), plots, np.zeros(0, RANGED), np.zeros((0, 1, 1)), unsmoothed(0), np.zeros(0, bool)
-        )
+        none = _Reports.make(np.zeros(1, np.int64), np.zeros(0, PLOT), np.zeros(0, RANGED), np.zeros((0, 1, 1)))
         _follow(none, 0, self._state, rules_for(self._settings, 1.0, 1.0, 1.0))
 
     def _fresh_state(self) -> _State:
-        dwell, slots = np.zeros(1, DWELL), _MOST_RIVALS + MOST_TARGETS
+        dwell, slots = np.zeros(1, DWELL), _MOST_RIVALS + MOST_TARGETS + 1
         dwell["axes"] = len(axes_of(self._array))
         flights, buckets = np.zeros(_FIRST_ROOM, FLIGHT), np.zeros(_FIRST_ROOM, np.int64)
         near = np.zeros(1, CELL), np.zeros(slots, TRACK), np.zeros(slots, np.int64)
@@ -304,12 +321,11 @@ class FlightTracks:
             return table
         columns = dict(table.target_columns)
         ranged, covariance = (np.array(columns.pop(key), np.float64, order="C") for key in CARRIED)
-        table, smoothed = replace(table, target_columns=columns), unsmoothed(len(ranged))
-        if len(ranged):
-            self._follow(table, ranged, covariance, smoothed)
+        table = replace(table, target_columns=columns)
+        smoothed = self._follow(table, ranged, covariance) if len(ranged) else unsmoothed(0)
         return with_tracks(table, smoothed, self._array, "track_range_m", "track_velocity_mps")
 
-    def _follow(self, table: ReportTable, ranged: np.ndarray, covariance: np.ndarray, smoothed: np.ndarray) -> None:
+    def _follow(self, table: ReportTable, ranged: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         counts, axes = table.columns["count"], axes_of(self._array)
         starts = np.append(0, np.cumsum(counts[counts > 0]))
         # Kernels check no bounds, and this table may come from another process.
@@ -329,10 +345,8 @@ class FlightTracks:
         key = tuple(ranged[0][name] for name in ("beamwidth", "dwell_pulses", "snapshots"))
         if key not in self._rules:
             self._rules = {key: rules_for(self._settings, *key)}
-        reports, done = (
-            _Reports(starts, plots_of(table, axes), ranged, covariance, smoothed, np.zeros(len(starts), bool)),
-            0,
-        )
+        reports, done = _Reports.make(starts, plots_of(table, axes), ranged, covariance), 0
         while (done := _follow(reports, done, self._state, self._rules[key])) < len(starts) - 1:
             flights = np.append(self._state.flights, np.zeros_like(self._state.flights))
             self._state = self._state._replace(flights=flights, buckets=np.zeros(len(flights), np.int64))
+        return reports.smoothed

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import gammaincinv
 
 from subbeam.frontend.range_doppler.beams import energies
 
@@ -68,15 +69,23 @@ def ridges(spectra: np.ndarray, powers: np.ndarray, noise: np.ndarray) -> np.nda
     if cells < FEWEST_NEIGHBOURS:
         return levels
     tiles = np.minimum(np.arange(0, cells, width), cells - width)[:, None] + np.arange(width)
-    medians = np.sort(powers[:, tiles], axis=2)[..., width // 2] / (1 - 1 / (3 * channels))
-    scatter = 1 / np.sqrt(width * channels * 2 / np.pi)
-    rows, columns = np.nonzero(medians > noise[tiles].mean(axis=1) * (1 + _SIGMAS * scatter))
+    # The lower quartile, since an echo's spill may fill half of the tile. It is known to about this share.
+    scatter, rank = 1.36 / np.sqrt(width * (channels - 1)), width // 4 + 1
+    least = noise[tiles].mean(axis=1) * (1 + _SIGMAS * scatter)
+
+    def level(values: np.ndarray, dimensions: int) -> np.ndarray:
+        return np.sort(values, axis=-1)[..., rank] * channels / gammaincinv(dimensions, (rank + 0.7) / (width + 0.4))
+
+    rows, columns = np.nonzero(level(powers[:, tiles], channels) > least)
     if len(rows):
-        vectors = spectra[rows[:, None], tiles[columns]]
-        vectors /= np.sqrt(energies(vectors))[..., None] + 1e-30
-        likeness = (energies(vectors @ vectors.conj().transpose(0, 2, 1), 2) - width) / (width * (width - 1))
-        # Two vectors of noise share 1 / channels of their power.
-        diffuse = likeness < min(3 / channels, (1 + 1 / channels) / 2)
-        rows, columns = rows[diffuse], columns[diffuse]
-        levels[rows[:, None], tiles[columns]] = medians[rows, columns, None] * (1 + scatter)
+        places = rows[:, None], tiles[columns]
+        vectors = spectra[places] / (np.sqrt(energies(spectra[places]))[..., None] + 1e-30)
+        likeness = np.abs(vectors @ vectors.conj().transpose(0, 2, 1)) ** 2
+        # Measured beside the direction of the strongest cell. Two vectors of noise share 1 / channels of their power.
+        found = level(
+            powers[places] * (1 - likeness[np.arange(len(rows)), powers[places].argmax(axis=1)]), channels - 1
+        )
+        is_diffuse = np.median(likeness.reshape(len(rows), -1), axis=1) < min(2.5 / channels, 0.8)
+        kept = is_diffuse & (found > least[columns])
+        levels[rows[kept, None], tiles[columns[kept]]] = found[kept, None] * (1 + scatter)
     return levels
