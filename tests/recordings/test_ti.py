@@ -167,6 +167,15 @@ def test_the_real_pair_in_one_command(real_data):
     assert [target["azimuth_deg"] for target in near["targets"]] == pytest.approx([10, 30], abs=3)
 
 
+@pytest.mark.parametrize(("cfg", "ending"), [("1ghz", "_1GHz"), ("4ghz", "")])
+def test_the_board_s_pitch_against_real_reflectors(real_data, cfg, ending):
+    raw = real_data / "ti-lab" / "raw"
+    for truth in (-10, 10, 30, 50):
+        reports = resolve_file(raw / f"{truth}{ending}.raw", cfg=raw / f"{cfg}.cfg", min_range_m=1.9, max_range_m=2.15)
+        strongest = max((target for report in reports for target in report.targets), key=lambda each: each.snr_db)
+        assert strongest.azimuth_deg == pytest.approx(truth, abs=3)
+
+
 def test_the_real_cfg_and_the_real_chirps(real_data):
     config = read_config(real_data / "samples" / "xWR1843_profile_3D.cfg")
     assert (config.transmitters, config.loops * config.channels * config.samples * 4) == ((0, 2, 1), 98_304)

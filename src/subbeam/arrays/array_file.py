@@ -158,7 +158,8 @@ def _geometry(table: dict[str, Any], folder: Path, signal_hz: float | None, unit
         )
     mounting = {key: table[key] for key in Mounting._fields if key in table}
     if "base" in table:
-        return replace(_named_array(str(table["base"])), frequency_hz=frequency_hz, **mounting)
+        base = _named_array(str(table["base"]))
+        return replace(base, frequency_hz=frequency_hz or base.frequency_hz, **mounting)
     points = {key: _points(table, key, folder, units) for key in ("positions", "elements") if key in table}
     if "ring" in table:
         points["positions"], mounting = _ring_points(table, units), {"mount": "level", **mounting}

@@ -200,7 +200,7 @@ def _by_bursts(commands: Commands) -> RadarConfig:
 def _commands(path: PathLike, board: str) -> Commands:
     """The dialect shows in the text, since users rename such files."""
     text = read_text(path)
-    if text.lstrip().startswith("{"):
+    if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
         return studio.json_commands(text, path)
     if "API:ProfileConfig" in text or str(path).lower().endswith("logfile.txt"):
         return studio.log_commands(text, path)

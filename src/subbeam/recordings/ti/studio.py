@@ -145,7 +145,8 @@ def _structures(value: Any, path: object) -> Iterator[Line]:
 
 def json_commands(text: str, path: object) -> Commands:
     try:
-        devices = json.loads(text).get("mmWaveDevices")
+        content = json.loads(text)
+        devices = content.get("mmWaveDevices") if isinstance(content, dict) else None
         lines = list(_structures(devices, path))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}). Export the setup again.") from None
