@@ -147,6 +147,14 @@ def test_the_page_follows_a_formation_from_cell_to_cell():
     assert not any(each["current"] for each in scenery.frame(Choice())["plan"]["tracks"])
 
 
+def test_of_a_scans_pass_the_strongest_look_is_shown():
+    looks = {0: 0.0, 1: 9.0, 2: 0.0, 13: -3.0, 14: 8.0, 15: 1.0}
+    made = (record(at * DWELL, 0, [{"x_m": 1, "y_m": 1, "track": 1, "snr_db": snr_db}]) for at, snr_db in looks.items())
+    frame = filled(made).frame
+    assert frame(Choice())["report"]["first_pulse"] == 14 * DWELL
+    assert frame(Choice(pulse=15 * DWELL))["report"]["first_pulse"] == 15 * DWELL
+
+
 def test_trails_are_bounded_and_keep_their_whole_length(monkeypatch):
     monkeypatch.setattr(trails, "MOST_TRAILS", 5)
     place = {"x_m": 1.0, "y_m": 1.0}

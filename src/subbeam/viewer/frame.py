@@ -57,7 +57,9 @@ class Scenery:
         track = self._track_to_follow(choice, start_pulse, pulse)
         if trail := history.trails.of(track, -math.inf, pulse):
             reports = [each for each, _ in history.trails.of(track, start_pulse, stop_pulse)]
-            recent, cell = [each for each, _ in trail[-_STEADYING_DETECTIONS:]], trail[-1][0].cell
+            recent = [each for each, _ in trail[-_STEADYING_DETECTIONS:]]
+            recent = _to_the_best_look(recent, history.dwell) if choice.pulse is None else recent
+            cell = recent[-1].cell
         else:
             track, cell = None, self._worth_following(pulse) if choice.cell is None else choice.cell
             reports, recent = (
@@ -198,6 +200,15 @@ class Scenery:
             for cell in cells
             for point in recent[cell].points
         ]
+
+
+def _to_the_best_look(recent: list[ShownReport], dwell: int) -> list[ShownReport]:
+    """A scan sees a target in several looks running. The list is cut after the strongest look of the last pass."""
+    passes = [at for at in range(1, len(recent)) if recent[at].first_pulse - recent[at - 1].first_pulse > 2 * dwell]
+    if not passes:
+        return recent
+    best = max(range(passes[-1], len(recent)), key=lambda at: max(point.snr_db for point in recent[at].points))
+    return recent[: best + 1]
 
 
 def _short(*values: float) -> list[float]:

@@ -109,14 +109,20 @@ def ordinary_beam(geometry: Geometry | None, shown: Sequence[Point], framing: Se
 
 
 def truth_path(truth: Truth | None, reports: Sequence[ShownReport], span: Range | None) -> list[tuple[float, ...]]:
-    """(pulse, u, v) of the true targets: evenly over `span` in the reports' one cell, or else at the reports."""
+    """(pulse, u, v) of the true targets: evenly over `span` in the reports' one cell, or else along the reports."""
     if truth is None or not reports:
         return []
-    if span is None:
-        places = [(shown.middle_pulse, shown.cell) for shown in reports[:: 1 + len(reports) // _TRUE_DOTS]]
-    else:
-        places = [(pulse, reports[0].cell) for pulse in np.linspace(*span, _TRUE_DOTS).tolist()]
-    return [(pulse, *direction) for pulse, cell in places for direction in truth(pulse, cell)]
+    if span is not None:
+        pulses = np.linspace(*span, _TRUE_DOTS).tolist()
+        return [(pulse, *direction) for pulse in pulses for direction in truth(pulse, reports[0].cell)]
+    slot_pulses = (reports[-1].first_pulse - reports[0].first_pulse) / (_TRUE_DOTS // 2) + 1
+    # Another aircraft may pass through the same cell, in another look.
+    return [
+        (shown.middle_pulse, *direction)
+        for shown in {each.first_pulse // slot_pulses: each for each in reports}.values()
+        for direction in truth(shown.middle_pulse, shown.cell)
+        if any(math.dist(direction, point[:2]) < _GUESSED_BEAMWIDTH for point in shown.points)
+    ]
 
 
 def horizon_beam_db(geometry: Geometry, points: Sequence[Point]) -> np.ndarray:

@@ -10,7 +10,7 @@ from subbeam.reports.report import REPORT_VERSION
 
 MOST_TEXT = 80
 MOST_FLAGS = 24
-_OPTIONAL = ("azimuth_deg", "bearing_deg", "sigma_bearing_deg", "track_bearing_deg", "x_m", "y_m", "z_m")
+_OPTIONAL = ("azimuth_deg", "bearing_deg", "sigma_bearing_deg", "track_bearing_deg", "x_m", "y_m", "track_velocity_mps")
 
 
 class Point(NamedTuple):
@@ -33,7 +33,7 @@ class Point(NamedTuple):
     track_bearing_deg: float | None
     x_m: float | None
     y_m: float | None
-    z_m: float | None
+    track_velocity_mps: float | None
 
     @property
     def is_placed(self) -> bool:

@@ -66,10 +66,23 @@ function drawRangeRings(chart) {
   mark(chart.pen, [chart.at(0, 0)], { colour: INK, shape: [[0, -1.2], [1, 0.8], [-1, 0.8]] }, 5);
 }
 
+// Each number takes the first free place about its track's head, and is left out if there is none.
+function nameHeads(pen, heads) {
+  const taken = heads.map(({ x, y }) => [x, y]);
+  for (const { x, y, track, colour } of heads.toSorted((a, b) => a.x - b.x)) {
+    const half = 4 * String(track).length, crowded = heads.some((other) => other.x > x && other.x < x + 40 && Math.abs(other.y - y) < 12);
+    const places = [[13 + half, 0], [-13 - half, 0], [0, 18], [0, -18], [13 + half, 15], [-13 - half, 15]].slice(Number(crowded));
+    const place = places.map(([dx, dy]) => [x + dx, y + dy]).find(([atX, atY]) => taken.every(([a, b]) => Math.abs(a - atX) > 7 + half || Math.abs(b - atY) > 11));
+    if (!place) continue;
+    taken.push(place);
+    write(pen, String(track), ...place, { colour, bold: true });
+  }
+}
+
 // Returns what a click picks, and how the wheel zooms.
 export function drawPlan(canvas, frame, view, styleOf) {
   const { pen, width, height } = surface(canvas), { plan } = frame;
-  const chart = planChart(pen, { ...box(width, height), left: 66 }, plan, view), spots = [], labels = [];
+  const chart = planChart(pen, { ...box(width, height), left: 66 }, plan, view), spots = [], heads = [];
   chart.axes(plan.north_up ? "east (m)" : "right (m)", plan.north_up ? "north (m)" : "forward (m)", { labelGap: 58, ySpacing: 60 });
   chart.clipped(() => {
     drawRangeRings(chart);
@@ -84,11 +97,9 @@ export function drawPlan(canvas, frame, view, styleOf) {
       spots.push(...path.map((at) => ({ at, choice: { cell: null, track } })));
       if (!current) continue;
       mark(pen, [[x, y]], style, 4);
-      let row = y;
-      while (labels.some(([atX, atY]) => Math.abs(atX - x) < 30 && Math.abs(atY - row) < 12)) row += 12;
-      if (row - y <= 48) write(pen, String(track), x + 12, row, { align: "left", colour: style.colour, bold: true });
-      labels.push([x, row]);
+      heads.push({ x, y, track, colour: style.colour });
     }
+    nameHeads(pen, heads);
   });
   return {
     pick(x, y) {

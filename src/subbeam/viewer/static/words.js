@@ -37,14 +37,16 @@ function targetRow(point, { planar, level }, styleOf) {
   return [element("td", [sign, String(point.track ?? "none")]), ...direction, point.snr_db.toFixed(1)];
 }
 
-const measure = (value) => (Math.abs(value) < 100 ? value.toFixed(2) : whole(value));
+const measure = (value) => (Math.abs(value) < 100 ? value.toFixed(Math.abs(value) < 10 ? 2 : 1) : whole(value));
 
 function verdict({ report, pulse, dwell, cell, total_cells: cells }) {
   if (!report) return cells > 1 ? `No target in cell ${cell}` : "No report yet";
   const parts = [report.points.length ? plural(report.points.length, "target") : "No target"];
   if (cells > 1) parts.push(`in cell ${cell}`);
   if (report.range_m !== null) parts.push(`at ${measure(report.range_m)} m`);
-  if (report.velocity_mps !== null) parts.push(`and ${measure(report.velocity_mps)} m/s`);
+  // A track knows the speed beyond what one dwell's Doppler can tell.
+  const velocity = report.points.find((point) => point.track_velocity_mps !== null)?.track_velocity_mps ?? report.velocity_mps;
+  if (velocity !== null) parts.push(`and ${measure(velocity)} m/s`);
   const age = Math.floor((pulse - report.first_pulse) / dwell);
   return `${parts.join(" ")}, pulse ${whole(report.first_pulse)}${age > 10 ? ` (${whole(age)} dwells earlier)` : ""}`;
 }
