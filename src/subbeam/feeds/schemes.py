@@ -2,19 +2,15 @@
 
 import os
 import re
+from pkgutil import resolve_name
 
 from subbeam.core.read_options import ReadOptions
-from subbeam.feeds.dca1000 import Dca1000Feed
 from subbeam.feeds.feed import Feed
 from subbeam.feeds.gnuradio import GnuRadioFeed
-from subbeam.feeds.kraken import KrakenFeed
 from subbeam.feeds.pulse import PulseFeed
 
-# By what stands before `://`. Any other address is ZeroMQ's.
-_FEEDS: dict[str, type[Feed]] = {
-    "dca1000": Dca1000Feed,
-    "kraken": KrakenFeed,
-}
+# By what stands before `://`. Any other address is ZeroMQ's. They are imported on use, for some take a second.
+_FEEDS = {"dca1000": "subbeam.feeds.dca1000:Dca1000Feed", "kraken": "subbeam.feeds.kraken:KrakenFeed"}
 
 
 def names_feed(source: str) -> bool:
@@ -23,4 +19,5 @@ def names_feed(source: str) -> bool:
 
 def feed_for(address: str, options: ReadOptions, dwell: int | None = None) -> Feed:
     usual = GnuRadioFeed if options.names_gnuradio else PulseFeed
-    return _FEEDS.get(address.strip().partition("://")[0].lower(), usual)(address.strip(), options, dwell)
+    name = _FEEDS.get(address.strip().partition("://")[0].lower())
+    return (resolve_name(name) if name else usual)(address.strip(), options, dwell)
