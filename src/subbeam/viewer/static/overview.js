@@ -74,7 +74,7 @@ export function drawTimeline(canvas, frame, styleOf) {
     const part = { ...room, top: room.top + axis * pitch, bottom: room.top + (axis + 1) * pitch - gap };
     const chart = new Chart(pen, part, times, directionRange(tracks, truth, axis, frame));
     const label = frame.pulse_rate_hz ? "time in the stream (s)" : "pulse";
-    chart.axes(axis === names.length - 1 ? label : "", name, { xSpacing: 110, compass: frame.level });
+    chart.axes(axis === names.length - 1 ? label : "", name, { xSpacing: 80, compass: frame.level });
     drawAxis(chart, frame, tracks, axis, unit, styleOf);
     return chart;
   });
