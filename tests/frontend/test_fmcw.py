@@ -35,7 +35,7 @@ def test_lost_loops_are_filled_in():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("transmitters", "loops", "slope"), [((0, 2), 32, 30), ((0, 2, 1), 32, 30), ((0, 1, 2), 64, 90)]
+    ("transmitters", "loops", "slope"), [((0, 2), 32, 30), ((0, 2, 1), 32, 30), ((0, 1, 2), 64, 90), ((0, 2, 1), 6, 70)]
 )
 def test_a_fast_reflector_is_one_target_at_its_true_speed(resolved, transmitters, loops, slope):
     sweep, rng, frames = Sweep(transmitters, loops, slope_mhz_per_us=slope), np.random.default_rng(0), 150

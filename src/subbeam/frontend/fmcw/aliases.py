@@ -125,4 +125,6 @@ class Aliases:
         misfits[:, 1:][np.abs(tried[:, 1:]) > self._fastest_bins] = np.inf
         best, ranked = misfits.argmin(axis=1), np.sort(misfits, axis=1)
         in_doubt = ranked[:, 1] < np.where(is_still, _ONLY_SEEMS_STILL / _SUSPECT, _CLEARLY_BETTER) * ranked[:, 0]
+        # At the end of the range of speeds, the other end has the same phases.
+        in_doubt |= np.abs(tried[echoes, best]) > len(self._wraps) * self._loops / 2 - _STILL_BINS
         return snapshots * turns[echoes, best][:, None], tried[echoes, best], in_doubt

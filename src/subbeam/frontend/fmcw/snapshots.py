@@ -112,7 +112,7 @@ def _noise(
 
 class Taken(NamedTuple):
     echoes: np.ndarray  # (frames, peaks, sums, channels)
-    noise: np.ndarray  # (frames, peaks, the other snapshots, channels)
+    noise: np.ndarray | None  # (frames, peaks, the other snapshots, channels)
     level: np.ndarray  # (peaks,) the amplitude of that noise in the map
 
     def as_pulses(self, peak_error: np.ndarray, slope_error: np.ndarray) -> np.ndarray:
@@ -120,8 +120,11 @@ class Taken(NamedTuple):
 
         The errors are amplitudes in the map. Neither may stand out of the noise, where it would count as a target.
         """
-        if not self.noise.size:
-            return self.echoes
+        if self.noise is None:  # each loop is a pulse already, so noise has to be added
+            frames, _, loops, channels = self.echoes.shape
+            added = np.maximum(slope_error**2 - self.level**2, 0) / (frames * loops * channels)
+            noise = _scrambling(frames * loops, channels).reshape(frames, 1, loops, channels)
+            return self.echoes + np.sqrt(added, dtype=np.float32)[:, None, None] * noise
         own = np.maximum(self.level, 1e-30)
         level = np.maximum(own, peak_error)
         parts = np.concatenate([self.echoes, self.noise * (level / own).astype(np.float32)[:, None, None]], axis=2)
@@ -154,7 +157,7 @@ def snapshots_of(
     columns, range_weights = _weights(own.range_bin, *nulls, width, 1)
     by_bins = spectra.transpose(0, 1, 3, 2)
     if height == 1:
-        return Taken(np.einsum("pb,flpbc->fplc", range_weights[:, 0], by_bins[:, :, columns]), np.empty(0), level)
+        return Taken(np.einsum("pb,flpbc->fplc", range_weights[:, 0], by_bins[:, :, columns]), None, level)
     nulls = _nulls(leaks * ~by_range, in_doppler, amplitudes, min(_MOST_NULLS, height // 4))
     rows, doppler_weights = _weights(own.doppler_bin, *nulls, height, sums)
     near = by_bins[:, rows[:, :, None], columns[:, None]]
