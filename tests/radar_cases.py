@@ -95,7 +95,7 @@ def _beside(m, response):
 DOPPLER, STATIC = {"doppler": True}, {"remove_static": True}
 CASES = [
     Case("A pair at -7 dB, at least 1.5 bins apart", _apart(-7), 2, DOPPLER, 0.9, (20, 1)),
-    Case("The same at -9 dB", _apart(-9), 2, DOPPLER, 0.85, (20, 1)),
+    Case("The same at -9 dB", _apart(-9), 2, DOPPLER, 0.9, (20, 1)),
     Case("A pair at 0 dB with one Doppler", lambda m: m.pair(0, one := m.draw(0, 1), one), 2, DOPPLER, 0.92, (20, 1)),
     Case("A pair at 0 dB in clutter", _in_clutter, 2, STATIC, 0.92),
     Case("The same with doppler", _in_clutter, 2, STATIC | DOPPLER, 0.92),

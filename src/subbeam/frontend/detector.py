@@ -12,7 +12,8 @@ from subbeam.core.blocks import DwellBatch
 from subbeam.core.settings import Settings
 from subbeam.frontend.clutter import notched
 from subbeam.frontend.compression import unit_replica
-from subbeam.frontend.range_doppler.beams import SteeredBeams, energies
+from subbeam.frontend.range_doppler.beams import Beams, energies
+from subbeam.frontend.range_doppler.cfar import FEWEST_NEIGHBOURS
 from subbeam.frontend.range_doppler.echoes import find_echoes, find_in_range
 from subbeam.frontend.range_doppler.response import CompressedResponse, RangeResponse
 from subbeam.frontend.range_doppler.search import Echo, Search
@@ -30,8 +31,8 @@ _IMPULSE = 12.0
 
 
 @by_sector
-def _fixed_beams(sector: Sector) -> SteeredBeams:
-    return SteeredBeams(sector, channel_whitener(sector.array))
+def _fixed_beams(sector: Sector) -> Beams:
+    return Beams(sector, channel_whitener(sector.array))
 
 
 def _ranges_m(range_m: np.ndarray, echoes: list[Echo]) -> np.ndarray:
@@ -71,7 +72,7 @@ class EchoDetector(Step):
         if whitener is not None:
             white = (white.reshape(-1, array.channels) @ whitener.T.astype(np.complex64)).reshape(*white.shape[:2], -1)
         search = Search(
-            beams=_fixed_beams(sector) if interference is None else SteeredBeams(sector, whitener),
+            beams=_fixed_beams(sector) if interference is None else Beams(sector, whitener),
             false_alarm=settings.false_alarm if settings.doppler else min(_LAXER * settings.false_alarm, 0.5),
             further_alarm=max(_FURTHER_SHARE * settings.alpha, settings.false_alarm),
             response=self._response,
@@ -81,10 +82,16 @@ class EchoDetector(Step):
         if not settings.doppler:
             return self._in_range(dwell, white[~clean.left_out], clean, search, colouring)
         white, removed = self._without_impulses(white, clean.left_out, dwell.removed)
-        search = replace(search, removed=removed)
+        search, powers = replace(search, removed=removed), energies(white).mean(axis=0)
+        if (
+            removed is None
+            and len(powers) >= FEWEST_NEIGHBOURS
+            and np.median(energies(white.mean(axis=0)) - powers / 2) > 0
+        ):
+            self.findings.note("static", "Most cells hold clutter or an offset, which hides echoes. Set remove_static.")
         echoes = find_echoes(white, search) if search.dimensions(len(white)) else []
         dwell = with_labels(replace(dwell, removed=None, training=training), bad_pulses=clean.bad_pulses)
-        return self._labelled(dwell, echoes, colouring, energies(white).mean(axis=0) / white.shape[2])
+        return self._labelled(dwell, echoes, colouring, powers / white.shape[2])
 
     def _without_impulses(
         self, samples: np.ndarray, left_out: np.ndarray, removed: np.ndarray | None

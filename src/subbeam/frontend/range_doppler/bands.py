@@ -12,7 +12,7 @@ _ONE_ECHO_BINS = 1.15
 # Tones from one direction are one echo across a gap of this much, and across any gap if there are three.
 _ONE_SPECTRUM_BINS = 3.0
 # A tone belongs to a continuous spectrum if it is no more than this many times the level that the tones left.
-_CONTINUUM_PEAK = 25.0
+_CONTINUUM_PEAK = 30.0
 _CONTINUUM_CHANCE = 1e-4
 # What the fine grid, and an array's errors, may take from a strong tone that has to share a beam.
 _SHARED_BEAM_LOSS = 0.02
@@ -63,12 +63,12 @@ def _same_direction(snapshots: list[np.ndarray], noise: float, beams: Beams) -> 
     return same
 
 
-def _is_continuum(snapshots: np.ndarray, lines: Lines, spare: int) -> bool:
-    """Whether what the tones left comes from the same direction as these snapshots, and is nearly as strong."""
-    powers = energies(snapshots)
-    level = energies(lines.residual @ snapshots[powers.argmax()].conj()) / max(powers.max(), 1e-300)
-    stands_out = spare > 0 and level > gammainccinv(spare, _CONTINUUM_CHANCE) * lines.noise.max()
-    return bool(stands_out and powers.mean() < _CONTINUUM_PEAK * level / spare)
+def _in_continuum(snapshots: list[np.ndarray], lines: Lines, spare: int) -> np.ndarray:
+    """(groups,): whether what the tones left comes from the same direction as each, and is nearly as strong."""
+    strongest = np.array([own[energies(own).argmax()] for own in snapshots])
+    levels = energies(strongest.conj() @ lines.residual.T) / np.maximum(energies(strongest), 1e-300)
+    stands_out = levels > gammainccinv(max(spare, 1), _CONTINUUM_CHANCE) * lines.noise.max()
+    return stands_out & (np.array([energies(own).mean() for own in snapshots]) * spare < _CONTINUUM_PEAK * levels.max())
 
 
 def echoes_of(lines: Lines, samples: np.ndarray, search: Search) -> list[Echo]:
@@ -77,7 +77,7 @@ def echoes_of(lines: Lines, samples: np.ndarray, search: Search) -> list[Echo]:
     waves, gaps = tones(lines.doppler, pulses), _apart(lines.doppler, lines.doppler) * pulses
     groups = _components(gaps < _ONE_ECHO_BINS)
     snapshots = [_weights(waves, own, removed).conj().T @ samples for own in groups]
-    broad = np.array([_is_continuum(own, lines, search.dimensions(pulses) - len(gaps)) for own in snapshots])
+    broad = _in_continuum(snapshots, lines, search.dimensions(pulses) - len(gaps))
     if len(groups) > 1:
         members = np.array(groups)
         same = _same_direction(snapshots, lines.noise.max(), search.beams)

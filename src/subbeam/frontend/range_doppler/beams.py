@@ -12,6 +12,8 @@ from subbeam.arrays.sector import Sector, lattice
 _FINE_STEP = 0.13
 # A share of the beam's energy that noise adds in the other dimensions 49 times out of 50.
 _SCREENED_OUT = 0.02
+# Two beams this many natural units apart share this much of their power.
+_NEAR, NEAR_LIKENESS = 1.3, 0.15
 
 
 def energies(snapshots: np.ndarray, axes: int = 1) -> np.ndarray:
@@ -44,57 +46,26 @@ def _neighbourhood(sector: Sector) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Beams:
-    """For an array whose response is not known: any vector may be a target's, so the channels add in power."""
-
-    coarse_share = 1.0  # the least of `power` that `coarse_power` finds
-    slopes: np.ndarray | None = None  # (1 + axes, channels): a beam times each of these spans its neighbourhood
-
-    def __init__(self, channels: int) -> None:
-        self.channels = channels
-
-    def coarse_power(self, snapshots: np.ndarray) -> np.ndarray:
-        """(rows,) from (rows, channels)."""
-        return energies(snapshots)
-
-    def strongest(self, snapshots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best beam's energy (rows,) and unit response (rows, channels), for (rows, snapshots, channels)."""
-        _, sizes, vectors = np.linalg.svd(snapshots, full_matrices=False)
-        return sizes[:, 0] ** 2, vectors[:, 0]
-
-    def power(self, snapshots: np.ndarray) -> np.ndarray:
-        return energies(snapshots, 2) if snapshots.shape[1] == 1 else self.strongest(snapshots)[0]
-
-    def threshold(self, chance: float, doppler_bins: int = 0, snapshots: int = 1) -> float:
-        """What `power` exceeds with this chance in unit noise, at any of the Doppler frequencies."""
-        # Twice as many tries as bins, since a peak may lie between them.
-        return float(gammainccinv(self.channels * snapshots, chance / max(2 * doppler_bins, 1)))
-
-    def screen(self, threshold: float) -> float:
-        """The energy in all channels below which a beam need not be formed."""
-        return threshold
-
-    @property
-    def freedom(self) -> float:
-        """The most energy, in unit noise, that two snapshots of one target lose by having to share a beam."""
-        return float(gammainccinv(max(self.channels - 1, 1), 0.01))
-
-
-class SteeredBeams(Beams):
-    """The channels add in phase, for the directions of a sector."""
+    """The beams of a sector, behind a whitener (dimensions, channels)."""
 
     def __init__(self, sector: Sector, whitener: np.ndarray | None) -> None:
         steering = sector.grid_steering(sector.array)
         steering = steering if whitener is None else steering @ whitener.T
-        super().__init__(steering.shape[1])
+        self.channels = steering.shape[1]
         steering /= np.maximum(np.linalg.norm(steering, axis=1, keepdims=True), 1e-30)
         self._grid = np.ascontiguousarray(steering.conj().T, np.complex64)
-        self._extent, self.coarse_share = sector.extent, 1 - sector.grid_loss
+        self._extent = sector.extent
+        self._near = (2 * _NEAR, 0.0) if sector.axes == 1 else (math.pi * _NEAR, math.pi * _NEAR**2)
+        self.coarse_share = 1 - sector.grid_loss  # the least of `power` that `coarse_power` finds
+        # `slopes` is (1 + axes, channels): a beam times each of them spans its neighbourhood.
         self._fine, self.slopes = _neighbourhood(sector.centred or sector)
 
     def coarse_power(self, snapshots: np.ndarray) -> np.ndarray:
+        """(rows,) from (rows, channels)."""
         return np.abs(snapshots.astype(np.complex64, copy=False) @ self._grid).max(axis=1) ** 2
 
     def strongest(self, snapshots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best beam's energy (rows,) and unit response (rows, channels), for (rows, snapshots, channels)."""
         rows, count, _ = snapshots.shape
 
         def powers(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -108,16 +79,19 @@ class SteeredBeams(Beams):
     def power(self, snapshots: np.ndarray) -> np.ndarray:
         return self.strongest(snapshots)[0]
 
-    def threshold(self, chance: float, doppler_bins: int = 0, snapshots: int = 1) -> float:
-        single = _steered_threshold(chance, doppler_bins, *self._extent)
+    def threshold(self, chance: float, doppler_bins: int = 0, snapshots: int = 1, near: bool = False) -> float:
+        """What `power` exceeds with this chance in unit noise, at any Doppler frequency, anywhere or `near` a beam."""
+        single = _steered_threshold(chance, doppler_bins, *(min(self._near, self._extent) if near else self._extent))
         if snapshots == 1:
             return single
         # With more snapshots the field crosses its threshold about twice as often along each axis.
         return float(gammainccinv(snapshots, math.exp(-single) / 2 ** (1 + bool(self._extent[1]))))
 
     def screen(self, threshold: float) -> float:
+        """The energy in all channels below which a beam need not be formed."""
         return threshold + float(gammainccinv(self.channels - 1, 1 - _SCREENED_OUT))
 
     @property
     def freedom(self) -> float:
+        """The most energy, in unit noise, that two snapshots of one target lose by having to share a beam."""
         return float(gammainccinv(1.0 if self._extent[1] else 0.5, 0.01))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammaincinv
 
-from subbeam.frontend.range_doppler.beams import energies
+from subbeam.frontend.range_doppler.beams import Beams, energies
 
 NEIGHBOURS = 16
 FEWEST_NEIGHBOURS = 8
@@ -15,7 +15,7 @@ _SIGMAS = 3.0
 _EDGE_MARGIN = 1.15
 
 
-def raised(threshold: float, samples: np.ndarray) -> np.ndarray:
+def raised(threshold: np.ndarray | float, samples: np.ndarray) -> np.ndarray:
     """The cell-averaging threshold that keeps the chance exp(-threshold) when the noise comes from `samples`."""
     return samples * np.expm1(np.minimum(threshold / samples, 50.0))
 
@@ -52,6 +52,18 @@ def cell_noise(snapshots: np.ndarray, pulses: int, pooled: np.ndarray | None) ->
         return own, samples
     agrees = np.abs(np.log((own + 1e-300) / (pooled + 1e-300))) < _SIGMAS / np.sqrt(samples)
     return np.where(agrees, pooled, own), np.where(agrees, samples * NEIGHBOURS * _USEFUL_SHARE, samples)
+
+
+def beside_in_doppler(spectra: np.ndarray, noise: np.ndarray, beams: Beams) -> np.ndarray:
+    """(...,) as `ridges`, for a cell with no neighbours in range: the greater of the levels on a tone's two sides.
+
+    Args:
+        spectra: (..., 2, bins, channels) of what the tones left. Each bin's strongest beam may be another echo.
+    """
+    vectors, samples = spectra.reshape(-1, 1, beams.channels), spectra.shape[-2] * (beams.channels - 1)
+    rest = (energies(vectors, 2) - beams.power(vectors)).reshape(spectra.shape[:-1]) / (beams.channels - 1)
+    levels, scatter = np.median(rest, axis=-1).max(axis=-1), 1.2 / np.sqrt(samples)
+    return np.where(levels > noise * (1 + _SIGMAS * scatter), levels * (1 + 3 * scatter), 0.0)
 
 
 def ridges(spectra: np.ndarray, powers: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ def _directions(snapshots: np.ndarray, noise: float) -> np.ndarray:
 
 def _fitted_leak(own: np.ndarray, other: np.ndarray, noise: float, beams: Beams) -> complex:
     """The share of `other` in `own` that leaves one target there; 0 unless it clearly does."""
-    if beams.slopes is None or beams.channels < len(beams.slopes) + 2:
+    if beams.channels < len(beams.slopes) + 2:
         return 0j
     share = np.vdot(other, own) / max(energies(other, 2), 1e-300)
     for _ in range(_LEAK_ROUNDS):
@@ -61,12 +61,11 @@ class _Kept:
         self.owners = np.full(len(found), -1)  # the kept echo of which each is the peak, or part of the main lobe
 
     def apart(self, index: int) -> np.ndarray:
-        apart, cells = self._cells[index] - self._cells, self._samples.shape[1]
-        return (apart + cells // 2) % cells - cells // 2 if self._search.response.is_periodic else apart
+        return np.abs(self._cells[index] - self._cells)
 
     def leaks(self, index: int) -> tuple[np.ndarray, list[int]]:
         """The most amplitude that each kept echo can put into one, and the kept echoes whose main lobe it adjoins."""
-        apart = np.abs(self.apart(index))
+        apart = self.apart(index)
         gaps = np.abs((self._dopplers - self._dopplers[index] + 0.5) % 1 - 0.5) - self._half_widths
         alike = (gaps - self._half_widths[index] <= _SAME_DOPPLER_BINS / len(self._samples)) & (apart > 0)
         leaks = alike * self._amplitudes * self._search.response.envelope(apart, self._widths)
@@ -77,9 +76,7 @@ class _Kept:
         """`own` is the part of its snapshots that is no other echo's."""
         echo, response, cells = self.found[index], self._search.response, self._samples.shape[1]
         shares = [
-            complex(np.vdot(own, echo.taken_from(self._samples, cell % cells)) / energies(own, 2))
-            if 0 <= cell < cells or response.is_periodic
-            else 0j
+            complex(np.vdot(own, echo.taken_from(self._samples, cell)) / energies(own, 2)) if 0 <= cell < cells else 0j
             for cell in (echo.cell - 1, echo.cell + 1)
         ]
         echo.offset, self._widths[index] = response.locate(*shares)
@@ -93,10 +90,8 @@ class _Kept:
             if leaks[other] <= _HARMLESS_LEAK * math.sqrt(echo.noise_power):
                 return
             source = echo.taken_from(self._samples, self.found[other].cell)
-            share = self._search.response.leak(self.found[other].offset, int(self.apart(index)[other]))
-            if share is None:
-                share = _fitted_leak(echo.snapshots, source, echo.noise_power, self._search.beams)
-                share *= abs(share) * self._amplitudes[other] < 2 * _SIDELOBE_MARGIN * leaks[other]
+            share = _fitted_leak(echo.snapshots, source, echo.noise_power, self._search.beams)
+            share *= abs(share) * self._amplitudes[other] < 2 * _SIDELOBE_MARGIN * leaks[other]
             echo.snapshots = echo.snapshots - share * source
             echo.noise_power *= 1 + abs(share) ** 2
 
@@ -133,7 +128,7 @@ def _each_once(samples: np.ndarray, found: list[Echo], search: Search, joins: bo
             if (left := float(energies(rest, 2))) < -0.99 * claimed:
                 heapq.heappush(waiting, (-left, index))
                 continue
-            if joins and adjoining and abs(kept.apart(index)[adjoining[0]]) == 1 and left < (1 - _UNRELATED) * energy:
+            if joins and adjoining and kept.apart(index)[adjoining[0]] == 1 and left < (1 - _UNRELATED) * energy:
                 kept.owners[index] = adjoining[0]
                 found[adjoining[0]].joined.append(echo)
                 parts.append(index)

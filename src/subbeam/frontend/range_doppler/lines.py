@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 
 from subbeam.frontend.range_doppler import cfar
-from subbeam.frontend.range_doppler.beams import Beams, energies
+from subbeam.frontend.range_doppler.beams import NEAR_LIKENESS, Beams, energies
 from subbeam.frontend.range_doppler.search import Search
 
 # What is still left after so many is a continuous spectrum.
@@ -20,6 +20,9 @@ _MOST_LINES = 12
 _PADDING, _SCALLOPED = 2, 0.81
 # A frequency is not tried if less than this share of its tone lies outside what has been taken out.
 _LEAST_SHARE = 0.1
+# Of `further_alarm`. The rest is spent within a beam of the cell's first echo, where a neighbour is likeliest.
+_FAR_SHARE = 0.25
+_BESIDE_BINS = _PADDING * np.array([[-3, -2, -1], [1, 2, 3]])
 _REFINEMENTS, _LONGEST_STEP_BINS = 3, 0.25
 # Of a cell's power. Below it lies the rounding of complex64.
 _LEAST_NOISE = 1e-11
@@ -118,9 +121,11 @@ def find_lines(samples: np.ndarray, search: Search) -> Iterator[Lines]:
     removed, beams, dimensions = search.removed, search.beams, search.dimensions(pulses)
     bins = _PADDING * pulses
     shares = np.ones(bins) if removed is None else 1 - energies(_spectra(removed, 0))
-    sure, further = (beams.threshold(chance, pulses) for chance in (search.false_alarm, search.further_alarm))
+    sure = beams.threshold(search.false_alarm, pulses)
+    far = min(beams.threshold(_FAR_SHARE * search.further_alarm, pulses), sure)
+    near = min(beams.threshold((1 - _FAR_SHARE) * search.further_alarm, pulses, near=True), far)
     powers = energies(samples).sum(axis=0, dtype=float) / (dimensions * channels)
-    least = np.maximum(_LEAST_NOISE * powers, max(search.least_noise, 1e-36))
+    least = np.maximum(_LEAST_NOISE * powers, 1e-36)
     pooled = cfar.pooled_noise(powers, dimensions * channels) if count >= cfar.FEWEST_NEIGHBOURS else None
     if search.noise_power is not None:
         rough = np.full(count, search.noise_power)
@@ -138,7 +143,7 @@ def find_lines(samples: np.ndarray, search: Search) -> Iterator[Lines]:
     left, most_lines = np.repeat(shares[:, None], len(cells), axis=1), min(_MOST_LINES, max(dimensions // 2, 1))
 
     for lines in range(most_lines + 1):
-        threshold, rows = further if lines else sure, np.arange(len(cells))
+        threshold, rows = near if lines else sure, np.arange(len(cells))
         floors = np.maximum(np.maximum(noise, least), ridges)
         passes = np.zeros(len(cells), bool)
         if lines < most_lines:
@@ -155,10 +160,22 @@ def find_lines(samples: np.ndarray, search: Search) -> Iterator[Lines]:
             rest, spare = data - basis @ parts, (dimensions - lines - 1) * channels
             lower = np.minimum(noise[tried], energies(rest, 2) / spare) if spare else noise[tried]
             lower = np.where(is_own[tried], lower, noise[tried])
+            if pooled is None and pulses > _BESIDE_BINS.size:
+                at = np.rint(refitted * bins).astype(int) % bins
+                beside = _spectra(rest, 1)[
+                    rows[: len(tried), None, None, None], (at[..., None, None] + _BESIDE_BINS) % bins
+                ]
+                ridges[:, tried] = 0
+                ridges[at, tried[:, None]] = levels = cfar.beside_in_doppler(beside, lower[:, None], beams)
+                ridges[best, tried] = levels[:, -1]
             unrefined = spectra[best, tried] / np.sqrt(left[best, tried])[:, None]
-            power = beams.power(np.concatenate([parts[:, -1], unrefined])[:, None]).reshape(2, -1).max(axis=0)
+            found, responses = beams.strongest(np.concatenate([parts[:, -1], unrefined, parts[:, 0]])[:, None])
+            power, (new, _, first) = found.reshape(3, -1)[:2].max(axis=0), responses.reshape(3, len(tried), -1)
+            is_near = np.abs((new * first.conj()).sum(axis=1)) ** 2 > NEAR_LIKENESS
             ratio = power / np.maximum(np.maximum(lower, least[tried]), ridges[best, tried])
-            passes[tried] = kept = ratio > cfar.raised(threshold, measured_on[tried])
+            passes[tried] = kept = ratio > cfar.raised(
+                np.where(is_near, threshold, max(far, threshold)), measured_on[tried]
+            )
         for row in np.flatnonzero(~passes).tolist() if lines else ():
             at = np.rint(doppler[row] * bins).astype(int) % bins
             yield Lines(int(cells[row]), (doppler[row] + 0.5) % 1 - 0.5, is_sure[row], floors[at, row], residual[row])

@@ -13,15 +13,9 @@ _WIDEST_CELLS = 8.0
 class RangeResponse:
     """Of a receiver about which nothing is known. Its sidelobes are taken to be no worse than those of a sinc."""
 
-    is_periodic = False  # whether the last cell lies next to the first, as after a Fourier transform
-
     def envelope(self, apart: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """The most amplitude that shows `apart` cells from an echo's own, as a share of that there."""
         return 1 / np.maximum(2 * apart / widths - 1, 1.0)
-
-    def leak(self, offset: float, apart: int) -> complex | None:
-        """The exact share, for an echo `offset` from its cell's middle and a cell `apart` further on, if known."""
-        return None
 
     def locate(self, before: complex, after: complex) -> tuple[float, float]:
         """An echo's offset and its main lobe's width, in cells, from its shares in the cells on either side."""

@@ -15,7 +15,6 @@ class Search:
     further_alarm: float  # of one more in a cell that has an echo
     response: RangeResponse = field(default_factory=RangeResponse)
     noise_power: float | None = None  # in one sample; None: measured
-    least_noise: float = 0.0  # a floor under what is measured
     # (pulses, dimensions), orthonormal: waveforms that were taken out of the samples, such as those of clutter.
     removed: np.ndarray | None = None
 
