@@ -21,10 +21,10 @@ class Mended(NamedTuple):
 def mended(dwell: DwellBatch) -> Mended:
     """Of one dwell. A pulse that is bad in any cell is left out of all, up to half of them; then the cell is."""
     samples, told = dwell.samples[0], dwell.dwells.cell_labels.get("bad_pulses")
-    pulses, is_bad = len(samples), ~(energies(samples) < _LARGEST_ENERGY)
-    left_out = np.zeros(pulses, bool)
-    if not is_bad.any():
+    pulses, left_out = len(samples), np.zeros(len(samples), bool)
+    if dwell.removed is not None or energies(samples, 3) < _LARGEST_ENERGY:
         return Mended(samples, left_out, told)
+    is_bad = ~(energies(samples) < _LARGEST_ENERGY)
     spoilt = is_bad[:, is_bad.sum(axis=0) <= pulses // 2].sum(axis=1)
     left_out[np.argsort(-spoilt, kind="stable")[: min(np.count_nonzero(spoilt), pulses // 2)]] = True
     unusable = left_out[:, None] | is_bad[~left_out].any(axis=0)

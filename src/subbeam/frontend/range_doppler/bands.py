@@ -1,5 +1,7 @@
 """Groups the tones of a cell into echoes. One that changes within the dwell needs several tones."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import gammainccinv
 
@@ -31,8 +33,6 @@ def _components(linked: np.ndarray) -> list[np.ndarray]:
 
 def _weights(waves: np.ndarray, own: np.ndarray, removed: np.ndarray | None, is_broad: bool = False) -> np.ndarray:
     """(pulses, snapshots), orthonormal: the span of the `own` tones, or of everything, with nulls on the rest."""
-    if removed is None and waves.shape[1] == 1 and not is_broad:
-        return waves
     nulled = waves[:, ~own] if removed is None else np.hstack([removed, waves[:, ~own]])
     basis = np.linalg.qr(np.hstack([nulled, waves[:, own]]), "complete" if is_broad else "reduced")[0]
     return basis[:, nulled.shape[1] :]
@@ -63,21 +63,47 @@ def _same_direction(snapshots: list[np.ndarray], noise: float, beams: Beams) -> 
     return same
 
 
-def _in_continuum(snapshots: list[np.ndarray], lines: Lines, spare: int) -> np.ndarray:
-    """(groups,): whether what the tones left comes from the same direction as each, and is nearly as strong."""
-    strongest = np.array([own[energies(own).argmax()] for own in snapshots])
-    levels = energies(strongest.conj() @ lines.residual.T) / np.maximum(energies(strongest), 1e-300)
-    stands_out = levels > gammainccinv(max(spare, 1), _CONTINUUM_CHANCE) * lines.noise.max()
-    return stands_out & (np.array([energies(own).mean() for own in snapshots]) * spare < _CONTINUUM_PEAK * levels.max())
+def _in_continuum(strongest: np.ndarray, powers: np.ndarray, lines: Lines, spare: int) -> np.ndarray:
+    """Whether what the tones left comes from the same direction as each group of them, and is nearly as strong.
+
+    Args:
+        strongest: (..., groups, channels), a snapshot of each group.
+        powers: (..., groups), the mean energy of its snapshots.
+    """
+    levels = energies(strongest.conj() @ lines.residual.swapaxes(-1, -2)) / np.maximum(energies(strongest), 1e-300)
+    stands_out = levels > gammainccinv(max(spare, 1), _CONTINUUM_CHANCE) * lines.noise.max(axis=-1, keepdims=True)
+    return stands_out & (powers * spare < _CONTINUUM_PEAK * levels.max(axis=-1, keepdims=True))
 
 
-def echoes_of(lines: Lines, samples: np.ndarray, search: Search) -> list[Echo]:
-    """`samples` is the cell's (pulses, channels)."""
+def echoes_of(lines: Lines, samples: np.ndarray, search: Search) -> Iterator[Echo]:
+    """`samples` is (pulses, cells, channels). The usual cell, with one clean tone, takes a short cut."""
+    is_plain = np.zeros(len(lines.cell), bool)
+    if lines.doppler.shape[1] == 1:
+        snapshots = lines.basis.conj().swapaxes(1, 2) @ samples[:, lines.cell].swapaxes(0, 1)
+        is_plain = ~_in_continuum(snapshots, energies(snapshots), lines, search.dimensions(len(samples)) - 1)[:, 0]
+    for row, cell in enumerate(lines.cell.tolist()):
+        if is_plain[row]:
+            yield Echo(
+                cell=cell,
+                snapshots=snapshots[row],
+                weights=lines.basis[row],
+                noise_power=lines.noise.item(row),
+                doppler=lines.doppler.item(row),
+                half_width=0.0,
+            )
+        else:
+            yield from _grouped(lines.singly(row), samples[:, cell], search)
+
+
+def _grouped(lines: Lines, samples: np.ndarray, search: Search) -> list[Echo]:
     pulses, removed = len(samples), search.removed
     waves, gaps = tones(lines.doppler, pulses), _apart(lines.doppler, lines.doppler) * pulses
     groups = _components(gaps < _ONE_ECHO_BINS)
     snapshots = [_weights(waves, own, removed).conj().T @ samples for own in groups]
-    broad = _in_continuum(snapshots, lines, search.dimensions(pulses) - len(gaps))
+    strongest = np.array([own[energies(own).argmax()] for own in snapshots])
+    broad = _in_continuum(
+        strongest, np.array([energies(own).mean() for own in snapshots]), lines, search.dimensions(pulses) - len(gaps)
+    )
     if len(groups) > 1:
         members = np.array(groups)
         same = _same_direction(snapshots, lines.noise.max(), search.beams)
@@ -96,7 +122,7 @@ def echoes_of(lines: Lines, samples: np.ndarray, search: Search) -> list[Echo]:
             middle = np.angle([np.vdot(waveform[:-1], waveform[1:])]) / (2 * np.pi)
         echoes.append(
             Echo(
-                cell=lines.cell,
+                cell=int(lines.cell),
                 snapshots=taken,
                 weights=weights,
                 noise_power=float(lines.noise[own].mean()),

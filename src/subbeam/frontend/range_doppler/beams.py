@@ -18,6 +18,8 @@ _NEAR, NEAR_LIKENESS = 1.3, 0.15
 
 def energies(snapshots: np.ndarray, axes: int = 1) -> np.ndarray:
     """The sum of |z|^2 over the last `axes` axes."""
+    if axes == snapshots.ndim:
+        return np.vdot(snapshots, snapshots).real
     shape = snapshots.shape[: snapshots.ndim - axes]
     flat = np.ascontiguousarray(snapshots).reshape(*shape, math.prod(snapshots.shape[len(shape) :]))
     floats = flat.view(snapshots.real.dtype)
@@ -62,7 +64,7 @@ class Beams:
 
     def coarse_power(self, snapshots: np.ndarray) -> np.ndarray:
         """(rows,) from (rows, channels)."""
-        return np.abs(snapshots.astype(np.complex64, copy=False) @ self._grid).max(axis=1) ** 2
+        return np.abs(snapshots.astype(np.complex64, copy=False) @ self._grid).max(axis=1, initial=0) ** 2
 
     def strongest(self, snapshots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best beam's energy (rows,) and unit response (rows, channels), for (rows, snapshots, channels)."""

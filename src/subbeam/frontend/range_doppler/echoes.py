@@ -6,6 +6,7 @@ envelope. Whatever differs in one of the three is another echo.
 
 import heapq
 import math
+from functools import cache
 
 import numpy as np
 
@@ -54,23 +55,28 @@ class _Kept:
 
     def __init__(self, samples: np.ndarray, found: list[Echo], search: Search) -> None:
         self._samples, self._search, self.found = samples, search, found
-        self._cells, self._dopplers, self._half_widths = (
+        self._cells, dopplers, half_widths = (
             np.array([getattr(echo, key) for echo in found]) for key in ("cell", "doppler", "half_width")
         )
+
+        @cache
+        def alike(index: int) -> tuple[np.ndarray, np.ndarray]:
+            """Those in other cells with the same Doppler, and how many cells away."""
+            gaps = np.abs((dopplers - (dopplers[index] - 0.5)) % 1 - 0.5) - half_widths
+            others = np.flatnonzero(gaps <= _SAME_DOPPLER_BINS / len(samples) + half_widths[index])
+            apart = np.abs(self._cells[others] - self._cells[index])
+            return others[apart > 0], apart[apart > 0]
+
+        self._alike = alike
         self._amplitudes, self._widths = np.zeros(len(found)), np.ones(len(found))  # 0 for one that is not kept
         self.owners = np.full(len(found), -1)  # the kept echo of which each is the peak, or part of the main lobe
 
-    def apart(self, index: int) -> np.ndarray:
-        return np.abs(self._cells[index] - self._cells)
-
     def leaks(self, index: int) -> tuple[np.ndarray, list[int]]:
         """The most amplitude that each kept echo can put into one, and the kept echoes whose main lobe it adjoins."""
-        apart = self.apart(index)
-        gaps = np.abs((self._dopplers - self._dopplers[index] + 0.5) % 1 - 0.5) - self._half_widths
-        alike = (gaps - self._half_widths[index] <= _SAME_DOPPLER_BINS / len(self._samples)) & (apart > 0)
-        leaks = alike * self._amplitudes * self._search.response.envelope(apart, self._widths)
-        adjoining = self.owners[alike & (apart == 1) & (self.owners >= 0)].tolist()
-        return leaks, sorted(adjoining, key=apart.__getitem__)
+        (others, apart), leaks = self._alike(index), np.zeros(len(self.found))
+        leaks[others] = self._amplitudes[others] * self._search.response.envelope(apart, self._widths[others])
+        adjoining = [owner for owner in self.owners[others[apart == 1]].tolist() if owner >= 0]
+        return leaks, sorted(adjoining, key=lambda owner: abs(self.found[owner].cell - self.found[index].cell))
 
     def keep(self, index: int, own: np.ndarray) -> None:
         """`own` is the part of its snapshots that is no other echo's."""
@@ -128,7 +134,12 @@ def _each_once(samples: np.ndarray, found: list[Echo], search: Search, joins: bo
             if (left := float(energies(rest, 2))) < -0.99 * claimed:
                 heapq.heappush(waiting, (-left, index))
                 continue
-            if joins and adjoining and kept.apart(index)[adjoining[0]] == 1 and left < (1 - _UNRELATED) * energy:
+            if (
+                joins
+                and adjoining
+                and abs(found[adjoining[0]].cell - echo.cell) == 1
+                and left < (1 - _UNRELATED) * energy
+            ):
                 kept.owners[index] = adjoining[0]
                 found[adjoining[0]].joined.append(echo)
                 parts.append(index)
@@ -148,7 +159,7 @@ def find_echoes(samples: np.ndarray, search: Search) -> list[Echo]:
     Args:
         samples: (pulses, cells, channels) complex64, finite and of ordinary size, with like noise in each channel.
     """
-    found = [echo for lines in find_lines(samples, search) for echo in echoes_of(lines, samples[:, lines.cell], search)]
+    found = [echo for lines in find_lines(samples, search) for echo in echoes_of(lines, samples, search)]
     return _each_once(samples, found, search, joins=True)
 
 

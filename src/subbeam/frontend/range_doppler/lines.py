@@ -20,6 +20,7 @@ _MOST_LINES = 12
 _PADDING, _SCALLOPED = 2, 0.81
 # A frequency is not tried if less than this share of its tone lies outside what has been taken out.
 _LEAST_SHARE = 0.1
+_NEAR_PEAK = 0.9  # noise in the other beams may shift the peak of the channels' summed power
 # Of `further_alarm`. The rest is spent within a beam of the cell's first echo, where a neighbour is likeliest.
 _FAR_SHARE = 0.25
 _BESIDE_BINS = _PADDING * np.array([[-3, -2, -1], [1, 2, 3]])
@@ -31,13 +32,17 @@ _CHUNK_SAMPLES = 1 << 16  # so that a chunk's spectra stay in the processor's ca
 
 
 class Lines(NamedTuple):
-    """The tones of one cell."""
+    """Of cells that have equally many tones. Each array has the cells first, unless they were taken `singly`."""
 
-    cell: int
+    cell: np.ndarray
     doppler: np.ndarray  # (lines,) cycles a pulse
     is_sure: np.ndarray  # (lines,) whether each passed the test for an empty cell
     noise: np.ndarray  # (lines,) the power in one sample, at each frequency
+    basis: np.ndarray  # (pulses, lines), orthonormal, that spans the tones
     residual: np.ndarray  # (pulses, channels)
+
+    def singly(self, row: int) -> "Lines":
+        return Lines(*(column[row] for column in self))
 
 
 def tones(doppler: np.ndarray, pulses: int) -> np.ndarray:
@@ -85,8 +90,9 @@ def _refined(samples: np.ndarray, doppler: np.ndarray, removed: np.ndarray | Non
 def _tested(spectra: np.ndarray, powers: np.ndarray, noise: np.ndarray, beams: Beams, threshold: float) -> np.ndarray:
     """(bins, cells): the strongest beam of the grid over `noise`, where a tone nearby could pass `threshold`; or 0."""
     least = _SCALLOPED * threshold
-    is_peak = (powers >= np.roll(powers, 1, axis=0) * 0.9) & (powers >= np.roll(powers, -1, axis=0) * 0.9)
-    chosen = np.nonzero(is_peak & (powers > beams.screen(least) * noise))
+    at, cells = np.nonzero(powers > beams.screen(least) * noise)
+    is_peak = powers[at, cells] >= _NEAR_PEAK * np.maximum(powers[at - 1, cells], powers[(at + 1) % len(powers), cells])
+    chosen = at[is_peak], cells[is_peak]
     ratios = np.zeros(powers.shape)
     ratios[chosen] = beams.coarse_power(spectra[chosen]) / noise[chosen]
     return np.where(ratios > least * beams.coarse_share, ratios, 0.0)
@@ -134,7 +140,7 @@ def find_lines(samples: np.ndarray, search: Search) -> Iterator[Lines]:
     cells, ridges = _screened(samples, np.maximum(rough, least).astype(np.float32), shares, search, sure)
     if not len(cells):
         return
-    chosen = residual = samples[:, cells].transpose(1, 0, 2).astype(complex)
+    chosen = residual = spanning = samples[:, cells].transpose(1, 0, 2).astype(complex)
     noise, measured_on = rough[cells], np.full(len(cells), 1e9)
     if search.noise_power is None:
         noise, measured_on = cfar.cell_noise(chosen, dimensions, None if pooled is None else pooled[cells])
@@ -147,7 +153,7 @@ def find_lines(samples: np.ndarray, search: Search) -> Iterator[Lines]:
         floors = np.maximum(np.maximum(noise, least), ridges)
         passes = np.zeros(len(cells), bool)
         if lines < most_lines:
-            spectra = _spectra(residual, 1).swapaxes(0, 1)
+            spectra = _spectra(residual.swapaxes(0, 1).astype(np.complex64, order="C"), 0)
             # The tone that is sought is itself in a cell's own noise, which may so be a little too high.
             ratios = _tested(spectra, energies(spectra), floors * _noise_gains(left), beams, 0.9 * threshold)
             best = ratios.argmax(axis=0)
@@ -176,14 +182,15 @@ def find_lines(samples: np.ndarray, search: Search) -> Iterator[Lines]:
             passes[tried] = kept = ratio > cfar.raised(
                 np.where(is_near, threshold, max(far, threshold)), measured_on[tried]
             )
-        for row in np.flatnonzero(~passes).tolist() if lines else ():
-            at = np.rint(doppler[row] * bins).astype(int) % bins
-            yield Lines(int(cells[row]), (doppler[row] + 0.5) % 1 - 0.5, is_sure[row], floors[at, row], residual[row])
+        if lines and len(done := np.flatnonzero(~passes)):
+            at = np.rint(doppler[done] * bins).astype(int) % bins
+            signed = (doppler[done] + 0.5) % 1 - 0.5
+            yield Lines(cells[done], signed, is_sure[done], floors[at, done[:, None]], spanning[done], residual[done])
         if not passes.any():
             return
         is_sure = np.column_stack([is_sure[passes], (ratio > cfar.raised(sure, measured_on[tried]))[kept]])
-        doppler, residual, noise = refitted[kept], rest[kept], lower[kept]
-        left = shares[:, None] - energies(_spectra(basis[kept], 1)).T
+        doppler, spanning, residual, noise = refitted[kept], basis[kept], rest[kept], lower[kept]
+        left = shares[:, None] - energies(_spectra(spanning, 1)).T
         cells, chosen, least, is_own, measured_on = (
             column[passes] for column in (cells, chosen, least, is_own, measured_on)
         )
