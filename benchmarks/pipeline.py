@@ -58,7 +58,7 @@ def replay(short, folder):
     return [
         Row("run, replaying one cell with every report published", f"{ours:,.0f} pulses/s", "1,000,000", ours >= 1e6),
         Row("  over one-thread resolve", f"{ours / alone:.2f} of {alone:,.0f}", "0.7", ours >= 0.7 * alone),
-        Row("  over the bare relay", f"{ours / relay:.2f} of {relay:,.0f}", "0.2", ours >= 0.2 * relay),
+        Row("  over the bare relay", f"{ours / relay:.2f} of {relay:,.0f}", "0.3", ours >= 0.3 * relay),
     ]
 
 
@@ -87,10 +87,10 @@ def delay(short, folder):
         Row(
             f"Delay at 10,000 pulses/s, {name}",
             f"{ours:.2f} ms, {ours / floor:.1f} times the bare relay's {floor:.2f}",
-            "3 times",
-            ours <= 3 * floor,
+            f"{most} times",
+            ours <= most * floor,
         )
-        for name, ours, floor in zip(("median", "99th percentile"), delays, floors, strict=True)
+        for name, most, ours, floor in zip(("median", "99th percentile"), (2, 3), delays, floors, strict=True)
     ]
 
 
@@ -137,14 +137,49 @@ def _help_s():
 
 
 def start_up(short, folder):
-    repeats = range(1 if short else 5)
-    waits = [
-        ("subbeam --help", np.median([_help_s() for _ in repeats]), 0.5),
-        ("First report of run, with cached kernels", np.median([_first_report_s() for _ in repeats]), 3),
-    ]
+    """With SUBBEAM_EARLIER, the `src` folder of another version, it also gives the ratios to that."""
+    repeats, earlier = range(1 if short else 5), os.environ.get("SUBBEAM_EARLIER")
+    help_s = np.median([_help_s() for _ in repeats])
+    rows = [Row("subbeam --help", f"{help_s:.2f} s", "0.5 s", help_s < 0.5)]
+    versions = [{**os.environ}, *([{**os.environ, "PYTHONPATH": earlier}] if earlier else [])]
     if not short:
-        waits.append(("  without", _first_report_s(env={**os.environ, "NUMBA_CACHE_DIR": str(folder)}), 45))
-    return [Row(what, f"{wait_s:.2f} s", f"{most_s} s", wait_s < most_s) for what, wait_s, most_s in waits]
+        for number, environment in enumerate(versions):
+            environment.update(NUMBA_CACHE_DIR=str(folder / str(number)))
+            environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    cold_s = [] if short else [_first_report_s(env=environment) for environment in versions]
+    warm_s = np.median([[_first_report_s(env=environment) for environment in versions] for _ in repeats], axis=0)
+    for what, waits_s, most in (("First report of run, with cached kernels", warm_s, 0.6), ("  without", cold_s, 0.8)):
+        if len(waits_s) == 2:
+            ratio = waits_s[0] / waits_s[1]
+            rows.append(Row(what, f"{waits_s[0]:.2f} s, {ratio:.2f} of {waits_s[1]:.2f}", str(most), ratio <= most))
+        elif len(waits_s):
+            rows.append(Row(what, f"{waits_s[0]:.2f} s"))
+    return rows
+
+
+def restart(short, folder):
+    """From killing a stage to the first report on a pulse that was sent afterwards."""
+    samples, waits_s, reported, sent = _pairs(DWELL), [], [-1], 0
+
+    def wait_for_fresh_report():
+        nonlocal sent
+        start = sent
+        while reported[-1] < start:
+            radar.send(samples, sent)
+            sent += DWELL
+            time.sleep(0.005)
+            tap.read(0)
+
+    with Radar() as radar, pipeline(radar.endpoint) as (run, tap):
+        tap.on_message = lambda first_pulse, _: reported.append(first_pulse)
+        wait_for_fresh_report()
+        for stage in ("source", "beamformer", "tracker", "tester"):
+            run.stage(stage).kill()
+            began_s = time.perf_counter()
+            wait_for_fresh_report()
+            waits_s.append(time.perf_counter() - began_s)
+    measured = ", ".join(f"{wait_s:.2f}" for wait_s in waits_s) + " s"
+    return [Row("Reports resume after killing each stage in turn", measured, "1 s", max(waits_s) < 1)]
 
 
 def long_replay(short, folder):
@@ -163,7 +198,7 @@ def long_replay(short, folder):
     return [Row(f"A {size / 1e9:g} GB replay", measured, "400 MB, flat", max(halves) < min(400, 1.1 * halves[0]))]
 
 
-PARTS = {part.__name__: part for part in (replay, delay, live_elra, start_up, long_replay)}
+PARTS = {part.__name__: part for part in (replay, delay, live_elra, start_up, restart, long_replay)}
 
 
 def measure(short: bool, parts=PARTS) -> list[Row]:

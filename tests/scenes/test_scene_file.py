@@ -61,3 +61,9 @@ def test_an_impedance_matrix_is_found_beside_the_scene(tmp_path, name):
     (tmp_path / "z.csv").write_text("73+42i,-12-30i\n-11-29i,70+40i\n")
     scene = simulator(tmp_path, f"array = 'elan-2l'\n[receiver]\nimpedance_ohm = '{name}'").scene
     assert np.array_equal(scene.receiver.impedance_ohm, matrix)
+
+
+def test_a_scene_file_far_longer_than_anyone_types_is_refused_unread(tmp_path):
+    (path := tmp_path / "many.toml").write_text("[[targets]]\nu = 0.1\n" * 200_000)
+    with pytest.raises(InputError, match="over 1 MiB"):
+        load_scene(str(path))

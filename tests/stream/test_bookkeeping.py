@@ -2,20 +2,28 @@
 
 import sys
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from running import wait_for
+from running import pair, wait_for
 
-from subbeam import InputError
+from subbeam import Array, InputError
 from subbeam.core.blocks import PulseBlock
+from subbeam.core.settings import Settings
 from subbeam.feeds.sequencer import Sequencer
+from subbeam.frontend.step import Step
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
+from subbeam.stream.job import Job, Setup
 from subbeam.stream.links.backlog import Backlog
+from subbeam.stream.links.runner import Item
 from subbeam.stream.supervision import supervisor
+from subbeam.stream.supervision.metrics import samples
 from subbeam.stream.supervision.standby import spawn
+from subbeam.stream.supervision.steps import BeamformerStep, make_stage
 from subbeam.stream.supervision.supervisor import Child, GaveUp
+from subbeam.stream.wire.messages import Progress
 
 
 def numbered(start, stop):
@@ -48,6 +56,61 @@ def test_a_limit_on_dwells_cuts_the_stream_at_the_same_pulse(block_pulses):
         block for at in range(5, 600, block_pulses) for block, _ in sequencer.push(numbered(at, at + block_pulses))
     ]
     assert (sum(len(block.samples) for block in blocks), blocks[-1].end) == (60, True)
+
+
+@pytest.mark.parametrize(
+    ("starts", "streams", "missing", "wild"),
+    [
+        ([0, 2**62, 10, 20], [""] * 3, 0, 1),
+        ([0, 2**62, 20, 30], [""] * 3, 10, 1),  # the wild block was the second
+        ([0, 10**6, 10**6 + 10], [""] * 3, 10**6 - 10, 0),
+        ([0, 10**6, 2 * 10**6], [""] * 3, 2 * 10**6 - 20, 0),
+        ([0, 10, 2**50], [""] * 2, 0, 1),
+        ([0, 2**50, 2**50 + 10], ["", "~2", "~2"], 0, 0),
+    ],
+)
+def test_a_long_gap_is_believed_unless_the_next_block_goes_back(starts, streams, missing, wild):
+    sequencer = Sequencer(lambda _: 10, faults := Faults())
+    passed = [each for at in starts for each in sequencer.push(replace(numbered(0, 10), first_pulse=at))]
+    passed += sequencer.close(ended=True)
+    assert [block.stream for block, _ in passed if len(block.samples)] == streams
+    assert (passed[-1][1].missing, faults.counters["messages_wild"]) == (missing, wild)
+
+
+def test_a_stream_that_is_played_again_gets_another_name_even_from_another_process():
+    saved, names = None, []
+    for _ in range(3):
+        sequencer = Sequencer(lambda _: 10, Faults(), saved=saved)
+        names += [block.stream for block, _ in sequencer.push(replace(numbered(0, 10), stream="a", end=True))]
+        saved = sequencer.to_save()
+    assert names == ["a", "a~2", "a~3"]
+
+
+def test_what_the_front_end_learned_reaches_the_metrics_and_the_next_process(tmp_path, monkeypatch):
+    class Learner(Step):
+        dwells = 0
+        is_wanted = classmethod(lambda *_: True)
+
+        def __call__(self, batch):
+            self.dwells += len(batch.samples)
+            self.findings.status["calibration"] = {"state": "learning", "gains_db": [0.0, self.dwells]}
+            return [batch]
+
+        def to_save(self):
+            return self.dwells
+
+        def restore(self, saved):
+            self.dwells = saved
+
+    monkeypatch.setattr("subbeam.frontend.chain._STEPS", (Learner,))
+    for settings, dwells in [(Settings(), 5), (Settings(), 10), (Settings(alpha=0.01), 5)]:
+        setup = Setup(array=Array.named("elan-21l"), settings=settings)
+        job = Job(stage="beamformer", setup=setup, output="", state=str(tmp_path / "state"))
+        step = BeamformerStep(job, make_stage(job))
+        step(Item(PulseBlock(samples=pair(100)), Progress()))
+        told = [(name, labels, value) for _, name, _, labels, value in samples(step.beat())]
+        assert ("receiver_calibration_gains_db", {"channel": "1"}, dwells) in told
+        assert ("receiver_calibration_state", {"state": "learning"}, 1) in told
 
 
 def test_a_checkpoint_spoilt_in_writing_falls_back_to_the_one_before(tmp_path):

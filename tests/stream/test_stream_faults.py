@@ -107,6 +107,20 @@ def test_a_feed_for_another_array_is_refused_with_its_cure(bench):
 
 
 @pytest.mark.slow
+def test_a_dwell_too_large_to_hold_is_refused_at_its_first_pulse(bench):
+    rig = bench(dwell=1_000_000)
+    rig.radar.send(pair(1, 100), end=True)
+    with pytest.raises(InputError, match=r"15.6 GiB.*Shorten the dwell"):
+        rig.finish()
+
+
+def test_a_feeds_flags_reach_just_the_dwells_that_hold_its_pulses(bench):
+    samples, rig = pair(80), bench()
+    for start, stop, flags in [(0, 30, []), (30, 45, ["clipping", "unknown"]), (45, 80, [])]:
+        rig.radar.send(samples[start:stop], start, flags=flags, end=stop == 80)
+    assert spans(rig.finish()[0]) == [(0, 20), (20, 20, "clipping"), (40, 20, "clipping"), (60, 20)]
+
+
 def test_a_silent_feed_is_unhealthy_until_it_speaks_again(bench):
     rig = bench(limits=Limits(silence_s=0.3, max_delay_s=1000))
     rig.until(lambda: any("No pulses" in problem for problem in rig.listener.status["problems"]))

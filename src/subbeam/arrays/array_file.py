@@ -19,7 +19,7 @@ from subbeam.arrays.mounting import Mounting
 from subbeam.arrays.positions import Points, as_points, read_points, ring, stated_unit
 from subbeam.core.checks import POSITIVE, whole
 from subbeam.core.errors import InputError, unknown_name
-from subbeam.core.limits import MOST_CHANNELS, check_version
+from subbeam.core.limits import MOST_CHANNELS, MOST_HEADER_BYTES, check_version
 from subbeam.core.read_options import hertz, metres, sign
 from subbeam.storage.containers import LISTERS, container_format, short_name
 from subbeam.storage.files import PathLike, existing_file, replacing, split_variable
@@ -226,7 +226,7 @@ def _array_table(path: Path) -> dict[str, Any] | None:
     # Parsing takes seconds for each megabyte.
     if (listed := _POSITIONS_LIST.search(content)) and listed[0].count(",") > 8 * MOST_CHANNELS:
         raise InputError(f"{path} lists far more positions than the limit of {MOST_CHANNELS:,} channels.")
-    return read_toml(path)
+    return read_toml(path, MOST_HEADER_BYTES)  # a calibration may hold a whole matrix
 
 
 def states_sign(name_or_path: str) -> bool:

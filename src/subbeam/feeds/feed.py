@@ -7,11 +7,14 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.chosen_array import adjusted, given_array
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError
+from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import ReadOptions
 from subbeam.recordings.sigmf.writing import SigmfWriter
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import Limits
 from subbeam.stream.faults import Faults
+
+_MOST_DWELL_BYTES = 4 << 30  # what a link between stages carries
 
 
 class WrongFeed(InputError):
@@ -101,6 +104,15 @@ class Feed(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+
+def check_dwell(pulses: int, cells: int, channels: int) -> None:
+    """A dwell is held until it is whole, so one that cannot fit must be refused at its first pulse."""
+    if (size_bytes := pulses * cells * channels * SAMPLE_BYTES) > _MOST_DWELL_BYTES:
+        raise WrongFeed(
+            f"A dwell of {pulses:,} pulses in {cells:,} cells takes {size_bytes / 2**30:,.1f} GiB, and the limit is "
+            f"{_MOST_DWELL_BYTES >> 30} GiB. Shorten the dwell."
+        )
 
 
 class WrongChannels(WrongFeed):

@@ -9,7 +9,7 @@ from typing import Any
 
 from subbeam.core.blocks import PulseBlock, with_fields
 from subbeam.core.errors import InputError, log
-from subbeam.feeds.feed import Feed, WrongFeed, check_fit
+from subbeam.feeds.feed import Feed, WrongFeed, check_dwell, check_fit
 from subbeam.feeds.sequencer import Sequencer
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
@@ -200,6 +200,7 @@ class FeedIntake(_Intake):
     def _read(self, block: PulseBlock) -> None:
         try:
             check_fit(block, self._job.setup.array)
+            check_dwell(self._job.setup.dwell_pulses(block.pulse_rate_hz), *block.samples.shape[1:])
         except WrongFeed as error:
             self._refuse(error, final=block.end)
             return

@@ -17,6 +17,7 @@ from subbeam.core.errors import InputError, log
 from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import ReadOptions
 from subbeam.feeds.direct import SourceOrFeed
+from subbeam.feeds.feed import check_dwell
 from subbeam.feeds.intake import FeedIntake, ReplayIntake, Resume
 from subbeam.feeds.schemes import feed_for, names_feed
 from subbeam.recordings.opening import open_recording, required_array
@@ -113,6 +114,7 @@ class _Live(Origin):
 
 class _Replay(Origin):
     cells: int
+    _pass_pulses: int | None  # of one pass
     true_paths: list[dict[str, Any]] | None = None  # as the status tells them
 
     def _set_pace(self, pulse_rate_hz: float | None, usual_speed: float) -> None:
@@ -141,6 +143,7 @@ class _Replay(Origin):
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
         dwell = job.setup.dwell_pulses(self.pulse_rate_hz)
+        check_dwell(min(dwell, self._pass_pulses or dwell), self.cells, self.array.channels)
         return ReplayIntake(job, faults, lambda resume: self._blocks(dwell, resume), self.pulses_per_s, self.true_paths)
 
 
@@ -155,6 +158,7 @@ class _Scene(_Replay):
             self._simulator = Simulator(scene, array)
         self.array, self.title, self.description = self._simulator.array, Path(name).stem, scene.description
         self.settings, self.cells, self.pulses = scene.settings, scene.cells, None if request.loop else scene.pulses
+        self._pass_pulses = scene.pulses
         self._set_pace(scene.pulse_rate_hz, usual_speed=1.0)
         self.true_paths = true_paths(self._simulator)
         self.truth = truth_of_paths(self.true_paths)
@@ -181,6 +185,7 @@ class _File(_Replay):
         self.dwell, self.pulses = recording.dwell, None if request.loop else recording.pulses
         self.settings = {"noise_power": recording.noise_power, "dwell_s": recording.dwell_s}
         self.notes, recording.notes[:] = recording.notes[:], []
+        self._pass_pulses = recording.pulses
         self._set_pace(recording.pulse_rate_hz, usual_speed=math.inf)
         self.truth = truth = truth_of_columns(recording.truth)
         if truth is not None and "path_u" not in recording.truth:

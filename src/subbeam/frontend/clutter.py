@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads its slow parts only on use
 
 from subbeam.arrays.array import Array
 from subbeam.core.blocks import DwellBatch

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads its slow parts only on use
 
 from subbeam.arrays.array import Array
 from subbeam.core.blocks import DwellBatch, PulseBlock

@@ -10,6 +10,7 @@ from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_HEADER_BYTES
 from subbeam.storage.files import PathLike, reading
 
+_MOST_TYPED_BYTES = 1 << 20  # far more than anyone types, and a second's work to parse
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,10 +49,10 @@ def decode(content: bytes, where: object, code_page: str = "cp1252") -> str:
     return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text  # pasted from Markdown
 
 
-def _read_bytes(path: PathLike) -> bytes:
+def _read_bytes(path: PathLike, most_bytes: int = MOST_HEADER_BYTES) -> bytes:
     with reading(path) as file:
-        if file.seek(0, 2) > MOST_HEADER_BYTES:
-            raise InputError(f"{path} is over {MOST_HEADER_BYTES >> 20} MiB, the limit for text. Is it the right file?")
+        if file.seek(0, 2) > most_bytes:
+            raise InputError(f"{path} is over {most_bytes >> 20} MiB, the limit for such text. Is it the right file?")
         file.seek(0)
         return file.read()
 
@@ -113,9 +114,9 @@ def _decodes(content: bytes, encoding: str) -> bool:
     return True
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
+def read_toml(path: PathLike, most_bytes: int = _MOST_TYPED_BYTES) -> dict[str, Any]:
     """A TOML file's table, with every key in lower case and with underscores."""
-    content = _read_bytes(path)
+    content = _read_bytes(path, most_bytes)
     try:
         return parse_toml(decode(content, path), path)
     except InputError as error:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads its slow parts only on use
 
 from subbeam.frontend.range_doppler import cfar
 from subbeam.frontend.range_doppler.beams import NEAR_LIKENESS, Beams, energies
