@@ -24,7 +24,7 @@ import subbeam
 ARRAY = subbeam.Array.named("elan-21l")
 DWELL, DWELLS, CELLS, BLOCK_PULSES = 20, 500, 4, 500
 STAGES = ["source", *(f"{stage} {shard}" for shard in (0, 1) for stage in ("beamformer", "tracker", "tester"))]
-FAULTS = ("kill", "pause", "kill", "pause", "restart", "gap", "bad messages", "cleaning")
+FAULTS = ("restart", "cleaning", "kill", "pause", "bad messages", "kill", "pause", "gap")
 MOST_GROWTH_MB = 60
 
 
@@ -65,10 +65,9 @@ class Trial:
             return self.stages.running[name].popen
         entries = {f"{each['stage']} {each['shard']}": each for each in self.listener.status["stages"]}
         pid = entries[name if " " in name else f"{name} 0"]["pid"]
-        family = {each.pid: each for each in (self.run.popen, *self.run.popen.children())}
-        if pid not in family:  # the status is behind
+        if self.run.popen.pid not in (pid, (process := psutil.Process(pid)).ppid()):  # the status is behind
             raise psutil.NoSuchProcess(pid)
-        return family[pid]
+        return process
 
     def send(self, **more):
         block = self.samples[self.next_pulse % len(self.samples) :][:BLOCK_PULSES]
@@ -83,7 +82,7 @@ class Trial:
         rng, now_s = self.rng, time.monotonic()
         name = str(rng.choice([*STAGES, *["collector"] * bool(self.stages or kind == "pause")]))
         # What a feed loses at the very end of a stream cannot be counted, so it restarts only while it is heard.
-        if ("source" if kind == "restart" else name) in self.mending:
+        if (kind == "restart" and self.mending) or (kind in ("kill", "pause") and name in self.mending):
             kind = "gap"
         if kind == "kill":
             self.process(name).kill()
@@ -156,6 +155,9 @@ class Trial:
             return sum(self.listener.status["totals"][key] for key in ("pulses_processed", "pulses_lost"))
 
         self.feed(lambda: (self.listener.status["healthy"] and counted() > start) or time.monotonic() > deadline_s)
+        # A subscriber that is behind misses messages, and `run` sends its last status only once.
+        caught_up_ns = time.time_ns()
+        wait_for(lambda: self.listener.status["time_ns"] > caught_up_ns, lambda: self.check_reports(0.05))
         self.send(end=True)
         wait_for(lambda: self.listener.status["ended"], lambda: self.check_reports(0.05))
         return counted()
@@ -165,7 +167,7 @@ def chaos(way, seed, seconds, every_s, pulses_per_s):
     with ExitStack() as stack:
         trial = Trial(stack, way, seed, pulses_per_s)
         rounds = round(seconds / every_s) - 1
-        kinds = np.concatenate([trial.rng.permutation(FAULTS) for _ in range(rounds // len(FAULTS) + 1)])
+        kinds = np.concatenate([FAULTS, *(trial.rng.permutation(FAULTS) for _ in range(rounds // len(FAULTS)))])
         trial.feed_for(every_s)
         for kind in kinds[:rounds].tolist():
             with suppress(psutil.NoSuchProcess):
