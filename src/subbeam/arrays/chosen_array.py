@@ -6,6 +6,7 @@ from pathlib import Path
 from subbeam.arrays.array import Array
 from subbeam.arrays.array_file import load_array
 from subbeam.arrays.channel_values import gains_from_corrections, read_factors
+from subbeam.arrays.named import is_named
 from subbeam.arrays.positions import Points, ring
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_CHANNELS, check_limit
@@ -51,7 +52,9 @@ def adjusted(array: Array, options: ReadOptions, recorded_hz: float | None = Non
             )
         array = replace(array, **{name: getattr(calibrated, name) for name in _CALIBRATED_FIELDS})
     # An array in wavelengths is taken to be given for the recording's own frequency.
-    array = replace(array, frequency_hz=recorded_hz) if recorded_hz and not array.frequency_hz else array
+    # A named one has no size in metres, so it suits whatever frequency is stated.
+    own_hz = recorded_hz or (options.frequency_hz if is_named(array.name) else None)
+    array = replace(array, frequency_hz=own_hz) if own_hz and not array.frequency_hz else array
     signal_hz = options.frequency_hz or recorded_hz
     if signal_hz and signal_hz != array.frequency_hz:
         array = array.at_frequency(signal_hz)

@@ -41,6 +41,16 @@ def _ranges_m(range_m: np.ndarray, echoes: list[Echo]) -> np.ndarray:
     return np.where(np.isnan(between), range_m[[echo.cell for echo in echoes]], between)
 
 
+def _is_cluttered(samples: np.ndarray, powers: np.ndarray) -> bool:
+    """Whether most cells hold mostly what stands still, and not from one direction, as an echo's sidelobes would."""
+    means = samples.mean(axis=0)
+    levels = energies(means)
+    if len(means) < FEWEST_NEIGHBOURS or np.count_nonzero(levels > powers / 2) < len(means) / 2:
+        return False
+    shared = np.abs((means[1:] * means[:-1].conj()).sum(axis=1))
+    return bool(np.median(shared / (np.sqrt(levels[1:]) * np.sqrt(levels[:-1]) + 1e-30)) < 0.8)
+
+
 class EchoDetector(Step):
     """With `doppler`, an echo's cell number is its range cell, plus the number of those times its rank there."""
 
@@ -83,12 +93,8 @@ class EchoDetector(Step):
             return self._in_range(dwell, white[~clean.left_out], clean, search, colouring)
         white, removed = self._without_impulses(white, clean.left_out, dwell.removed)
         search, powers = replace(search, removed=removed), energies(white).mean(axis=0)
-        if (
-            removed is None
-            and len(powers) >= FEWEST_NEIGHBOURS
-            and np.median(energies(white.mean(axis=0)) - powers / 2) > 0
-        ):
-            self.findings.note("static", "Most cells hold clutter or an offset, which hides echoes. Set remove_static.")
+        if removed is None and _is_cluttered(white, powers):
+            self.findings.note("static", "Most cells hold clutter, which hides echoes. Set remove_static.")
         echoes = find_echoes(white, search) if search.dimensions(len(white)) else []
         dwell = with_labels(replace(dwell, removed=None, training=training), bad_pulses=clean.bad_pulses)
         return self._labelled(dwell, echoes, colouring, powers / white.shape[2])
