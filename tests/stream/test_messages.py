@@ -129,7 +129,7 @@ def test_packed_reports_unpack_to_their_records(array, rows):
     if array == "elan-25":
         samples = np.concatenate([samples, samples[..., :4]], axis=2)
     table = subbeam.resolve(samples, array)[:rows]
-    table = replace(table, stream="ü", columns={**table.columns, "sequence": np.arange(rows)})
+    table = replace(table, stream="ü", columns={**table.columns, "sequence": np.arange(rows, dtype=np.int32)})
     unpacked = [record for packed in pack_reports(table, 128) for record in msgpack.unpackb(packed)]
     assert unpacked == table.records()
 

@@ -31,7 +31,6 @@ class _Plan:
     """For tables with these columns, each as (key, dtype, shape of a row), and at most so many targets a report."""
 
     def __init__(self, stream: str, columns: tuple[Any, ...], target_columns: tuple[Any, ...], targets: int) -> None:
-        assert all(dtype.itemsize == 8 for _, dtype, _ in (*columns, *target_columns)), "as `ReportTable` says"
         self._stream, self._lists = stream, {key for key, _, shape in columns if shape}
         slots = [
             _Slot(key, at, dtype.kind == "f", False) for key, dtype, shape in columns for at in range(*shape or [1])
@@ -98,7 +97,11 @@ def _outline(columns: dict[str, np.ndarray]) -> tuple[Any, ...]:
 
 def _bits(columns: dict[str, np.ndarray], rows: int) -> np.ndarray:
     """(rows, slots) int64: the bits of the columns, side by side."""
-    return np.frombuffer(b"".join([column.tobytes("F") for column in columns.values()]), np.int64).reshape(-1, rows).T
+    wide = [
+        each if each.itemsize == 8 else each.astype("f8" if each.dtype.kind == "f" else "i8")
+        for each in columns.values()
+    ]
+    return np.frombuffer(b"".join([column.tobytes("F") for column in wide]), np.int64).reshape(-1, rows).T
 
 
 def _packed_rows(table: ReportTable) -> list[bytes]:
