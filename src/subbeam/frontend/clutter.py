@@ -22,9 +22,11 @@ _KEPT_SHARE = 0.75  # of what earlier visits showed
 _POINTS_PER_LAG = 16
 # Clutter is what adjoins zero Doppler, up to this many cycles a pulse. Its peak may be one resolution cell off zero.
 _FASTEST = 0.2
-# A dimension is taken out if the clutter in it may exceed this share of the noise, which would double the false alarms.
-_HARMLESS = 0.04
+# A dimension is taken out if the clutter in it may exceed this share of the noise. About 3 % is then left in the worst
+# Doppler bin, which raises the false alarms there by half.
+_HARMLESS = 0.07
 _FLOOR_QUANTILE = 0.2
+_NOISE_MARGIN = 1.5  # for the scatter of a spectrum from one cell
 _LOADING = 1e-13
 _STILL_BINS = 0.5  # of Doppler
 
@@ -60,8 +62,12 @@ def clutter_spectrum(covariance: np.ndarray) -> np.ndarray:
     """
     lags, points = len(covariance), _POINTS_PER_LAG * len(covariance)
     waves, loading = _waves(lags, points), _LOADING * covariance.trace().real + 1e-300
-    spectrum = 1 / np.abs((waves.conj() * np.linalg.solve(covariance + loading * np.eye(lags), waves)).sum(axis=0))
-    spectrum /= np.sort(spectrum)[int(_FLOOR_QUANTILE * points)]
+    filters = np.linalg.solve(covariance + loading * np.eye(lags), waves)
+    inverse, floor = np.abs((waves.conj() * filters).sum(axis=0)), int(_FLOOR_QUANTILE * points)
+    spectrum, over_noise = 1 / inverse, inverse / energies(filters.T)
+    spectrum /= np.sort(spectrum)[floor]
+    # Beside strong clutter, Capon's filter passes mostly noise, which would look like a skirt and widen the notch.
+    clutter = spectrum * np.maximum(1 - _NOISE_MARGIN * np.median(over_noise) / over_noise, 0)
     powers, zero = np.zeros(points), points // 2
     for side in (1, -1):
         outward = zero + side * np.arange(int(_FASTEST * points))
@@ -74,7 +80,7 @@ def clutter_spectrum(covariance: np.ndarray) -> np.ndarray:
         end = int(ends.argmax())
         if too_far[end : end + 1].any():  # it was a slow target that the spectrum climbed
             end = int(levels[: end + 1].argmin())
-        powers[outward[: end + 1]] = np.maximum(levels[: end + 1] - 1, 0)
+        powers[outward[: end + 1]] = clutter[outward[: end + 1]]
     return powers / lags
 
 

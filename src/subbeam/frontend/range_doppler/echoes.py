@@ -118,6 +118,7 @@ def _each_once(samples: np.ndarray, found: list[Echo], search: Search, joins: bo
     found = sorted(found, key=lambda echo: -energies(echo.snapshots, 2))
     kept, occupied, parts = _Kept(samples, found, search), set(), []
     waiting = [(-float(energies(echo.snapshots, 2)), index) for index, echo in enumerate(found)]
+    under: dict[int, list[int]] = {}
     while waiting:
         claimed, index = heapq.heappop(waiting)
         echo, (leaks, adjoining) = found[index], kept.leaks(index)
@@ -127,7 +128,11 @@ def _each_once(samples: np.ndarray, found: list[Echo], search: Search, joins: bo
         if adjoining or (bound > 0 and excess < (_SIDELOBE_MARGIN * bound + 3 * min(bound, sigma)) ** 2):
             strongest = np.argsort(-leaks)[: min(_MOST_LEAKS, np.count_nonzero(leaks > _HARMLESS_LEAK * sigma))]
             sources = list(dict.fromkeys([*adjoining, *strongest.tolist(), int(leaks.argmax())][: _MOST_LEAKS + 1]))
-            rest = _beyond(echo, [found[source] for source in sources], search)
+            # A source's own snapshots may hold the sidelobes of others, which blur its direction.
+            blurring = [other for source in sources for other in under.get(source, ())]
+            known = list(dict.fromkeys(sources + blurring))[: _MOST_LEAKS + 1]
+            rest = _beyond(echo, [found[source] for source in known], search)
+            under[index] = sources
             if rest is None:
                 kept.owners[index] = adjoining[0] if adjoining else -1
                 continue
