@@ -111,6 +111,13 @@ def test_clutter_stays_out_whatever_else_is_wrong(settings, fault):
     assert (second.pulses, second.bad_pulses, second.flags) == expected
 
 
+def test_a_first_dwell_of_zeros_or_with_a_bad_pulse_is_no_trouble():
+    maker = Maker(1)
+    samples = maker.clutter() + maker.noise()
+    samples[:, 15] = np.nan
+    assert maker.counts(samples, **STATIC) == maker.counts(np.zeros_like(samples), **STATIC, **DOPPLER) == 0
+
+
 def test_each_look_learns_its_own_clutter():
     maker, front_end = Maker(8), FrontEnd(LINE, Settings(dwell=32, remove_static=True))
     kinds = [(maker.noise() + maker.clutter(40, 40, spread)).astype("c8") for spread in (0.0, 0.02)]

@@ -61,8 +61,10 @@ def clutter_spectrum(covariance: np.ndarray) -> np.ndarray:
     Capon's spectrum has no sidelobes, so a moving target leaves a valley between itself and the clutter.
     """
     lags, points = len(covariance), _POINTS_PER_LAG * len(covariance)
-    waves, loading = _waves(lags, points), _LOADING * covariance.trace().real + 1e-300
-    filters = np.linalg.solve(covariance + loading * np.eye(lags), waves)
+    if not (scale := covariance.trace().real):
+        return np.zeros(points)
+    waves = _waves(lags, points)
+    filters = np.linalg.solve(covariance / scale + _LOADING * np.eye(lags), waves)
     inverse, floor = np.abs((waves.conj() * filters).sum(axis=0)), int(_FLOOR_QUANTILE * points)
     spectrum, over_noise = 1 / inverse, inverse / energies(filters.T)
     spectrum /= np.sort(spectrum)[floor]
@@ -81,7 +83,8 @@ def clutter_spectrum(covariance: np.ndarray) -> np.ndarray:
         if too_far[end : end + 1].any():  # it was a slow target that the spectrum climbed
             end = int(levels[: end + 1].argmin())
         powers[outward[: end + 1]] = clutter[outward[: end + 1]]
-    return powers / lags
+    # A faint target on the skirt would otherwise draw the notch out to itself.
+    return np.maximum(powers / lags - _HARMLESS / 2, 0)
 
 
 def notch(powers: np.ndarray, left_out: np.ndarray) -> np.ndarray:
@@ -119,6 +122,10 @@ class ClutterMap:
         self._learned[look] = known
         if len(self._learned) > MOST_LOOKS:
             del self._learned[next(iter(self._learned))]
+        while not known.any() and len(known) > 2:  # bad pulses have left no run that is long enough
+            known = np.add.reduce(
+                [_lag_covariance(series[part], left_out[part], len(known) * 2 // 3) for part in parts]
+            )
         powers, patterns = clutter_spectrum(known), {left_out[part].tobytes(): left_out[part] for part in parts}
         notches = {key: notch(powers, pattern) for key, pattern in patterns.items()}
         return [notches[left_out[part].tobytes()] for part in parts]

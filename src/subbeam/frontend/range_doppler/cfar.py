@@ -50,7 +50,7 @@ def cell_noise(snapshots: np.ndarray, pulses: int, pooled: np.ndarray | None) ->
     own, samples = noise_beneath(snapshots, pulses)
     if pooled is None:
         return own, samples
-    agrees = np.abs(np.log((own + 1e-300) / (pooled + 1e-300))) < _SIGMAS / np.sqrt(samples)
+    agrees = np.abs(np.log(own + 1e-300) - np.log(pooled + 1e-300)) < _SIGMAS / np.sqrt(samples)
     return np.where(agrees, pooled, own), np.where(agrees, samples * NEIGHBOURS * _USEFUL_SHARE, samples)
 
 
