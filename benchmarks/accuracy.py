@@ -1,6 +1,7 @@
 """Prints the tables of docs/accuracy.md: python benchmarks/accuracy.py [FOLDER-OF-REAL-RECORDINGS]"""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from accuracy_cases import CASES, LINE, cascade, jammed_pairs, jammer, single_target, ti_lab
+from calibration_cases import Radar, echoes, error_left_db, errors, passers_by, weak_neighbours
+from receiver_cases import ARRAYS, filtered, moving, near, unequal, uneven
 from trials import directions, gaussian, score, snapshots, trial
 
 import subbeam
@@ -51,6 +54,45 @@ def empty_cells():
         alarms = sum(np.count_nonzero(subbeam.resolve(noise, array).columns["count"]) for noise in noises)
         print(f"{name}: {alarms} alarms in {rounds * cells:,} empty cells")
     print()
+
+
+def real_receivers():
+    def worst(name, runs, measure=lambda result: result.too_many, arrays=ARRAYS, form=".3f", pick=max):
+        found = {key: pick(measure(run(array)) for run in runs) for key, array in arrays.items()}
+        return [name, *(format(found[key], form) if key in found else "" for key in ARRAYS)]
+
+    def alarms(name, runs):
+        return worst(name, runs, lambda result: np.mean(result.counts > 0), form=".4f")
+
+    travels = ((10, 0.05), (10, 0.1), (10, 0.5), (20, 0.03), (30, 0.02), (30, 0.3), (40, 0.5))
+    bands, wide = ((0.5, 20), (0.25, 20), (0.1, 20), (0.5, 1000), (0.1, 1000)), dict(list(ARRAYS.items())[:3])
+    rows = [
+        worst("Moving", [partial(moving, snr_db=snr_db, travel_bw=travel) for snr_db, travel in travels]),
+        worst("Near", [partial(near, snr_db=25, share=share) for share in (1, 0.5, 0.25)], arrays=wide),
+        worst("Filtered", [partial(filtered, share=share, pulses=pulses, snr_db=10) for share, pulses in bands]),
+        alarms(
+            "Filtered, empty",
+            [partial(filtered, share=s, pulses=k, trials=10_000 if k == 20 else 2000) for s, k in bands],
+        ),
+        worst("Unequal", [partial(unequal, spread_db=3, pulses=pulses) for pulses in (20, 200, 2000)]),
+        alarms("Impulse, empty", [partial(uneven, gain_db=30, trials=10_000)]),
+        worst("Impulse, pair right", [partial(uneven, gain_db=30, offsets_bw=(0, 0.5), snr_db=7)], lambda r: r.right),
+    ]
+    table(["Case", *ARRAYS], rows)
+
+
+def self_calibration():
+    rows = []
+    for name, array in ARRAYS.items():
+        left_db, found, split = [], [], []
+        for seed in range(10):
+            radar = Radar(array, seed)
+            radar.hear(passers_by(radar.rng, array, 100), gains := errors(radar.rng, array))
+            left_db.append(error_left_db(array, gains, radar.gains))
+            found.append(radar.right(weak_neighbours(radar.rng, array, TRIALS // 10), gains).right)
+            split.append(radar.right(echoes(radar.rng, array, TRIALS // 10, [0], 30), gains).too_many)
+        rows.append([name, f"{max(left_db):.0f}", f"{np.mean(found):.3f}", f"{np.mean(split):.3f}"])
+    table(["Array", "Error left at worst, dB", "Weak neighbour found", "One counted as more"], rows)
 
 
 def jammers():
@@ -102,7 +144,7 @@ def recordings(folder):
 
 
 if __name__ == "__main__":
-    for part in (groups, imperfect_arrays, empty_cells, jammers, faint_pairs):
+    for part in (groups, imperfect_arrays, empty_cells, real_receivers, self_calibration, jammers, faint_pairs):
         part()
     for folder in sys.argv[1:]:
         recordings(Path(folder))

@@ -29,7 +29,7 @@ class Case(NamedTuple):
     offsets_bw: list
     snr_db: float
     least_right: float
-    most_error_bw: float = np.inf
+    most_error_bw: float
     scene: dict = {}  # noqa: RUF012
 
     def run(self, trials=2000):
@@ -37,8 +37,9 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case("0.5 BW, -3 dB", "elan-21l", [0, 0.5], -3, 0.92, 0.15),
-    Case("0.5 BW, 5 dB", "elan-21l", [0, 0.5], 5, 0.92),
+    Case("0.5 BW, -4 dB", "elan-21l", [0, 0.5], -4, 0.90, 0.17),
+    Case("0.5 BW, -3 dB", "elan-21l", [0, 0.5], -3, 0.96, 0.14),
+    Case("0.5 BW, 5 dB", "elan-21l", [0, 0.5], 5, 0.96, 0.048),
     Case("0.5 BW, 7 dB", "elan-21l", [0, 0.5], 7, 0.93, 1.1 * 0.0343),
     Case("0.25 BW, 7 dB", "elan-21l", [0, 0.25], 7, 0.93, 0.085),
     Case("0.1 BW, 20 dB", "elan-21l", [0, 0.1], 20, 0.93, 0.045),
@@ -46,8 +47,8 @@ CASES = [
     Case("three, 0.5 BW apart, 15 dB", "elan-21l", [0, 0.5, 1], 15, 0.92, 0.056),
     Case("a pair and a third 7 BW away, 15 dB", "elan-21l", [0, 0.5, 7], 15, 0.90, 0.04),
     Case("planar, 0.5 BW, 0 dB", "elan-25", [0, 0.5], 0, 0.92, 0.10),
-    Case("planar, 0.5 BW, 5 dB", "elan-25", [0, 0.5], 5, 0.92),
-    Case("subarrays, 0.5 BW, 5 dB", "elra", [0, 0.5], 5, 0.92),
+    Case("planar, 0.5 BW, 5 dB", "elan-25", [0, 0.5], 5, 0.96, 0.041),
+    Case("subarrays, 0.5 BW, 5 dB", "elra", [0, 0.5], 5, 0.96, 0.065),
     *(
         Case(f"{kind}, 0.5 BW, 10 dB, steady in {words}", array, [0, 0.5], 10, 0.90, 0.18, {"phase": phase})
         for kind, array in (("line", "elan-21l"), ("planar", "elan-25"))

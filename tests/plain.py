@@ -10,10 +10,12 @@ from subbeam.core.settings import Settings
 from subbeam.stages.chain import Chain
 
 
-def stages(samples, array, **settings):
+def stages(samples, array, timeless=False, **settings):
     """The beams, fits and reports of one dwell, for (pulses, cells, channels)."""
     pipeline = Chain(array, Settings(**{"dwell": len(samples), "tracks": False, **settings}))
-    (beams,) = pipeline.beamformer.process(PulseBlock(samples=np.ascontiguousarray(samples), end=True))
+    (beams,) = pipeline.beamformer.process(
+        PulseBlock(samples=np.ascontiguousarray(samples), end=True, timeless=timeless)
+    )
     (fits,) = pipeline.tracker.process(beams)
     return beams, fits, pipeline.tester.process(fits)[0]
 

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from calibration_cases import ti_lab_counts
 from made_up_files import command
 from trials import gaussian
 
@@ -118,3 +119,45 @@ def test_three_real_singles_calibrate_the_others(real_data, sweep):
         assert command("calibrate", *others, "--overwrite").exit_code == 0
         (target,) = subbeam.resolve_file(f"{held_out}.npz", "calibrated.toml")[0].targets
         assert target.azimuth_deg == pytest.approx(angle_deg, abs=3)
+
+
+def _unnamed_sources(true, assumed, places):
+    for index, place in enumerate(places):
+        np.savez(f"{index}.npz", snapshots=echo(true, *place, seed=index, snr_db=25), positions=assumed.positions)
+    return [f"{index}.npz" for index in range(len(places))]
+
+
+@pytest.mark.parametrize("array", [LINE_8, CIRCLE, Array.named("elan-25")], ids=["line", "ring", "plane"])
+@pytest.mark.parametrize("seed", range(3))
+def test_one_known_direction_is_enough_for_phases_that_are_wholly_unknown(array, seed):
+    rng = np.random.default_rng(seed)
+    true = replace(array, gains=np.exp(2j * np.pi * rng.random(array.channels)) * rng.uniform(0.7, 1.3, array.channels))
+    places = [(20, 0), *(rng.uniform(-55, 55, (7, 2)) * [1, not array.is_line])]
+    result = command("calibrate", *_unnamed_sources(true, array, places), "--azimuth-deg=20" + ",?" * 7)
+    assert result.exit_code == 0, result.output
+    assert azimuth(echo(true, -33, snr_db=20), subbeam.load_array("calibrated.toml")) == pytest.approx(-33, abs=2)
+
+
+def test_with_no_direction_it_says_what_it_cannot_see():
+    rng, places = np.random.default_rng(0), [(-40,), (-10,), (15,), (45,)]
+    for phases_rad, words in ((0.2, "stays as the array has it"), (3, "shifted by an unknown amount")):
+        true = replace(LINE_8, gains=np.exp(1j * phases_rad * rng.normal(size=8)))
+        result = command("calibrate", *_unnamed_sources(true, LINE_8, places), "--overwrite")
+        assert words in result.output
+        assert subbeam.resolve(echo(true, 5), subbeam.load_array("calibrated.toml"), alpha=1e-3)[0].misfit_db < -30
+
+
+def test_with_no_direction_one_source_is_not_enough():
+    result = command("calibrate", *_unnamed_sources(LINE_8, LINE_8, [(10,), (10,), (10,)]))
+    assert result.exit_code != 0
+    assert "three or more different directions" in result.output
+
+
+def test_the_lab_recordings_need_neither_factors_nor_angles(real_data):
+    def calibrated(recordings, array):
+        for index, samples in enumerate(recordings):
+            np.savez(f"{index}.npz", snapshots=samples, positions=array.positions)
+        assert command("calibrate", *(f"{index}.npz" for index in range(len(recordings)))).exit_code == 0
+        return subbeam.load_array("calibrated.toml")
+
+    assert ti_lab_counts(real_data, calibrated) >= 16

@@ -81,6 +81,8 @@ class Array:
         noise_powers: (channels,) relative noise power of each channel.
         dead_channels: Channels to leave out.
         accuracy_db: Error power that calibration left, relative to the signal.
+        transmitters: (channels, 2) in wavelengths: for a MIMO array, where each channel's transmitter stands. Its
+            position is the sum of that and its receiver's. This matters only for targets nearer than 2 D^2.
         mount: `upright`, the default, has x to the right and y up. `level` has x to the right and y forward.
         heading_deg: The compass direction of forward. Without it, a level array gives bearings from forward, and an
             upright one gives none.
@@ -99,6 +101,7 @@ class Array:
     noise_powers: np.ndarray | None
     dead_channels: tuple[int, ...]
     accuracy_db: float | None
+    transmitters: np.ndarray | None
     mount: str
     heading_deg: float | None
     tilt_deg: float
@@ -117,6 +120,7 @@ class Array:
         noise_powers: ArrayLike | None = None,
         dead_channels: ArrayLike = (),
         accuracy_db: float | None = None,
+        transmitters: ArrayLike | None = None,
         mount: str | None = None,
         heading_deg: float | None = None,
         tilt_deg: float = 0.0,
@@ -148,6 +152,9 @@ class Array:
             noise_powers=optional("noise_powers", noise_powers, float, channels),
             dead_channels=tuple(np.unique(_numbers("dead_channels", dead_channels, int)).tolist()),
             accuracy_db=optional("accuracy_db", accuracy_db, float),
+            transmitters=None
+            if transmitters is None
+            else optional("transmitters", _points("transmitters", transmitters), float, channels, 2),
             mount=mounting.mount or "upright",
             heading_deg=mounting.heading_deg,
             tilt_deg=mounting.tilt_deg,
@@ -243,7 +250,13 @@ class Array:
             )
         ratio = frequency_hz / self.frequency_hz
         elements = None if self.elements is None else self.elements * ratio
-        return replace(self, positions=self.positions * ratio, elements=elements, frequency_hz=frequency_hz)
+        return replace(
+            self,
+            positions=self.positions * ratio,
+            elements=elements,
+            frequency_hz=frequency_hz,
+            transmitters=None if self.transmitters is None else self.transmitters * ratio,
+        )
 
     def tuned(self, frequency_hz: float | None) -> "Array":
         """As `at_frequency`, but the same object each time, and this array itself if either frequency is unknown."""

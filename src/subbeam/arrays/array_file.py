@@ -37,6 +37,7 @@ _GEOMETRY_KEYS = (
     "channel_order",
     "elements",
     "element_channels",
+    "transmitters",
 )
 _GAIN_KEYS = ("gains", "corrections", "gains_db", "phases_deg")
 _PLAIN_KEYS = ("noise_powers", "accuracy_db", *Mounting._fields)
@@ -140,9 +141,8 @@ def _reordered(array: Array, order: np.ndarray) -> Array:
     if len(set(order.tolist())) < len(order) or not all(0 <= antenna < array.channels for antenna in order):
         raise InputError(f"channel_order must name each antenna once, counting from 0 to {array.channels - 1}.")
     if array.elements is None or array.element_channels is None:
-        return replace(
-            array, positions=array.positions[order], gains=None if array.gains is None else array.gains[order]
-        )
+        each = {key: getattr(array, key) for key in ("positions", "gains", "transmitters")}
+        return replace(array, **{key: values[order] for key, values in each.items() if values is not None})
     channel_of = np.full(array.channels, -1)
     channel_of[order] = np.arange(len(order))
     feeds = channel_of[array.element_channels]
@@ -160,7 +160,9 @@ def _geometry(table: dict[str, Any], folder: Path, signal_hz: float | None, unit
     if "base" in table:
         base = _named_array(str(table["base"]))
         return replace(base, frequency_hz=frequency_hz or base.frequency_hz, **mounting)
-    points = {key: _points(table, key, folder, units) for key in ("positions", "elements") if key in table}
+    points = {
+        key: _points(table, key, folder, units) for key in ("positions", "elements", "transmitters") if key in table
+    }
     if "ring" in table:
         points["positions"], mounting = _ring_points(table, units), {"mount": "level", **mounting}
     if points["positions"].is_length:
@@ -272,7 +274,7 @@ def array_to_table(array: Array) -> dict[str, Any]:
     for key in ("frequency_hz", "phase_sign", "accuracy_db", "dead_channels", "noise_powers", "positions", "gains"):
         table[key] = getattr(array, key)
     table |= {"coupling": array.coupling, "element_channels": array.element_channels, "elements": array.elements}
-    table |= array.mounting.stated()
+    table |= {"transmitters": array.transmitters} | array.mounting.stated()
 
     def plain(value: Any) -> Any:
         values = np.asarray(value)

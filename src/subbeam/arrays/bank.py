@@ -118,6 +118,8 @@ def _narrowed(bank: Bank, sector: Sector, elements: np.ndarray) -> Bank:
 def ideal_bank(sector: Sector, real: bool, narrow: bool) -> Bank:
     """The bank of a perfect array in white noise. `real` and `narrow` allow the two savings where they apply."""
     plain = _element_bank(sector)
+    if sector.array.transmitters is not None:  # a near target's two-way path needs a node for each channel
+        return plain
     bank = _paired(plain) if real and sector.array.elements is None else plain
     if narrow and sector.centred is not None and not bank.is_real:
         centred = ideal_bank(sector.centred, real, narrow)
@@ -139,9 +141,12 @@ def channel_whitener(array: Array) -> np.ndarray | None:
     return np.diag(np.sqrt(powers[live].mean() / powers))[live].astype(complex)
 
 
-def shaped_bank(sector: Sector, narrow: bool, whitener: np.ndarray | None) -> Bank:
-    """The bank with the array's gains and coupling in its response, behind `whitener` (dimensions, channels)."""
-    array = sector.array
+def shaped_bank(sector: Sector, narrow: bool, whitener: np.ndarray | None, array: Array | None = None) -> Bank:
+    """The bank with the gains and coupling in its response, behind `whitener` (dimensions, channels).
+
+    Those are the gains of `array`, which is by default the sector's.
+    """
+    array = array or sector.array
     ideal = ideal_bank(sector, False, narrow)
     transfer = np.diag(np.ones(array.channels) if array.gains is None else array.gains)
     if array.coupling is not None:

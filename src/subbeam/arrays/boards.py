@@ -45,6 +45,7 @@ class Board:
         return Array(
             positions - positions.mean(axis=0),
             name=self.name,
+            transmitters=self.places[np.array(pairs) // self.receivers * self.receivers] / 2,
             gains=None if (signs == 1).all() else signs,
             frequency_hz=SPEED_OF_LIGHT_MPS / (2e-3 * self.pitch_mm) if self.pitch_mm else None,
         )

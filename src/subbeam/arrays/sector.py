@@ -21,6 +21,7 @@ from subbeam.core.settings import Settings
 
 BEAMWIDTH_NATURAL = 1.7
 _COARSEST_STEP = 0.75
+MOST_GRID_LOSS = _COARSEST_STEP**2 / 3
 _MOST_GRID_ENTRIES = 40_000_000
 # A subarray's gain is down by about 10 dB at this distance from where it is steered, in its own natural units.
 _SUBARRAY_REACH = 1.4
@@ -144,6 +145,10 @@ class Sector:
             return array.steering(*self.grid.T, look=np.append(self.look, 0)[:2])
         turns = array.phase_sign * array.positions[:, : self.axes] @ self.look
         return _grid_steering(self.centred, array) * np.exp(2j * np.pi * turns)
+
+    @cached_property
+    def own_grid_steering(self) -> np.ndarray:
+        return self.grid_steering(self.array)
 
     def grid_sums(self, weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """(rows, points): `weights` (rows, nodes) times exp(j 2 pi nodes direction), for the grid."""

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -12,6 +13,7 @@ from subbeam.core.blocks import FitBlock, with_fields
 from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import OPTION_NAMES, ReadOptions
 from subbeam.core.settings import Settings
+from subbeam.frontend.noise import history_pulses
 from subbeam.recordings.opening import open_recording, required_array, with_files_read
 from subbeam.recordings.reader import Recording
 from subbeam.reports.report import Report
@@ -68,13 +70,13 @@ class Piece:
     stop: int
 
 
-def cuts(recording: Recording, settings: Settings) -> list[int]:
-    """Where the recording can be split without changing a report: between dwells, and not at a gap."""
+def cuts(recording: Recording, settings: Settings, step: int | None = None) -> list[int]:
+    """Where the recording can be split, about `step` pulses apart: between dwells, and not at a gap."""
     places = [0]
     # What is learned, and a tracker with memory, carry each dwell into the next.
-    learns = settings.interference_cells is not None or settings.remove_static
+    learns = settings.interference_cells is not None or settings.remove_static or settings.self_calibrate
     if not (learns or settings.memory or settings.band_hz or settings.dwell_s):
-        step = max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
+        step = step or max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
         origin, stream, look = None, None, None
         for segment in recording.segments:
             if origin is None or segment.stream != stream:
@@ -97,17 +99,27 @@ def _opened(source: RecordingSpec, run_name: str, thread: int) -> Recording:
     return source.open()
 
 
+def _lead(recording: Recording, piece: Piece) -> int:
+    """Where the front end must start, to know at the piece's start all that it would in one pass."""
+    if not piece.start:
+        return 0
+    history = history_pulses(piece.settings, recording.cells, recording.pulse_rate_hz)
+    places = cuts(recording, piece.settings, max(history // 4, piece.settings.dwell))
+    return places[max(bisect_right(places, piece.start - history) - 1, 0)]
+
+
 def fit_piece(piece: Piece) -> tuple[list[FitBlock], list[str]]:
     """The fits, and the reader's notes. The tester is left to the caller, since tracks run from piece to piece."""
     recording = _opened(piece.source, piece.run_name, threading.get_ident())
     chain = Chain(piece.array, piece.settings)
     fits: list[FitBlock] = []
-    blocks = recording.blocks(recording.block_pulses(piece.settings.dwell), piece.start, piece.stop)
-    for index, block in enumerate(blocks):
-        block = with_fields(block, end=block.end and piece.stop == recording.pulses)
-        if index == 0 and piece.start:
-            block = with_fields(block, origin_pulse=None)
-        fits += chain.fit(block)
+    lead, length = _lead(recording, piece), recording.block_pulses(piece.settings.dwell)
+    for index, block in enumerate(recording.blocks(length, lead, piece.start)):
+        origin_pulse = None if index == 0 and lead else block.origin_pulse
+        chain.beamformer.front_end.push(with_fields(block, end=False, origin_pulse=origin_pulse))
+    chain.findings.notes.clear()  # an earlier piece has said them
+    for block in recording.blocks(length, piece.start, piece.stop):
+        fits += chain.fit(with_fields(block, end=block.end and piece.stop == recording.pulses))
     return fits, recording.notes + chain.findings.notes
 
 

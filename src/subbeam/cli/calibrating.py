@@ -1,21 +1,25 @@
 """What `subbeam calibrate` does and says."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import click
 import numpy as np
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.blind_calibration import blindly_calibrated
 from subbeam.arrays.calibration import KnownSource, calibrated, direction_numbers, misfits
 from subbeam.arrays.directions import azimuth_of_bearing, cosines
+from subbeam.arrays.self_calibration import Echoes
 from subbeam.arrays.wiring import likelier_order, mirrored, seems_mirrored
 from subbeam.cli.output import note
 from subbeam.core.errors import InputError, printable
 from subbeam.core.read_options import ReadOptions
-from subbeam.recordings.known_sources import read_known_source, recorded_direction
+from subbeam.recordings.known_sources import read_echoes, read_known_source, recorded_direction
 from subbeam.recordings.opening import open_recording, required_array
 
 _POOR_MISFIT = 0.1
+_MOST_ECHOES = 600
 
 
 def _warn(message: str) -> None:
@@ -35,34 +39,66 @@ def _cosines(array: Array, given: dict[str, float]) -> tuple[float, float]:
     return float(u), float(v)
 
 
-def read_known_sources(
+class Sources(NamedTuple):
+    array: Array
+    known: list[KnownSource]
+    echoes: list[Echoes]  # read only if some file's direction is unknown
+
+
+def read_sources(
     files: Sequence[str], directions: Sequence[dict[str, float]] | None, options: ReadOptions, cell: int | None
-) -> tuple[Array, list[KnownSource]]:
-    arrays, known_sources, told = [], [], set[str]()
-    for index, file in enumerate(files):
-        recording = open_recording(file, options)
-        arrays.append(required_array(recording))
-        if arrays[-1].channels != arrays[0].channels or not np.allclose(
-            arrays[-1].positions, arrays[0].positions, atol=0.02
-        ):
+) -> Sources:
+    """A file whose entry of `directions` is empty has no known direction. With no entries, its own truth is used."""
+    recordings = [open_recording(file, options) for file in files]
+    arrays, told = [required_array(recording) for recording in recordings], set[str]()
+    places = [recorded_direction(recording) for recording in recordings]
+    if directions:
+        places = [_cosines(array, given) if given else None for array, given in zip(arrays, directions, strict=True)]
+    sources = Sources(arrays[0], [], [])
+    for file, recording, array, place in zip(files, recordings, arrays, places, strict=True):
+        if array.channels != arrays[0].channels or not np.allclose(array.positions, arrays[0].positions, atol=0.02):
             raise InputError(f"{file} was taken with other positions than {files[0]}. Calibrate one array at a time.")
-        known_sources.append(
-            read_known_source(
-                recording,
-                *(_cosines(arrays[-1], directions[index]) if directions else recorded_direction(recording)),
-                cell,
-            )
-        )
+        if place is not None:
+            sources.known.append(read_known_source(recording, *place, cell))
+            *_, second, first = np.linalg.eigvalsh(sources.known[-1].covariance)
+            if second > 0.25 * first:
+                _warn(
+                    f"in {file} the source is barely stronger than the noise or another echo. Record it alone, and "
+                    "closer."
+                )
+        if None in places:
+            echoes = read_echoes(recording, arrays[0], cell, max(_MOST_ECHOES // len(files), 1))
+            sources.echoes.extend([] if echoes is None else [echoes])
+            recording.notes.extend([f"{file} holds no clear, lone echo, and is left out."] * (echoes is None))
         for message in recording.notes:
             if message not in told:
                 told.add(message)
                 note(message)
-        *_, second, first = np.linalg.eigvalsh(known_sources[-1].covariance)
-        if second > 0.25 * first:
-            _warn(
-                f"in {file} the source is barely stronger than the noise or another echo. Record it alone, and closer."
-            )
-    return arrays[0], known_sources
+    if None in places and not sources.echoes:
+        raise InputError("No recording holds a clear, lone echo. Record stronger sources, or give --azimuth-deg.")
+    return sources
+
+
+def blind_calibration(sources: Sources) -> tuple[Array, str]:
+    """The calibrated array and a summary, with a word on what its directions rest on."""
+    result = blindly_calibrated(sources.array, Echoes.joined(*sources.echoes), sources.known)
+    if result.slope_is_lost:
+        _warn(
+            "the phases are too far from the array file's to show their slope, so counts will be right but every "
+            "direction is shifted by an unknown amount. Give the direction of one file, as in --azimuth-deg=0,?,?."
+        )
+    elif not sources.known:
+        note(
+            "A phase slope across the array cannot be seen without a known direction. It stays as the array has it, "
+            "and so does any shift of the bearings. To fix it, give the direction of one file: --azimuth-deg=0,?,?."
+        )
+    lines = [
+        f"Fitted: gains, from {result.echoes} echoes in about {result.directions:.0f} directions.",
+        f"Median misfit: {_decibels(result.misfit_before)} before, {_decibels(result.misfit_after)} after.",
+        *([f"Dead channels: {', '.join(map(str, result.array.dead_channels))}."] * bool(result.array.dead_channels)),
+        f"Accuracy: {result.array.accuracy_db:.1f} dB.",
+    ]
+    return result.array, "\n".join(lines)
 
 
 def checked_calibration(array: Array, known_sources: Sequence[KnownSource], with_coupling: bool) -> Array:

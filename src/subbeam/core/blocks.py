@@ -107,6 +107,17 @@ class Dwells:
     overdriven: tuple[int, ...] = ()  # as in `PulseBlock`
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReceiverModel:
+    """What the stream has shown of the receiver, beyond its array file. It stays one object until it changes."""
+
+    correlation: np.ndarray | None = None  # (lags,) complex128, the noise's mean of z[t + lag] z*[t], from lag 1
+    redundancy: float = 1.0  # how many snapshots are worth one
+    noise_powers: np.ndarray | None = None  # (channels,) float64, in place of the array's
+    gains: np.ndarray | None = None  # (channels,) complex128, in place of the array's
+    accuracy: float | None = None  # the error power that those gains leave, over the signal's
+
+
 @dataclass(frozen=True, eq=False)
 class DwellBatch:
     """Dwells of equal length, as the front end hands them on. The batch that ends a stream may hold none.
@@ -121,6 +132,7 @@ class DwellBatch:
     detected: bool = False  # whether every cell that is not empty has already passed a test at `false_alarm`
     pulses_per_snapshot: float = 1.0  # how many were added in phase, so that an SNR can be given for one pulse
     timeless: bool = False  # whether the snapshots were made up to have a covariance, so that their order means nothing
+    receiver: ReceiverModel | None = None
     own_snapshots: np.ndarray | None = None  # (dwells, cells), where some cells have fewer and are padded with NaN
     # Only in a batch of one dwell:
     removed: np.ndarray | None = None  # (snapshots, dimensions), orthonormal: the waveforms that were filtered out
@@ -168,7 +180,9 @@ class Survey:
     levels: np.ndarray  # (suspects, channels) float32, each channel's power over what is expected of it
     clipping: np.ndarray  # (suspects, channels) bool
     leakage: tuple[float, float] = (1.0, 1.0)  # factors on the thresholds, anywhere and in the whitening's nulls
-    noise_power: np.ndarray | None = None  # (rows,) float64; this and the next three as in `DwellBatch`
+    noise_power: np.ndarray | None = None  # (rows,) float64; this and the rest as in `DwellBatch`
+    timeless: bool = False
+    receiver: ReceiverModel | None = None
     detected: bool = False
     pulses_per_snapshot: float = 1.0
     own_snapshots: np.ndarray | None = None  # (rows,) int64
@@ -219,6 +233,10 @@ class Fits(NamedTuple):
     covariance: np.ndarray  # (occupied, depth, depth * axes, depth * axes) float32, of directions, per unit of noise
 
 
+# The columns of a `FitBlock` that say what each row's fits were made to.
+ROW_COLUMNS = ("pulses", "energy", "known_noise", "redundancy", "along_noise")
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitBlock:
     dwells: Dwells
@@ -226,4 +244,6 @@ class FitBlock:
     fits: Fits
     pulses: np.ndarray  # (occupied,) float64, how many pulses the fits are worth
     energy: np.ndarray  # (occupied,) float64, of all that was fitted, in the samples' units
-    known_noise: np.ndarray  # (occupied,) float64, in one sample, as a share of `energy`; 0 where it is to be measured
+    known_noise: np.ndarray  # (occupied,) float64, in one of them, as a share of `energy`; 0 where it is measured
+    redundancy: np.ndarray  # (occupied,) float64, how many snapshots are worth one of `pulses`
+    along_noise: np.ndarray  # (occupied,) float64, the noise that follows the waveform, in such pulses

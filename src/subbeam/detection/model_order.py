@@ -1,4 +1,4 @@
-"""Runs the sequential test on each row's orders, and judges how well the chosen fit explains the data."""
+"""Runs the sequential test on each row's fits, and says how well the chosen fit explains the data."""
 
 import math
 from typing import NamedTuple
@@ -7,6 +7,8 @@ import numpy as np
 
 from subbeam.detection.glrt import (
     ALONG,
+    EXPLAINED,
+    HIDDEN,
     LEAST_RESIDUAL,
     RESIDUAL,
     STATISTIC,
@@ -15,6 +17,7 @@ from subbeam.detection.glrt import (
     glrt,
     noise_and_mismatch,
 )
+from subbeam.detection.thresholds import EMPTY
 from subbeam.simd.jit import kernel, part
 
 # JSON has no infinity.
@@ -31,6 +34,7 @@ class Decisions(NamedTuple):
 
     counts: np.ndarray
     noise: np.ndarray  # in one sample
+    along_noise: np.ndarray  # the share of that which moves a direction
     mismatch: np.ndarray  # in one dimension, over the dwell
     left: np.ndarray
     unexplained: np.ndarray  # what is left beyond the noise, over the echo; 0 unless significant
@@ -40,7 +44,7 @@ class Decisions(NamedTuple):
 
     @classmethod
     def make(cls, rows: int, depth: int) -> "Decisions":
-        energies, steps = np.empty((4, rows)), np.full((2, rows, depth + 1), np.nan)
+        energies, steps = np.empty((5, rows)), np.full((2, rows, depth + 1), np.nan)
         return cls(np.empty(rows, np.int64), *energies, np.empty(rows, bool), *steps)  # type: ignore[call-arg]
 
 
@@ -79,8 +83,24 @@ def _unexplained(orders: np.ndarray, test: OrderTest, row: int, targets: int) ->
         return excess / echo if excess > _SIGNIFICANT_SIGMAS * noise * math.sqrt(spare * pulses) + 5 * noise else 0.0
     # The cube root of a ratio of chi-squares is close to Gaussian.
     spread = math.sqrt((1 + 1 / max(pulses - 1, 1.0)) / spare) / 3
-    significant = orders[row, targets, ALONG] / spare > noise * (1 + _SIGNIFICANT_SIGMAS * spread) ** 3
+    significant = (
+        orders[row, targets, ALONG] / spare > noise * test.along_noise[row] * (1 + _SIGNIFICANT_SIGMAS * spread) ** 3
+    )
     return min(mismatch * spare, orders[row, targets, RESIDUAL]) / echo if significant else 0.0
+
+
+@part
+def _missed(orders: np.ndarray, test: OrderTest, row: int, count: int, fitted: int) -> float:
+    """The energy of targets that may have been left out, over that of the echo."""
+    if count == 0 or count == len(orders[row]) - 1:
+        return 0.0
+    missed = orders[row, 0, HIDDEN]
+    if count < fitted and test.pulses[row] > 1:
+        left = orders[row, count + 1, RESIDUAL]
+        gain = orders[row, count, RESIDUAL] - orders[row, count, EXPLAINED] - left
+        if gain * (test.dimensions - count - 1) > test.limits[test.kinds[row], 0, count, EMPTY] * left:
+            missed = max(missed, gain)
+    return missed / max(1 - orders[row, count, RESIDUAL], LEAST_RESIDUAL)
 
 
 @kernel
@@ -100,10 +120,12 @@ def select_orders(orders: np.ndarray, fitted: np.ndarray, test: OrderTest, axes:
             noise, mismatch = left / ((test.dimensions - count) * pulses), 0.0
         out.counts[row], out.left[row] = count, max(left, LEAST_RESIDUAL)
         out.noise[row] = max(noise, LEAST_RESIDUAL / (test.dimensions * pulses))
-        out.mismatch[row] = mismatch
+        out.mismatch[row], out.along_noise[row] = mismatch, test.along_noise[row]
         # A strong echo that no direction explains can fail to count at all, and that too is a poor fit.
-        judged, blind = min(max(count, 1), fitted[row]), pulses <= 1 and test.known_noise[row] == 0
-        out.unexplained[row] = 0.0 if judged == 0 or (blind and count == 0) else _unexplained(orders, test, row, judged)
+        order, blind = min(max(count, 1), fitted[row]), pulses <= 1 and test.known_noise[row] == 0
+        out.unexplained[row] = 0.0 if order == 0 or (blind and count == 0) else _unexplained(orders, test, row, order)
         # On a small array a fit absorbs much of any error, so less is left to show it.
         unabsorbed = 1 - (2 + axes) / (2 * test.dimensions)
-        out.poor[row] = out.unexplained[row] > (_POOR_SHARE_OF_ONE_PULSE if blind else _POOR_SHARE) * unabsorbed**2
+        missed = _missed(orders, test, row, count, fitted[row]) if by_likelihood else 0.0
+        most = (_POOR_SHARE_OF_ONE_PULSE if blind else _POOR_SHARE) * unabsorbed**2
+        out.poor[row] = out.unexplained[row] > most or max(missed, orders[row, 0, HIDDEN] * (count == 0)) > _POOR_SHARE

@@ -1,12 +1,13 @@
 """What all three stages work out alike from the array and the settings."""
 
 from functools import lru_cache
+from typing import Protocol
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.sector import Sector
-from subbeam.core.blocks import Dwells, Survey
+from subbeam.core.blocks import DwellBatch, Dwells, Survey, for_kernel
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.detection.glrt import OrderTest
@@ -59,16 +60,31 @@ def limits_for(sector: Sector, settings: Settings, pulses: float, known: bool = 
     return np.array([for_dwell, thresholds(sector, depth, 1, alpha, false_alarm)])
 
 
-def empty_threshold(sector: Sector, settings: Settings, pulses: int) -> float:
+def empty_threshold(sector: Sector, settings: Settings, pulses: float) -> float:
     """What the strongest beam's energy in a dwell must exceed, over the mean of the other dimensions or the noise."""
     depth, known = depth_for(sector.array, settings), settings.noise_power is not None
     return thresholds(sector, depth, max(pulses, 1), settings.alpha, settings.false_alarm, known)[0, EMPTY]
 
 
-def order_test(
-    sector: Sector, settings: Settings, pulses: np.ndarray, known_noise: np.ndarray, survey: Survey
-) -> OrderTest:
-    """The test for the occupied rows, given those two columns of their `FitBlock`."""
+class Rows(Protocol):
+    """Columns of the occupied rows, as in `FitBlock`."""
+
+    @property
+    def pulses(self) -> np.ndarray: ...
+    @property
+    def known_noise(self) -> np.ndarray: ...
+    @property
+    def along_noise(self) -> np.ndarray: ...
+
+
+def redundancy(survey: Survey | DwellBatch) -> float:
+    return 1.0 if survey.receiver is None else survey.receiver.redundancy
+
+
+def order_test(sector: Sector, settings: Settings, rows: Rows, survey: Survey) -> OrderTest:
+    pulses, known_noise, along_noise = (
+        for_kernel(each, float) for each in (rows.pulses, rows.known_noise, rows.along_noise)
+    )
     array, known = sector.array, survey.noise_power is not None
     first = float(pulses[0] if len(pulses) else settings.dwell)
     if len(pulses) < 2 or (pulses == first).all():
@@ -81,11 +97,23 @@ def order_test(
     if settings.coherent:
         pulses = np.ones(len(pulses))
     accuracy = np.inf
-    if array.accuracy_db is not None and live_channels(array) <= _MOST_CHANNELS_FOR_STATED_ACCURACY:
-        accuracy = 10 ** (float(array.accuracy_db) / 10)
+    if live_channels(array) <= _MOST_CHANNELS_FOR_STATED_ACCURACY:
+        stated = np.inf if array.accuracy_db is None else 10 ** (float(array.accuracy_db) / 10)
+        accuracy = (survey.receiver and survey.receiver.accuracy) or stated
     anywhere, in_nulls = map(float, survey.leakage)
     nulled = _NULLED_SHARE * live_channels(array) * power_gain(array)
-    return OrderTest(limits, kinds, pulses, known_noise, live_channels(array), accuracy, (anywhere, in_nulls), nulled)
+    return OrderTest(
+        limits,
+        kinds,
+        pulses,
+        known_noise,
+        along_noise,
+        live_channels(array),
+        sector.axes,
+        accuracy,
+        (anywhere, in_nulls),
+        nulled,
+    )
 
 
 def check_survey(dwells: Dwells, survey: Survey, array: Array) -> None:

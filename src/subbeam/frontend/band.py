@@ -46,7 +46,6 @@ class BandSelector(Step):
     gap, would spill into the band. So the first dwell of a run of pulses takes in as many more as fill the filter.
     """
 
-    history_dwells = None
     holds_dwells = True
 
     def __init__(self, array: Array, settings: Settings, findings: Findings) -> None:

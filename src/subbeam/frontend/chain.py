@@ -13,6 +13,8 @@ from subbeam.frontend.clutter import ClutterFilter
 from subbeam.frontend.compression import PulseCompressor
 from subbeam.frontend.detector import EchoDetector
 from subbeam.frontend.dwells import DwellCutter
+from subbeam.frontend.gains import GainLearner
+from subbeam.frontend.noise import NoiseLearner
 from subbeam.frontend.step import Findings, Step, learning_cells
 
 # Says which of some cell numbers a shard reports.
@@ -23,6 +25,8 @@ _STEPS: tuple[type[Step], ...] = (
     PulseCompressor,
     ClutterFilter,
     EchoDetector,
+    NoiseLearner,
+    GainLearner,
 )
 
 
@@ -54,12 +58,6 @@ class FrontEnd:
             keeps_time=settings.doppler or settings.remove_static,
         )
         self.steps = [step(array, settings, self.findings) for step in _wanted(settings)]
-
-    @property
-    def history_dwells(self) -> int | None:
-        """How many earlier dwells can change a dwell's result, or None for all."""
-        histories = [step.history_dwells for step in self.steps]
-        return None if None in histories else sum(filter(None, histories))
 
     def push(self, block: PulseBlock) -> list[DwellBatch]:
         if block.timeless:

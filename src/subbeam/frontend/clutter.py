@@ -156,7 +156,6 @@ def _thinned(samples: np.ndarray, notches: list[np.ndarray]) -> np.ndarray:
 class ClutterFilter(Step):
     """Without `doppler`, it leaves fewer snapshots than pulses, so that their noise is still white."""
 
-    history_dwells = None
     needs_every_cell = True
 
     def __init__(self, array: Array, settings: Settings, findings: Findings) -> None:

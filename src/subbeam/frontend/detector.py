@@ -61,7 +61,6 @@ class EchoDetector(Step):
         replica = settings.replica
         self._response = RangeResponse() if replica is None else CompressedResponse(unit_replica(replica))
         self._whitening = Whitening(array, settings)
-        self.history_dwells = 0 if settings.interference_cells is None else None
 
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:

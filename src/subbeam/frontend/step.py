@@ -42,8 +42,6 @@ class Findings:
 class Step:
     """Takes dwells and returns dwells. What it learns changes only between dwells, never with the block cuts."""
 
-    # How many earlier dwells can change a dwell's result. None: all of them, so a file cannot be split.
-    history_dwells: int | None = 0
     # If not, a shard is sent only its own cells and `learning_cells`.
     needs_every_cell = False
     # If so, it is also given the batch that ends a stream with no dwell.

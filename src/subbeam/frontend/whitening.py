@@ -11,6 +11,7 @@ from subbeam.core.settings import Settings
 
 # How many snapshots for each channel the running estimate remembers. Fewer follow a moving jammer sooner.
 _REMEMBERED_PER_CHANNEL = 50
+_WORST_BEAM_SIGMAS = 2.0
 _DEEPEST_NULL = 1e-10
 
 
@@ -51,7 +52,9 @@ class Interference:
         if not jammers:
             return 1.0, 1.0
         spare = max(self.snapshots - jammers, 1.0)
-        return 1 + float(np.sqrt(jammers)) / (spare + jammers), (1 + float(np.sqrt(dimensions / spare))) ** 2
+        # What leaks varies from beam to beam by sqrt(jammers) / spare of the noise, and the worst beam sets the alarms.
+        anywhere = 1 + _WORST_BEAM_SIGMAS * float(np.sqrt(jammers)) / spare
+        return anywhere, anywhere * (1 + float(np.sqrt(dimensions / spare))) ** 2
 
     def whitener(self) -> np.ndarray:
         """(live channels, channels). It turns the jammers down to the receiver noise, and leaves that as it is."""

@@ -1,26 +1,56 @@
-"""Reads a recording of one source, for calibration."""
+"""Reads recordings for calibration: of one source at a known direction, or of whatever passed by."""
+
+from collections import Counter
 
 import numpy as np
 
+from subbeam.arrays.array import Array
 from subbeam.arrays.calibration import KnownSource
+from subbeam.arrays.sector import sector_for
+from subbeam.arrays.self_calibration import Echoes, file_gains, lone_echoes
 from subbeam.core.errors import InputError
+from subbeam.core.settings import Settings
+from subbeam.frontend.dwells import DwellCutter
 from subbeam.recordings.reader import Recording
 
+_STRONGEST_CELLS = 32
 
-def recorded_direction(recording: Recording) -> tuple[float, float]:
-    """(u, v) from the file's own truth."""
+
+def recorded_direction(recording: Recording) -> tuple[float, float] | None:
+    """(u, v) from the file's own truth, if that is one fixed direction."""
     u, v = (np.unique(np.nan_to_num(recording.truth.get(key, np.zeros(int(key == "v"))))) for key in "uv")
-    if len(u) != 1 or len(v) != 1 or not np.hypot(u[0], v[0]) <= 1:
-        raise InputError(
-            f"{recording.path} does not name one fixed direction. Give --azimuth-deg, one value for each file."
-        )
-    return float(u[0]), float(v[0])
+    return (float(u[0]), float(v[0])) if len(u) == len(v) == 1 and np.hypot(u[0], v[0]) <= 1 else None
+
+
+def _check_cell(recording: Recording, cell: int | None) -> None:
+    if cell is not None and cell >= recording.cells:
+        raise InputError(f"{recording.path} has cells 0 to {recording.cells - 1}, so there is no cell {cell}.")
+
+
+def read_echoes(recording: Recording, array: Array, cell: int | None, most: int) -> Echoes | None:
+    """At most `most` lone echoes, spread evenly over the recording: from `cell`, or each dwell's strongest cells."""
+    _check_cell(recording, cell)
+    settings = Settings(dwell=recording.dwell or Settings().dwell)
+    cutter, found = DwellCutter(settings.dwell_pulses, Counter()), []
+    every, seen = max(recording.pulses // settings.dwell // (4 * most), 1), 0
+    for block in recording.blocks(recording.block_pulses(settings.dwell)):
+        for batch in cutter.push(block):
+            samples, seen = batch.samples[-seen % every :: every], seen + len(batch.samples)
+            rows = samples.transpose(0, 2, 1, 3)
+            sizes = np.abs(np.nan_to_num(rows, posinf=0, neginf=0)).sum(axis=(2, 3), dtype=float)
+            cells = np.argsort(-sizes)[:, :_STRONGEST_CELLS] if cell is None else np.full((len(rows), 1), cell)
+            if len(rows):
+                rows = rows[np.arange(len(rows))[:, None], cells].reshape(-1, *rows.shape[2:])
+                sector = sector_for(array, settings, block.look)
+                found.append(lone_echoes(np.ascontiguousarray(rows), sector, file_gains(array)))
+    if not found or not (count := len((echoes := Echoes.joined(*found)).noise)):
+        return None
+    return echoes.some(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
 def read_known_source(recording: Recording, u: float, v: float, cell: int | None) -> KnownSource:
     """From `cell`, or else from the strongest cell of each block. Pulses that are not finite are noted and left out."""
-    if cell is not None and cell >= recording.cells:
-        raise InputError(f"{recording.path} has cells 0 to {recording.cells - 1}, so there is no cell {cell}.")
+    _check_cell(recording, cell)
     total, pulses, bad, look = np.zeros((recording.channels,) * 2, complex), 0, 0, None
     for block in recording.blocks():
         finite = np.isfinite(block.samples).all(axis=2)

@@ -38,7 +38,7 @@ CASES = {
 def test_the_kernel_matches_plain_numpy(case, pulses):
     (array, settings), rng = CASES[case], np.random.default_rng(1)
     samples = snapshots(rng, array, directions(rng, array, 5, [0, 0.5], spread=0.005), 25, pulses, phase=1.0)
-    block, _, _ = stages(samples, array, **settings)
+    block, _, _ = stages(samples, array, timeless=True, **settings)  # so that the stated noise powers stand
     sector = sector_for(array, Settings(**settings))
     bank = fixed_bank(sector, True)
     whitener = np.eye(array.channels) if bank.whitener is None else bank.whitener

@@ -1,4 +1,4 @@
-"""`subbeam calibrate`: an array file from recordings of one source at known directions."""
+"""`subbeam calibrate`: an array file from recordings."""
 
 import math
 from typing import Any
@@ -8,22 +8,30 @@ import click
 from subbeam.cli.options import reading_options, take_read_options
 from subbeam.core.errors import InputError
 
+_UNKNOWN = ("?", "", "-", "_", "nan")
 
-def _numbers(flag: str, texts: tuple[str, ...], files: int, limit: float) -> list[float] | None:
-    """One for each file, from repeated flags or lists. A single one serves every file."""
+
+def _numbers(flag: str, texts: tuple[str, ...], files: int, limit: float) -> list[float | None] | None:
+    """One for each file, from repeated flags or lists, with None for unknown. A single one serves every file."""
+    words = [word for text in texts for word in text.replace(",", " ").split()]
+    if texts and len(gapped := [word.strip() for word in ",".join(texts).split(",")]) == files != len(words):
+        words = gapped
     try:
-        values = [float(word) for text in texts for word in text.replace(",", " ").split()]
+        values = [None if word.lower() in _UNKNOWN else float(word) for word in words]
     except ValueError:
         values = [math.nan]
-    if not all(abs(value) <= limit for value in values):
+    if not all(value is None or abs(value) <= limit for value in values):
         raise InputError(f"{flag} takes numbers from -{limit:g} to {limit:g}, not {' '.join(texts)!r}.")
     if len(values) not in (0, 1, files):
-        raise InputError(f"{flag} has {len(values)} values for {files} files. Give one for each file, in their order.")
+        raise InputError(
+            f"{flag} has {len(values)} values for {files} files. Give one for each file, in their order, and ? for "
+            "one that is not known."
+        )
     return values * (files // len(values)) if values else None
 
 
 def _directions(files: int, values: dict[str, Any]) -> list[dict[str, float]] | None:
-    """For each file, the angles or the cosines that were given."""
+    """For each file, the angles or the cosines that were given; none if one of them is not known."""
     limits = {"azimuth_deg": 180, "bearing_deg": 360, "elevation_deg": 90, "u": 1, "v": 1}
     given = {
         name: numbers
@@ -34,7 +42,9 @@ def _directions(files: int, values: dict[str, Any]) -> list[dict[str, float]] | 
         raise InputError("Give the directions in degrees or as --u and --v, not both ways.")
     if given.keys() >= {"azimuth_deg", "bearing_deg"}:
         raise InputError("--azimuth-deg and --bearing-deg say the same thing. Give one.")
-    directions = [dict(zip(given, each, strict=True)) for each in zip(*given.values(), strict=True)]
+    directions = [
+        {} if None in each else dict(zip(given, each, strict=True)) for each in zip(*given.values(), strict=True)
+    ]
     if any(math.hypot(each.get("u", 0), each.get("v", 0)) > 1 for each in directions):
         raise InputError("--u and --v are direction cosines, so u^2 + v^2 cannot exceed 1.")
     return directions or None
@@ -42,7 +52,9 @@ def _directions(files: int, values: dict[str, Any]) -> list[dict[str, float]] | 
 
 @click.command("calibrate")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
-@click.option("--azimuth-deg", multiple=True, metavar="A[,A...]", help="The source's azimuth in each file.")
+@click.option(
+    "--azimuth-deg", multiple=True, metavar="A[,A...]", help="The source's azimuth in each file; ? if unknown."
+)
 @click.option("--bearing-deg", multiple=True, metavar="B[,B...]", help="Or its compass bearing.")
 @click.option("--elevation-deg", multiple=True, metavar="E[,E...]", help="Its elevation in each file. Default: 0.")
 @click.option("--u", multiple=True, metavar="U[,U...]", help="Or its direction cosines.")
@@ -57,14 +69,18 @@ def _directions(files: int, values: dict[str, Any]) -> list[dict[str, float]] | 
 def command(
     files: tuple[str, ...], cell: int | None, coupling: bool, output: str, overwrite: bool, **values: Any
 ) -> None:
-    """Measure an array's gains and coupling on a source of known direction.
+    """Measure an array's gains and phases on recordings.
 
-    Each FILE is a recording of that one source. Without directions, each file's own truth is used. For example:
+    With no directions, it learns them from whatever targets the files hold, in three or more directions:
+
+    subbeam calibrate monday.npy tuesday.npy --array elan-8l -o mine.toml
+
+    If each FILE holds one source of known direction, given here or by its own truth, it fits the coupling too:
 
     subbeam calibrate left.npy ahead.npy right.npy --azimuth-deg=-30,0,30 --array elan-8l -o mine.toml
     """
     from subbeam.arrays.array_file import save_array
-    from subbeam.cli.calibrating import checked_calibration, read_known_sources, summary
+    from subbeam.cli.calibrating import blind_calibration, checked_calibration, read_sources, summary
     from subbeam.cli.output import note
     from subbeam.storage.files import refuse_existing
 
@@ -72,8 +88,12 @@ def command(
         raise InputError(f"An array file's name ends in .toml, and {output} does not. Choose another --output.")
     if not overwrite:
         refuse_existing(output)
-    before, known_sources = read_known_sources(files, _directions(len(files), values), take_read_options(values), cell)
-    after = checked_calibration(before, known_sources, coupling)
+    sources = read_sources(files, _directions(len(files), values), take_read_options(values), cell)
+    if sources.echoes:
+        after, text = blind_calibration(sources)
+    else:
+        after = checked_calibration(sources.array, sources.known, coupling)
+        text = summary(files, sources.known, sources.array, after)
     save_array(after, output)
-    click.echo(summary(files, known_sources, before, after))
+    click.echo(text)
     note(f"Wrote {output}. Give it as --array.")

@@ -7,13 +7,13 @@ from functools import lru_cache
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.bank import Bank, fixed_bank, shaped_bank
+from subbeam.arrays.bank import Bank, channel_whitener, fixed_bank, shaped_bank
 from subbeam.arrays.sector import Sector, by_sector, sector_for
 from subbeam.arrays.snapshots import check_channels
-from subbeam.core.blocks import BeamBlock, DwellBatch, PulseBlock, Response, Survey, for_kernel
+from subbeam.core.blocks import BeamBlock, DwellBatch, PulseBlock, ReceiverModel, Response, Survey, for_kernel
 from subbeam.core.settings import Settings
 from subbeam.detection.glrt import MASKED_SHARE
-from subbeam.detection.plan import depth_for, empty_threshold, live_channels
+from subbeam.detection.plan import depth_for, empty_threshold, live_channels, redundancy
 from subbeam.frontend.chain import FrontEnd, OwnCells
 from subbeam.frontend.whitening import Whitening
 from subbeam.simd.threads import share_rows
@@ -28,8 +28,9 @@ class _Setup:
     whitener: np.ndarray | None
 
 
-def _setup(sector: Sector, bank: Bank) -> _Setup:
-    array, basis, whitener = sector.array, bank.basis, None if bank.is_real else bank.whitener
+def _setup(sector: Sector, bank: Bank, array: Array) -> _Setup:
+    """`array` is the sector's, with what has been learned of it."""
+    basis, whitener = bank.basis, None if bank.is_real else bank.whitener
     steering = sector.grid_steering(array)
     if bank.whitener is not None:
         steering = steering @ bank.whitener.T
@@ -57,7 +58,20 @@ def _setup(sector: Sector, bank: Bank) -> _Setup:
 
 @by_sector
 def _fixed_setup(sector: Sector, narrow: bool) -> _Setup:
-    return _setup(sector, fixed_bank(sector, narrow))
+    return _setup(sector, fixed_bank(sector, narrow), sector.array)
+
+
+@lru_cache(maxsize=16)
+def _as_learned(array: Array, receiver: ReceiverModel | None) -> Array:
+    if receiver is None:
+        return array
+    learned = {key: value for key in ("gains", "noise_powers") if (value := getattr(receiver, key)) is not None}
+    return replace(array, **learned) if learned else array
+
+
+@by_sector
+def _learned_setup(sector: Sector, narrow: bool, array: Array) -> _Setup:
+    return _setup(sector, shaped_bank(sector, narrow, channel_whitener(array), array), array)
 
 
 def _closed_up(column: np.ndarray, starts: tuple[int, ...], lengths: tuple[int, ...]) -> np.ndarray:
@@ -100,7 +114,9 @@ class Beamformer:
         self._narrow = not settings.needs_every_channel
         self._given_setup = lru_cache(maxsize=64)(self._whitened_setup)
         self._whitening = Whitening(array, settings)
-        self._gates(sector_for(array, settings), settings.dwell)  # refuses a search that is too large, before any data
+        self._gates(
+            sector_for(array, settings), settings.dwell, settings.dwell
+        )  # refuses a search that is too large, before any data
 
     def warm_up(self) -> None:
         """Compiles or loads the kernel, and prepares the bank."""
@@ -116,30 +132,33 @@ class Beamformer:
         sector_for(self._array, self._settings, block.look)
         return [beams for batch in self.front_end.push(block) for beams in self._beams(batch)]
 
-    def _whitened_setup(self, sector: Sector) -> _Setup:
+    def _whitened_setup(self, sector: Sector, array: Array) -> _Setup:
         assert self._whitening.interference is not None
-        return _setup(sector, shaped_bank(sector, self._narrow, self._whitening.interference.whitener()))
+        return _setup(sector, shaped_bank(sector, self._narrow, self._whitening.interference.whitener(), array), array)
 
     def _beams(self, batch: DwellBatch) -> list[BeamBlock]:
         sector = sector_for(self._array.tuned(batch.dwells.tuned_hz), self._settings, batch.dwells.look)
+        array = _as_learned(sector.array, batch.receiver)
+        if self._whitening.interference is None and array is not sector.array:
+            return [self._form(batch, sector, _learned_setup(sector, self._narrow, array))]
         if self._whitening.interference is None or not len(batch.samples):
             return [self._form(batch, sector, _fixed_setup(sector, self._narrow))]
         if self._settings.interference_cells is None:
-            return [self._form(batch, sector, self._given_setup(sector))]
+            return [self._form(batch, sector, self._given_setup(sector, array))]
         blocks = []
         for dwell in batch.singly():
             self._whitening.learn(dwell)
-            blocks.append(self._form(dwell, sector, self._whitened_setup(sector)))
+            blocks.append(self._form(dwell, sector, self._whitened_setup(sector, array)))
         return blocks
 
-    def _gates(self, sector: Sector, pulses: int) -> np.ndarray:
+    def _gates(self, sector: Sector, snapshots: int, pulses: float) -> np.ndarray:
         """What the strongest grid beam must pass for a fit to have a chance: a share of the energy, or an energy."""
         if self._settings.fits_every_row:
             return np.zeros(2)
         threshold = empty_threshold(sector, self._settings, pulses)
         channels, kept = live_channels(self._array), 1 - 1.2 * sector.grid_loss
         if (noise_power := self._settings.noise_power) is not None:
-            return np.array([1.0, (1 + (threshold - 1) * kept) * pulses * noise_power])
+            return np.array([1.0, (1 + (threshold - 1) * kept) * snapshots * noise_power])
         alarm_share = 1 / (1 + (channels - 1) / threshold)
         return np.array([min(1 / channels + (alarm_share - 1 / channels) * kept, MASKED_SHARE / self._depth), np.inf])
 
@@ -147,7 +166,10 @@ class Beamformer:
         dwells, pulses, cells, channels = batch.samples.shape
         samples = for_kernel(batch.samples, np.complex64).view(np.float32)
         told = batch.detected or batch.noise_power is not None
-        gates, weights = np.zeros(2) if told else self._gates(sector, max(pulses, 1)), setup.weights
+        gates, weights = (
+            np.zeros(2) if told else self._gates(sector, pulses, max(pulses / redundancy(batch), 1)),
+            setup.weights,
+        )
 
         count, row_floats = dwells * cells, (1 + pulses) * 2 * weights.beams
         found = Findings(
@@ -192,6 +214,8 @@ class Beamformer:
                 leakage=leakage,
                 noise_power=None if batch.noise_power is None else batch.noise_power.ravel(),
                 detected=batch.detected,
+                timeless=batch.timeless,
+                receiver=batch.receiver,
                 pulses_per_snapshot=batch.pulses_per_snapshot,
                 own_snapshots=own,
             ),

@@ -6,6 +6,9 @@ from subbeam.detection.plan import QUIET_LEVEL
 from subbeam.simd.jit import part
 from subbeam.simd.vectors import WIDE, any_lane, element, larger, load, singles, where
 
+# An echo that is down by more than 20 dB in a channel may be only crosstalk from its neighbours.
+_LEAST_LIVE = 0.01
+_ENOUGH_PULSES = 256
 _FEWEST_AT_RAIL = 4
 _ENOUGH_OTHERS = 16
 
@@ -26,6 +29,28 @@ def has_quiet_channel(squares: np.ndarray, scales: np.ndarray, levels: np.ndarra
     for channel in range(len(scales)):
         levels[channel] = levels[channel] * inverse_mean if element(scales, channel) > 0 else 1.0
     return total > 0 and lowest * inverse_mean < QUIET_LEVEL
+
+
+@part
+def clear_live_channels(pulses: np.ndarray, levels: np.ndarray) -> bool:
+    """Raises the level of each quiet channel that hears what another does. Returns whether any is left quiet."""
+    quiet = False
+    for channel in range(len(levels)):
+        for other in range(len(levels)):
+            if not levels[channel] < QUIET_LEVEL <= levels[other]:
+                continue
+            shared, own, others = 0j, 0.0, 0.0
+            for pulse in range(min(len(pulses), _ENOUGH_PULSES)):
+                one = complex(pulses[pulse, 2 * channel], pulses[pulse, 2 * channel + 1])
+                two = complex(pulses[pulse, 2 * other], pulses[pulse, 2 * other + 1])
+                shared += one * two.conjugate()
+                own, others = own + (one * one.conjugate()).real, others + (two * two.conjugate()).real
+            coherence = (shared.real**2 + shared.imag**2) / max(own * others, 1e-300)
+            by_chance = (1 - coherence) ** (min(len(pulses), _ENOUGH_PULSES) - 1)
+            if coherence * levels[channel] > _LEAST_LIVE and by_chance < 1e-3:
+                levels[channel] = QUIET_LEVEL
+        quiet |= levels[channel] < QUIET_LEVEL
+    return quiet
 
 
 @part

@@ -7,7 +7,7 @@ import numpy as np
 
 from subbeam.simd.jit import kernel, part
 from subbeam.simd.vectors import WIDE, add_inner, element, load, singles, store, where
-from subbeam.stages.beamformer.health import find_clipping, has_quiet_channel
+from subbeam.stages.beamformer.health import clear_live_channels, find_clipping, has_quiet_channel
 from subbeam.stages.beamformer.weights import PANEL, RUN, add_squares, aligned_zeros, apply, fold, padded
 
 # Outside these energies float32 squares lose digits or overflow, so the row is scaled first.
@@ -201,6 +201,7 @@ def search(
         if energy == 0:
             continue
         suspect = good >= 4 and has_quiet_channel(squares, weights.scales, found.levels[suspects])
+        suspect = suspect and clear_live_channels(raw, found.levels[suspects])
         if len(weights.opposites):
             fold(weights.opposites, raw, white)
         elif len(weights.whitener):

@@ -133,7 +133,9 @@ def describe(fits: Fits, pulses: np.ndarray, decisions: Decisions, view: View, f
             work[_POWER, one], work[_PLACE, one] = fits.powers[row, index, one], one
             exposed = min(fits.coherent_energies[row, index, one] / echo, 1.0)
             mismatch = decisions.mismatch[row] * (exposed + (1 - exposed) * _coherence(fits.orders[row], count))
-            work[_SPREAD, one] = math.sqrt(max(decisions.noise[row] + mismatch, LEAST_RESIDUAL))
+            work[_SPREAD, one] = math.sqrt(
+                max(decisions.noise[row] * decisions.along_noise[row] + mismatch, LEAST_RESIDUAL)
+            )
         if count > 1 and fits.orders[row, count, CANCELLATION] > _RUN_TOGETHER:
             count = decisions.counts[row] = _merge(work, count, fits.orders[row, count, CANCELLATION])
             found.flags[row] |= _MERGED

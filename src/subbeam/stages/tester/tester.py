@@ -9,7 +9,7 @@ from subbeam.arrays.ambiguity import grating_offsets
 from subbeam.arrays.array import Array
 from subbeam.arrays.directions import angle_columns
 from subbeam.arrays.sector import Sector, by_sector, sector_for
-from subbeam.core.blocks import Dwells, FitBlock, Fits, for_kernel
+from subbeam.core.blocks import ROW_COLUMNS, Dwells, FitBlock, Fits, for_kernel
 from subbeam.core.errors import InputError
 from subbeam.core.flags import Flag
 from subbeam.core.settings import Settings
@@ -23,6 +23,7 @@ from subbeam.detection.plan import (
     live_channels,
     order_test,
     power_gain,
+    redundancy,
 )
 from subbeam.reports.table import ReportTable
 from subbeam.stages.tester.channels import dead_channels
@@ -75,7 +76,14 @@ class Tester:
         fits = Fits(*(column + 1 for column in empty_fits(1, self._depth, sector.axes)))
         limits_for(sector, self._settings, float(self._settings.dwell))
         block = FitBlock(
-            dwells=beams.dwells, survey=beams.survey, fits=fits, pulses=ones, energy=ones, known_noise=ones
+            dwells=beams.dwells,
+            survey=beams.survey,
+            fits=fits,
+            pulses=ones,
+            energy=ones,
+            known_noise=ones,
+            redundancy=ones,
+            along_noise=ones,
         )
         Tester(self._array, self._settings).process(block)
         if self._keeper is not None:
@@ -85,7 +93,7 @@ class Tester:
         sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self._settings, block.dwells.look)
         fits, pulses = self._checked(block, sector.axes), for_kernel(block.pulses, float)
         fitted, decisions = fits.fitted, Decisions.make(len(pulses), self._depth)
-        test = order_test(sector, self._settings, pulses, for_kernel(block.known_noise, float), block.survey)
+        test = order_test(sector, self._settings, block, block.survey)
         select_orders(fits.orders, fitted, test, sector.axes, decisions)
         at_most = decisions.counts == self._depth
 
@@ -122,7 +130,7 @@ class Tester:
         rows, fits, like = len(block.survey.occupied), block.fits, _no_fits(self._depth, axes)
         if (
             any(column.shape != (rows, *model.shape[1:]) for column, model in zip(fits, like, strict=True))
-            or not block.pulses.shape == block.energy.shape == block.known_noise.shape == (rows,)
+            or any(getattr(block, key).shape != (rows,) for key in ROW_COLUMNS)
             or (rows and not 0 <= fits.fitted.min() <= fits.fitted.max() <= self._depth)
         ):
             raise InputError("The fits do not suit this array and max_targets. Give every stage the same settings.")
@@ -137,7 +145,7 @@ class Tester:
         else:
             steps[0, :, 0] = survey.peak * survey.energy / (pulses * known)
         # Only a row with nothing in it is left empty after losing a pulse, so one threshold serves.
-        steps[1, :, 0] = min(empty_threshold(sector, self._settings, survey.snapshots), 1e15)
+        steps[1, :, 0] = min(empty_threshold(sector, self._settings, survey.snapshots / redundancy(survey)), 1e15)
         measured = (
             survey.energy / (pulses * self._channels) if survey.noise_power is None else survey.noise_power.copy()
         )
@@ -155,7 +163,7 @@ class Tester:
         survey, occupied, columns = block.survey, block.survey.occupied, _whose(block.dwells)
         judged = {
             "count": decisions.counts,
-            "noise_power": decisions.noise * block.energy,
+            "noise_power": decisions.noise * block.energy / block.redundancy,
             "misfit_db": 10 * np.log10(decisions.left),
             "statistics": decisions.statistics,
             "thresholds": decisions.thresholds,
@@ -183,7 +191,7 @@ class Tester:
     def _name_channels(self, block: FitBlock, decisions: Decisions, columns: dict[str, np.ndarray]) -> None:
         survey, suspects = block.survey, block.survey.suspects
         noise, unexplained = 1 / (np.maximum(survey.good_pulses, 1) * self._channels), np.zeros(len(survey.energy))
-        noise[survey.occupied] = decisions.noise * block.energy / survey.energy[survey.occupied]
+        noise[survey.occupied] = decisions.noise * block.energy / block.redundancy / survey.energy[survey.occupied]
         unexplained[survey.occupied] = decisions.unexplained
         dead = dead_channels(survey, noise[suspects], unexplained[suspects])
         for key, flag, named in (("dead", Flag.DEAD_CHANNEL, dead), ("clipping", Flag.CLIPPING, survey.clipping)):

@@ -18,7 +18,7 @@ from subbeam.stages.tracker.model import Region, Steering, confined, squared_dis
 
 _MOST_STEPS = 40
 # In natural units: the longest step, and the longest last step, which is taken on trust.
-_LONGEST_STEP, _LONGEST_LAST_STEP = 0.6, 0.15
+LONGEST_STEP, _LONGEST_LAST_STEP = 0.6, 0.15
 # In units of one sample's noise power: the gain at which the next step is the last, and the least damping.
 _SMALL_GAIN, _LEAST_DAMPING = 0.4, 0.3
 # The ridge is a weak prior for targets of like power. It costs the echo at most this share of the noise in one
@@ -152,7 +152,7 @@ def descend(steering: Steering, region: Region, dwell: Dwell, fit: Fit, path: Pa
         )
         retry = where(closing, 0.0, _BACKTRACK if number else 0.0)
         taken = sound & (going & ~closing | finished & arrived)
-        reach = smaller(_LONGEST_STEP / length, 1.0)
+        reach = smaller(LONGEST_STEP / length, 1.0)
         for target in range(targets):
             for axis in range(2):
                 step, base = path.step[target, axis], path.base[target, axis]

@@ -1,4 +1,7 @@
-"""Carries each cell's covariance from dwell to dwell, with a gain that stops falling at 1 / `memory`."""
+"""Carries each cell's covariance from dwell to dwell, with a gain that stops falling at 1 / `memory`.
+
+A target that moves would leave a trail, which looks like two. So a cell starts afresh when its strongest echo drifts.
+"""
 
 import math
 
@@ -8,8 +11,13 @@ from subbeam.core.blocks import BeamBlock
 from subbeam.simd.jit import kernel, part
 from subbeam.stages.tracker.evidence import Evidence, energies
 
-# A cell's weights: the sum over its pulses, the sum of their squares, and the pulse after its last dwell.
-_WEIGHT, _SQUARES, _NEXT_PULSE = range(3)
+# A cell's sums over its pulses: of the weights w, and of w^2. Then the pulse after its last dwell, and the sums of
+# w^2 age^k energy for k = 0, 1 and 2, with the age in dwells.
+_WEIGHT, _SQUARES, _NEXT_PULSE, _AGED = range(4)
+# By chance a drift's statistic is exponential, and passes this once in 3,000 tries.
+_DRIFTING = 8.0
+# A drift that explains less than this share of what stands beside the echo is only a neighbour's beat.
+_TRAIL_SHARE = 0.25
 
 
 @part
@@ -48,6 +56,66 @@ def _follow_strongest(factor: np.ndarray, grid: np.ndarray, sums: np.ndarray, ou
         out[beam] = total
 
 
+@part
+def _trail(sums: np.ndarray, weight: np.ndarray, grid: np.ndarray, strongest: np.ndarray, work: np.ndarray) -> float:
+    """The share of the energy that a drift of the echo along `strongest` explains, beyond chance; 1 if it is sure.
+
+    `sums` holds the lower triangles of the covariance, and of the same sum with each pulse times its age.
+    """
+    size, length, trace, energy, aged = len(strongest), 0.0, 0.0, 0.0, 0.0
+    for one in range(size):
+        length, trace = length + abs(strongest[one]) ** 2, trace + sums[0, one, one].real
+    for moment in range(2):
+        for one in range(size):
+            work[moment, one] = 0
+            for other in range(size):
+                entry = sums[moment, one, other] if other <= one else sums[moment, other, one].conjugate()
+                work[moment, one] += entry * strongest[other] * (1 / math.sqrt(length))
+    for one in range(size):
+        unit = strongest[one].conjugate() * (1 / math.sqrt(length))
+        energy, aged = energy + (unit * work[0, one]).real, aged + (unit * work[1, one]).real
+    age, most = aged / energy, 0.0
+    lever = (weight[_AGED + 2] - 2 * age * weight[_AGED + 1] + age**2 * weight[_AGED]) * energy / trace
+    for point in range(len(grid)):
+        overlap = lean = 0j
+        for one in range(size):
+            overlap += strongest[one].conjugate() * grid[point, one] * (1 / length)
+        shared = abs(overlap) ** 2 * length
+        if not 0.3 < shared < 0.9999:
+            continue
+        beside = 0.0
+        for one in range(size):
+            work[2, one] = (grid[point, one] - overlap * strongest[one]) * (1 / math.sqrt(1 - shared))
+            lean += work[2, one].conjugate() * (work[1, one] - age * work[0, one])
+            for other in range(one + 1):
+                beside += (work[2, one].conjugate() * sums[0, one, other] * work[2, other]).real * (1 + (other < one))
+        trail, noise = abs(lean) ** 2 / lever, (trace - energy - beside) / max(size - 2, 1)
+        if trail > max(_DRIFTING * beside / weight[_WEIGHT], _TRAIL_SHARE * (beside - noise), 1e-9 * trace):
+            return 1.0
+        most = max(most, trail - beside / weight[_WEIGHT])
+    return most * weight[_SQUARES] / (weight[_WEIGHT] * trace)
+
+
+@part
+def _add_dwell(
+    beams: np.ndarray, scale: float, pulses: float, kept: float, sums: np.ndarray, weight: np.ndarray
+) -> float:
+    """Ages a cell by one dwell, and adds (1 + pulses, beams). Returns the covariance's trace."""
+    trace = energy = 0.0
+    for one in range(beams.shape[1]):
+        for other in range(one + 1):
+            total = 0j
+            for pulse in range(1, len(beams)):
+                total += np.complex128(beams[pulse, one]) * beams[pulse, other].conjugate()
+            sums[1, one, other] = kept * (sums[1, one, other] + sums[0, one, other])
+            sums[0, one, other] = kept * sums[0, one, other] + scale * total
+        trace, energy = trace + sums[0, one, one].real, energy + scale * total.real
+    weight[_WEIGHT], weight[_SQUARES] = kept * weight[_WEIGHT] + pulses, kept**2 * weight[_SQUARES] + pulses
+    weight[_AGED + 2] = kept**2 * (weight[_AGED + 2] + 2 * weight[_AGED + 1] + weight[_AGED])
+    weight[_AGED + 1], weight[_AGED] = kept**2 * (weight[_AGED + 1] + weight[_AGED]), kept**2 * weight[_AGED] + energy
+    return trace
+
+
 @kernel
 def _remember(
     new: Evidence,
@@ -60,25 +128,25 @@ def _remember(
     grid: np.ndarray,
     work: np.ndarray,
     out: Evidence,
+    trails: np.ndarray,
 ) -> None:
-    """`spans` is (rows, 2): each row's first pulse, and the one after its last."""
+    """`spans` is (rows, 2): each row's first pulse, and the one after its last. A fresh start gets no pulses."""
     size = new.beams.shape[2]
-    factor, sums = work[2:], work[:2]
+    factor, spare = work[3:], work[:3]
     for row in range(len(cells)):
-        covariance, weight, pulses = covariances[cells[row]], weights[cells[row]], new.pulses[row]
-        kept = min(1.0, (memory - pulses) / max(weight[_WEIGHT], 1e-9))
+        sums, weight, pulses = covariances[cells[row]], weights[cells[row]], new.pulses[row]
+        kept = min(1.0, (memory / new.redundancy[row] - pulses) / max(weight[_WEIGHT], 1e-9)) * (weight[_WEIGHT] > 0)
         kept *= math.exp(-max(spans[row, 0] - weight[_NEXT_PULSE], 0) / memory)
-        weight[_WEIGHT], weight[_SQUARES] = kept * weight[_WEIGHT] + pulses, kept**2 * weight[_SQUARES] + pulses
-        weight[_NEXT_PULSE], trace = spans[row, 1], 0.0
-        for one in range(size):
-            for other in range(one + 1):
-                total = 0j
-                for pulse in range(1, new.beams.shape[1]):
-                    total += np.complex128(new.beams[row, pulse, one]) * new.beams[row, pulse, other].conjugate()
-                covariance[one, other] = kept * covariance[one, other] + scales[row] * total
-            trace += covariance[one, one].real
-        _factor(covariance, trace, factor)
-        _follow_strongest(factor, grid, sums, out.beams[row, 0])
+        trace = _add_dwell(new.beams[row], scales[row], pulses, max(kept, 0.0), sums, weight)
+        weight[_NEXT_PULSE], out.pulses[row] = spans[row, 1], 0.0
+        if kept <= 0:
+            continue
+        _factor(sums[0], trace, factor)
+        _follow_strongest(factor, grid, spare, out.beams[row, 0])
+        trails[row] = _trail(sums, weight, grid, out.beams[row, 0], spare)
+        if trails[row] == 1:
+            _add_dwell(new.beams[row], scales[row], pulses, 0.0, sums, weight)
+            continue
         for one in range(size):
             for other in range(size):
                 out.beams[row, 1 + one, other] = factor[one, other]
@@ -96,22 +164,31 @@ class Memory:
     def __init__(self, pulses: int) -> None:
         self._pulses = pulses
         self._about: object = None
-        self._covariances, self._weights = np.zeros((0, 0, 0), complex), np.zeros((0, 3))
+        self._covariances, self._weights = np.zeros((0, 2, 0, 0), complex), np.zeros((0, _AGED + 3))
 
-    def update(self, block: BeamBlock, new: Evidence, grid: np.ndarray) -> Evidence:
-        """All that each occupied row's cell has seen up to its dwell. `grid` is the `Model`'s."""
+    def update(self, block: BeamBlock, new: Evidence, grid: np.ndarray) -> tuple[np.ndarray, Evidence, np.ndarray]:
+        """The occupied rows whose cells remember more than their dwell, all that they have seen, and their trails.
+
+        `grid` is the `Model`'s.
+        """
         dwells, (rows, _, size) = block.dwells, new.beams.shape
         about = dwells.stream, dwells.look, dwells.cells.tobytes(), size
         if about != self._about:
-            self._covariances = np.zeros((len(dwells.cells), size, size), complex)
-            self._weights = np.zeros((len(dwells.cells), 3))
+            self._covariances = np.zeros((len(dwells.cells), 2, size, size), complex)
+            self._weights = np.zeros((len(dwells.cells), _AGED + 3))
         self._about = None if dwells.end else about
         which, cells = np.divmod(block.survey.occupied, len(dwells.cells))
         spans = np.column_stack([dwells.first_pulse, dwells.first_pulse + dwells.pulses])[which]
-        out = Evidence(np.empty((rows, 1 + size, size), np.complex64), np.zeros((rows, 2)), *np.empty((3, rows)))
+        out = new._replace(
+            beams=np.empty((rows, 1 + size, size), np.complex64),
+            outside=np.zeros((rows, 2)),
+            timed=np.zeros(rows, bool),
+            **{key: np.empty(rows) for key in ("pulses", "energy", "known_noise")},
+        )
         scales = new.energy / np.maximum(energies(new.beams[:, 1:]), 1e-300)
         new = new._replace(beams=new.floats.view(np.complex64))
         points = np.ascontiguousarray(grid.transpose(0, 2, 1).reshape(-1, size), complex)
-        work = np.empty((2 + size, size), complex)
-        _remember(new, scales, cells, spans, self._pulses, self._covariances, self._weights, points, work, out)
-        return out
+        work, trails = np.empty((3 + size, size), complex), np.zeros(rows)
+        _remember(new, scales, cells, spans, self._pulses, self._covariances, self._weights, points, work, out, trails)
+        longer = np.flatnonzero(out.pulses)
+        return longer, Evidence(*(column[longer] for column in out)), trails[longer]

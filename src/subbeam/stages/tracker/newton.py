@@ -25,14 +25,25 @@ from subbeam.simd.matrices import SCRATCH, Matrix, allocate, block, has_room
 from subbeam.simd.threads import share_rows
 from subbeam.simd.vectors import LANES, Lanes, Mask, any_lane, gather, lanes, larger, smaller, where, with_lane
 from subbeam.stages.tracker.descent import Path, Task, allocate_path, descend
-from subbeam.stages.tracker.dwell import allocate_dwell, grid_powers, lanes_before, load_dwell
+from subbeam.stages.tracker.dwell import Dwell, allocate_dwell, grid_powers, lanes_before, load_dwell
 from subbeam.stages.tracker.evidence import Evidence
-from subbeam.stages.tracker.fit import Fit, allocate_fit, noise_in_amplitudes, waveform_taken
+from subbeam.stages.tracker.fit import Fit, allocate_fit, evaluate, noise_in_amplitudes, waveform_taken
 from subbeam.stages.tracker.model import CHUNK, Model, Region
 from subbeam.stages.tracker.results import record_directions, record_errors
-from subbeam.stages.tracker.starts import NEIGHBOURHOOD, GainBounds, drop_weakest, nearest, scan, split, straddle_across
+from subbeam.stages.tracker.starts import (
+    NEIGHBOURHOOD,
+    GainBounds,
+    drop_weakest,
+    nearest,
+    scan,
+    split,
+    spread_along,
+    straddle_across,
+)
 
 _SUSPECT_CANCELLATION = 5.0
+_STALLED = 3.0  # times the noise; one of 8 channels passes this in a dwell of 500
+_WIDEST_GROUP = 4**2 * NEIGHBOURHOOD  # squared; four echoes 0.6 beamwidths apart pass for two that are 2.4 apart
 
 
 class _Group(NamedTuple):
@@ -130,6 +141,38 @@ def _first_try(
 
 
 @part
+def _may_be_stalled(results: Fits, group: _Group, targets: int) -> Mask:
+    """Where a close group's fit leaves far more along the waveform than noise would.
+
+    Steady echoes can hide each other from a search for one at a time, above all when their phases alternate.
+    """
+    left = _left_by(results, group.first_row, targets)
+    along = gather(results.orders, group.first_row, targets * COLUMNS + ALONG)
+    close = gather(results.orders, group.first_row, 2 * COLUMNS + CLOSEST) < _WIDEST_GROUP
+    return close & (along * (group.pulses + _STALLED) > larger(left * _STALLED, FAINTEST**1.5))
+
+
+@part
+def _spread_try(test: OrderTest, results: Fits, group: _Group, work: _Work, most: int, wanted: Mask) -> Task:
+    """Starts a fit of three or more again, from targets spread evenly over the fit of two."""
+    chosen, left = wanted & ~wanted, _left_by(results, group.first_row, most)
+    if most > 2:
+        chosen = wanted & _may_be_stalled(results, group, most)
+        spread_along(_recall(results, group.first_row, 2, work.spare), most, work.path)
+    return Task(most, test.dimensions - most, group.pulses, chosen, left, lanes(np.inf), lanes(np.inf))
+
+
+@part
+def _adopt(model: Model, dwell: Dwell, work: _Work, targets: int, chosen: Mask, ridge: Lanes) -> None:
+    """Moves the `chosen` lanes of `work.main` to the directions of `work.second`."""
+    main, second = work.main.directions, work.second.directions
+    for target in range(targets):
+        for axis in range(2):
+            main[target, axis] = where(chosen, second[target, axis], main[target, axis])
+    evaluate(model.steering, dwell, work.main, targets, ridge)
+
+
+@part
 def _second_try(
     region: Region, test: OrderTest, results: Fits, group: _Group, work: _Work, most: int, wanted: Mask
 ) -> Task:
@@ -179,19 +222,25 @@ def _fit_rows(
         scatter(results.orders[:, 0, RESIDUAL], first_row, lanes(1.0), wanted)
         scatter(results.orders[:, 0, ALONG], first_row, along, wanted)
         for most in range(1, depth + 1):
-            for again in range(2):
-                if again:
+            entered = wanted
+            for again in range(3):
+                if again == 1:
+                    fit, task = work.second, _spread_try(test, results, group, work, most, entered)
+                elif again:
                     fit, task = work.second, _second_try(region, test, results, group, work, most, wanted)
                 else:
                     fit, task = work.main, _first_try(model, test, results, group, work, most, wanted, ridge)
                 if not any_lane(task.wanted):
-                    break
+                    continue
                 left, last_gain, fit_ridge = descend(steering, region, dwell, fit, work.path, task)
                 kept, chosen, targets = 1.0 - last_gain / larger(left, 1e-300), task.wanted, task.targets
                 if again:
                     chosen &= left * kept < task.guess * (1.0 - 0.1 / (task.pulses * task.spare_dimensions))
                 else:
                     ridge = fit_ridge
+                if again == 1 and any_lane(chosen):
+                    ridge, wanted = where(chosen, fit_ridge, ridge), wanted | chosen
+                    _adopt(model, dwell, work, most, chosen, ridge)
                 along_left = larger(along - waveform_taken(dwell, fit, targets, fit_ridge), 0.0)
                 scatter(results.orders[:, targets, RESIDUAL], first_row, left * kept, chosen)
                 scatter(results.orders[:, targets, ALONG], first_row, along_left * kept, chosen)
@@ -202,6 +251,8 @@ def _fit_rows(
                 for marked in range(targets, most + 1):
                     _mark_near(region, results, first_row, chosen, marked, work.spare)
                 wanted = _promising(results, test, first_row, wanted, most)
+            if most > 2:
+                wanted |= entered & _may_be_stalled(results, group, most)
             if not any_lane(wanted):
                 break
 

@@ -106,9 +106,16 @@ class _Run:
     def _least_left(self, snapshots: np.ndarray, targets: int, test: OrderTest) -> np.ndarray:
         """The test on the mean snapshot counts the directions as fitted to that snapshot, so here they are."""
         ones, beams = np.ones(len(snapshots)), np.repeat(snapshots.astype(np.complex64)[:, None], 2, axis=1)
-        evidence = Evidence(beams, np.zeros((len(ones), 2)), ones, ones, 0 * ones)
+        evidence = Evidence(beams, np.zeros((len(ones), 2)), ones, ones, 0 * ones, ones, ones, ones < 0)
         always = OrderTest(
-            np.full((1, 2, targets, 3), 1e-9), np.zeros(len(ones), np.int64), ones, 0 * ones, test.dimensions, np.inf
+            np.full((1, 2, targets, 3), 1e-9),
+            np.zeros(len(ones), np.int64),
+            ones,
+            0 * ones,
+            ones,
+            test.dimensions,
+            test.axes,
+            np.inf,
         )
         results = fit_newton(self._model, evidence, always, targets, self._settings.threads)
         return results.orders[np.arange(len(ones)), results.fitted, RESIDUAL] * energies(snapshots)

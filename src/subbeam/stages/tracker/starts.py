@@ -117,6 +117,15 @@ def drop_weakest(fit: Fit, targets: int, directions: Matrix, path: Path) -> None
 
 
 @part
+def spread_along(pair: Matrix, targets: int, path: Path) -> None:
+    """Starts `path` from `targets` that lie evenly from one of `pair` to the other."""
+    for target in range(targets):
+        for axis in range(2):
+            path.base[target, axis] = pair[0, axis] + (pair[1, axis] - pair[0, axis]) * (target / (targets - 1))
+            path.step[target, axis] = 0.0
+
+
+@part
 def straddle_across(region: Region, single: Matrix, pair: Matrix, path: Path) -> None:
     """Starts `path` from two targets either side of `single`, at right angles to where `pair` lies from it.
 

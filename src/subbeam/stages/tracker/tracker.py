@@ -6,17 +6,22 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.sector import Sector, by_sector, sector_for
-from subbeam.core.blocks import BeamBlock, FitBlock, Response
+from subbeam.core.blocks import ROW_COLUMNS, BeamBlock, FitBlock, Fits, Response
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
-from subbeam.detection.plan import check_survey, depth_for, live_channels, order_test
-from subbeam.stages.tracker.evidence import in_phase, one_dwell
+from subbeam.detection.glrt import EXPLAINED
+from subbeam.detection.plan import check_survey, depth_for, live_channels, order_test, redundancy
+from subbeam.stages.tracker.estimator import Estimator, put_rows
+from subbeam.stages.tracker.evidence import Evidence, in_phase, noise_along, one_dwell, thinned, waveforms
 from subbeam.stages.tracker.grid import grid_offsets
 from subbeam.stages.tracker.memory import Memory
-from subbeam.stages.tracker.model import Model, model_for
+from subbeam.stages.tracker.model import Model
 from subbeam.stages.tracker.newton import fit_newton
 from subbeam.stages.tracker.published import refit_as_published
 from subbeam.stages.warm_up import sample_beams
+
+# Enough of a long dwell to show its waveform's spectrum.
+_SPECTRUM_PULSES = 1024
 
 
 class _ByContent:
@@ -35,8 +40,8 @@ class _ByContent:
 
 
 @by_sector
-def _model(sector: Sector, key: _ByContent) -> Model:
-    return model_for(sector, key.response)
+def _estimator(sector: Sector, key: _ByContent) -> Estimator:
+    return Estimator(sector, key.response)
 
 
 class Tracker:
@@ -55,20 +60,40 @@ class Tracker:
 
     def process(self, block: BeamBlock) -> list[FitBlock]:
         sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self._settings, block.dwells.look)
-        model = _model(sector, _ByContent(block.response))
-        self._check(block, model)
-        settings, evidence = self._settings, one_dwell(block, self._settings.noise_power)
-        if self._memory is not None:
-            evidence = self._memory.update(block, evidence, model.grid)
-        elif settings.coherent and len(evidence.pulses):
-            evidence = in_phase(evidence, live_channels(self._array))
-        test = order_test(sector, settings, evidence.pulses, evidence.known_noise, block.survey)
-        results = fit_newton(model, evidence, test, self._depth, settings.threads)
-        if settings.method != "newton" and len(evidence.pulses):
-            evidence = refit_as_published(sector, settings, model, block, evidence, test, results)
+        estimator = _estimator(sector, _ByContent(block.response))
+        self._check(block, estimator.model)
+        evidence, fits = self._fit(estimator, block, one_dwell(block, self._settings.noise_power))
         self.counters["rows_fitted"] += len(evidence.pulses)
-        about = {key: getattr(evidence, key) for key in ("pulses", "energy", "known_noise")}
-        return [FitBlock(dwells=block.dwells, survey=block.survey, fits=results, **about)]
+        about = {key: getattr(evidence, key) for key in ROW_COLUMNS}
+        return [FitBlock(dwells=block.dwells, survey=block.survey, fits=fits, **about)]
+
+    def _fit(self, estimator: Estimator, block: BeamBlock, evidence: Evidence) -> tuple[Evidence, Fits]:
+        settings, sector, model, rows = self._settings, estimator.sector, estimator.model, len(evidence.pulses)
+        correlation = None if block.survey.receiver is None else block.survey.receiver.correlation
+        if settings.coherent and rows:
+            evidence = in_phase(evidence, live_channels(self._array), correlation)
+        elif correlation is not None and rows:
+            evidence = thinned(
+                evidence,
+                redundancy(block.survey),
+                noise_along(waveforms(evidence.beams[:, :_SPECTRUM_PULSES]), correlation),
+            )
+        if settings.method != "newton":
+            test = order_test(sector, settings, evidence, block.survey)
+            fits = fit_newton(model, evidence, test, self._depth, settings.threads)
+            return refit_as_published(sector, settings, model, block, evidence, test, fits) if rows else evidence, fits
+        curvatures = estimator.curvatures(block)
+        evidence, fits, impulses = estimator.fit(evidence, curvatures, block, settings)
+        self.counters["impulses"] += impulses
+        if self._memory is not None:
+            longer, remembered, trails = self._memory.update(block, evidence, model.grid)
+            remembered, more, _ = estimator.fit(remembered, curvatures[longer], block, settings)
+            more.orders[:, 1:, EXPLAINED] += trails[:, None]
+            put_rows(fits, longer, more)
+            evidence = evidence._replace(**{key: getattr(evidence, key).copy() for key in ROW_COLUMNS})
+            for key in ROW_COLUMNS:
+                getattr(evidence, key)[longer] = getattr(remembered, key)
+        return evidence, fits
 
     def _check(self, block: BeamBlock, model: Model) -> None:
         check_survey(block.dwells, block.survey, self._array)

@@ -1,0 +1,136 @@
+"""Surveys the receiver's noise at fixed places on the dwell grid, and tells the later stages what it found."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from subbeam.arrays.array import Array
+from subbeam.core.blocks import DwellBatch, ReceiverModel
+from subbeam.core.settings import Settings
+from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, covariances
+from subbeam.frontend.step import Findings, Step, learning_cells
+
+# A survey takes so many rows. They measure a channel's noise four times as well as one dwell can show it.
+_ROWS = 16
+# With dwells of 20 a survey costs about 200 decisions. So one starts after so many rows, or seconds if sooner.
+_ROWS_APART, _SECONDS_APART = 4096, 5.0
+_FEWEST_PULSES = 4
+# Of a longer dwell only the covariance is kept. So many pulses show a band down to 1 / 100 of the pulse rate.
+_MOST_PULSES = 512
+
+
+def _pulses_apart(settings: Settings, total_cells: int, pulse_rate_hz: float | None) -> int:
+    pulses = settings.dwell_pulses(pulse_rate_hz)
+    dwells = int(_ROWS_APART * min(20 / pulses, 1) ** 0.5) // total_cells
+    if pulse_rate_hz:
+        dwells = min(dwells, int(_SECONDS_APART * pulse_rate_hz / pulses))
+    return max(dwells, _ROWS * (1 + 3 * (total_cells < _ROWS))) * pulses
+
+
+def history_pulses(settings: Settings, total_cells: int, pulse_rate_hz: float | None) -> int:
+    """How far back a pulse can change what is known of the noise."""
+    return _pulses_apart(settings, total_cells, pulse_rate_hz) + 2 * _ROWS * settings.dwell_pulses(pulse_rate_hz)
+
+
+class NoiseLearner(Step):
+    """A survey's result holds from the dwell that completes it. A stream's first also gives results on the way."""
+
+    def __init__(self, array: Array, settings: Settings, findings: Findings) -> None:
+        super().__init__(array, settings, findings)
+        self._live = np.delete(np.arange(array.channels), array.dead_channels)
+        self._stated = np.ones(array.channels) if array.noise_powers is None else array.noise_powers
+        self._stream: str | None = None
+        self._model: ReceiverModel | None = None
+        self._period, self._is_first = -1, True
+        self._restart()
+
+    @classmethod
+    def is_wanted(cls, settings: Settings) -> bool:
+        return settings.method == "newton"
+
+    def _restart(self, snapshots: int = 0) -> None:
+        self._heads: list[np.ndarray] = []  # each (rows, pulses, live channels)
+        self._tails: list[np.ndarray] = []  # the covariances of the rest
+        self._rows, self._snapshots = 0, snapshots
+
+    def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+        dwells = batch.dwells
+        if dwells.stream != self._stream:
+            self._model, self._period, self._is_first = None, -1, True
+        self._stream = None if dwells.end else dwells.stream
+        apart = _pulses_apart(self.settings, dwells.total_cells, dwells.pulse_rate_hz)
+        is_done = self._rows >= _ROWS and int(dwells.first_pulse[-1]) // apart == self._period
+        if is_done or batch.timeless or batch.detected or batch.samples.shape[1] < _FEWEST_PULSES:
+            return [self._labelled(batch)]
+        periods, done, start, index = dwells.first_pulse // apart, [], 0, 0
+        places = np.flatnonzero(np.isin(dwells.cells, learning_cells(dwells.total_cells)))
+        while index < len(periods):
+            if periods[index] != self._period:
+                self._period = int(periods[index])
+                self._restart()
+            if self._rows < _ROWS and self._collect(batch.samples[index][:, places].transpose(1, 0, 2)):
+                model = self._learn()
+                if model is not self._model and index > start:
+                    done.append(self._labelled(batch.part(start, index)))
+                    start = index
+                self._model = model
+            index = index + 1 if self._rows < _ROWS else int(periods.searchsorted(self._period, "right"))
+        return [*done, self._labelled(batch.part(start, len(periods)))]
+
+    def _labelled(self, batch: DwellBatch) -> DwellBatch:
+        return batch if self._model is None else replace(batch, receiver=self._model)
+
+    def _collect(self, rows: np.ndarray) -> bool:
+        """Adds those of (rows, pulses, channels) that are finite and not blank. Returns whether it is time to learn."""
+        if rows.shape[1] < self._snapshots:  # a gap cut it short
+            return False
+        if rows.shape[1] > self._snapshots:
+            self._restart(rows.shape[1])
+        rows = rows.take(self._live, axis=2)
+        sizes = np.abs(rows.view(np.float32)).max(axis=(1, 2))
+        if not (kept := np.isfinite(sizes) & (sizes > 1e-30)).any():
+            return False
+        rows = rows[kept] / (sizes[kept, None, None] * np.sqrt(self._stated[self._live], dtype=np.float32))
+        self._heads.append(rows[:, :_MOST_PULSES].copy())
+        self._tails.append(covariances(rows[:, _MOST_PULSES:]))
+        before, self._rows = self._rows, self._rows + len(rows)
+        return self._rows >= _ROWS or (self._is_first and self._rows.bit_length() > before.bit_length())
+
+    def _learn(self) -> ReceiverModel | None:
+        rows, impulses, uneven = calmed(np.concatenate(self._heads))
+        correlation, redundancy = colour(rows, self._snapshots)
+        settings, powers = self.settings, None
+        if settings.interference is None and settings.interference_cells is None:
+            whole = covariances(rows) + np.concatenate(self._tails)
+            if (found := channel_powers(whole, self._snapshots / (redundancy * uneven))) is not None:
+                powers = self._stated.copy()
+                powers[self._live] *= found
+                powers /= powers[self._live].mean()
+        self._tell(redundancy, powers, impulses)
+        if self._rows >= _ROWS:
+            self._heads, self._tails, self._is_first = [], [], False
+        if correlation is None and powers is None:
+            return None
+        return ReceiverModel(correlation=correlation, redundancy=redundancy, noise_powers=powers)
+
+    def _tell(self, redundancy: float, powers: np.ndarray | None, impulses: int) -> None:
+        powers_db = None if powers is None else (10 * np.log10(powers)).round(2)
+        self.findings.status["noise"] = {
+            "independent_share": round(1 / redundancy, 4),
+            "channel_powers_db": None if powers_db is None else powers_db.tolist(),
+            "impulses": impulses,
+        }
+        if redundancy > 1:
+            self.findings.note(
+                "noise colour",
+                f"The noise is correlated from pulse to pulse: about 1 in {redundancy:.1f} is independent. The "
+                "thresholds and error bars allow for that.",
+            )
+        if powers_db is not None:
+            self.findings.note(
+                "channel noise",
+                f"The channels' noise powers differ by {np.ptp(powers_db):.1f} dB, with the most in channel "
+                f"{powers_db.argmax()}. They are evened out.",
+            )
+        if impulses:
+            self.findings.note("impulses", "Some pulses hold far more noise than the others. They are turned down.")
