@@ -95,6 +95,7 @@ def _datagrams(frame, frames, faulty, account):
 def _live(frames, frames_per_s, faulty, folder):
     frame, port, account = BUSY.words(REFLECTORS), free_udp_port(), {"packets_lost": 0, "packets_reordered": 0}
     with pipeline(f"dca1000://{port}", "--cfg", BUSY.cfg(folder / "a.cfg"), "--dwells", frames) as (run, tap):
+        tap.until(lambda: "Listening" in run.err)
         tap.until(lambda: {stage["state"] for stage in tap.status.get("stages", ())} == {"running"})
         processes = [run.popen, *run.popen.children()]
         before_s = _processor_s(processes)
