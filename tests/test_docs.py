@@ -64,7 +64,7 @@ def typed(line):
         ).stdout
     result = command(*arguments)
     assert result.exit_code == 0, result.stderr
-    return result.stdout
+    return result.stdout + result.stderr
 
 
 @pytest.mark.slow
@@ -81,7 +81,7 @@ def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch):
             printed = "".join(map(typed, text.splitlines()))
         elif language == "text":
             # The last digits may differ between processors.
-            assert re.sub(r"\d", "0", text) in re.sub(r"\d", "0", printed)
+            assert re.sub(r"\d", "0", text.rstrip()) in re.sub(r"\d", "0", printed)
     assert namespace["azimuths_deg"] == pytest.approx([10, 17], abs=0.6)
     assert Path("targets.png").exists()
     assert len(printed.splitlines()) > 20
