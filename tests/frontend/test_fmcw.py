@@ -1,6 +1,10 @@
+import runpy
+
 import numpy as np
 import pytest
+from made_up_files import command, printed_reports
 from made_up_ti import Reflector, Sweep, echoes
+from running import CHECKOUT
 
 from subbeam.frontend.fmcw import hann
 from subbeam.frontend.fmcw.mending import mend
@@ -103,6 +107,17 @@ def test_remove_static_leaves_the_movers_and_doppler_changes_nothing(resolved):
     for plain, told in zip(resolved(sweep, words), resolved(sweep, words, doppler=True), strict=True):
         assert (told.cell, told.velocity_mps) == (plain.cell, plain.velocity_mps)
         assert [each.u for each in told.targets] == pytest.approx([each.u for each in plain.targets], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_manual_s_way_from_a_capture_to_a_plan_view(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(CHECKOUT / "examples" / "ti_capture.py"))
+    assert command("calibrate", "walk.bin", "-o", "board.toml").exit_code == 0
+    reports = printed_reports("walk.bin", "--array", "board.toml", "--plot", "plan.png")
+    places = [(each["x_m"], each["y_m"]) for report in reports[:4] for each in report["targets"]]
+    np.testing.assert_allclose(places, [(-2, 1.5), (-2.5, 5), (3, 7), (0, 8), (1.35, 7.88)], atol=0.1)
+    assert (tmp_path / "plan.png").stat().st_size
 
 
 def test_real_movers_of_opposite_speeds_do_not_leak_into_each_other(real_data):

@@ -138,6 +138,11 @@ class DwellBatch:
     removed: np.ndarray | None = None  # (snapshots, dimensions), orthonormal: the waveforms that were filtered out
     training: np.ndarray | None = None  # (snapshots, channels) that `interference_cells` held before they were emptied
 
+    @property
+    def is_from_chirps(self) -> bool:
+        """Whether each cell is already one echo of raw chirps, with snapshots in white noise."""
+        return "doppler_bin" in self.dwells.cell_labels
+
     def singly(self) -> list["DwellBatch"]:
         return [self.part(index, index + 1) for index in range(len(self.samples))]
 

@@ -168,9 +168,8 @@ class ClutterFilter(Step):
         return settings.remove_static
 
     def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
-        if (doppler_bins := batch.dwells.cell_labels.get("doppler_bin")) is not None:
-            # Raw chirps come as echoes already, each nulled in the others.
-            is_still = np.abs(doppler_bins) < _STILL_BINS
+        if batch.is_from_chirps:
+            is_still = np.abs(batch.dwells.cell_labels["doppler_bin"]) < _STILL_BINS
             return [replace(batch, samples=np.where(is_still[:, None], np.complex64(0), batch.samples))]
         if batch.dwells.stream != self._stream:
             self._map = ClutterMap()

@@ -67,7 +67,7 @@ class EchoDetector(Step):
         return settings.doppler or settings.replica is not None
 
     def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
-        if "doppler_bin" in batch.dwells.cell_labels:  # raw chirps come as echoes already
+        if batch.is_from_chirps:
             return [batch]
         return [self._detect(dwell) for dwell in batch.singly()]
 

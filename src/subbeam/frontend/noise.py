@@ -60,7 +60,13 @@ class NoiseLearner(Step):
         self._stream = None if dwells.end else dwells.stream
         apart = _pulses_apart(self.settings, dwells.total_cells, dwells.pulse_rate_hz)
         is_done = self._rows >= _ROWS and int(dwells.first_pulse[-1]) // apart == self._period
-        if is_done or batch.timeless or batch.detected or batch.samples.shape[1] < _FEWEST_PULSES:
+        if (
+            is_done
+            or batch.timeless
+            or batch.detected
+            or batch.is_from_chirps
+            or batch.samples.shape[1] < _FEWEST_PULSES
+        ):
             return [self._labelled(batch)]
         periods, done, start, index = dwells.first_pulse // apart, [], 0, 0
         places = np.flatnonzero(np.isin(dwells.cells, learning_cells(dwells.total_cells)))
