@@ -3,7 +3,7 @@
 import numpy as np
 
 from subbeam.detection import glrt as kernel
-from subbeam.detection.glrt import ALONG, CLOSEST, EXPLAINED, IS_NEAR, LEAST_SEEN, RESIDUAL
+from subbeam.detection.glrt import ALONG, CANCELLATION, CLOSEST, EXPLAINED, IS_NEAR, LEAST_SEEN, RESIDUAL
 from subbeam.detection.thresholds import EMPTY, FAR, NEAR
 
 CONSTANTS = {name[1:].lower(): value for name, value in vars(kernel).items() if name[1:].isupper() and name[0] == "_"}
@@ -39,7 +39,7 @@ def step(orders, test, targets, count, c=CONSTANTS):
 
     # The array's errors.
     sure = np.maximum(mismatch - noise / np.sqrt(spare), 0)
-    sloping = after[:, CLOSEST] < c["crowded"]
+    sloping = (after[:, CLOSEST] < c["crowded"]) | (after[:, CANCELLATION] > c["cancelling"])
     factor = np.where(sloping, of_pulse[:, FAR], np.minimum(for_pulse * c["smooth_errors"], of_pulse[:, FAR]))
     lent = np.where(noise > 0, factor, for_pulse) * sure
     gathered = np.minimum(lent * spare / c["independent_errors"], c["strongest_spur"] * (1 - after[:, RESIDUAL]))

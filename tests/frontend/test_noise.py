@@ -52,6 +52,23 @@ def test_each_channels_noise_is_measured_beside_a_source(powers_db):
     assert learned(samples, RING, dwell=1000)[0].noise_powers == pytest.approx(powers / powers.mean(), rel=0.05)
 
 
+@pytest.mark.parametrize("name", ["elan-21l", "elan-25"])
+def test_unequal_noise_is_found_with_fewer_pulses_than_channels(name):
+    array, rng = ARRAYS[name], np.random.default_rng(5)
+    powers = rng.uniform(0.4, 1.6, array.channels)
+    found = learned(snapshots(rng, array, directions(rng, array, 16, [0]), 10, noise=np.sqrt(powers)), array)[0]
+    assert np.std(np.log(found.noise_powers / powers)) < 0.12
+
+
+@pytest.mark.parametrize("snr_db", [-6, -3, 0, 3])
+@pytest.mark.parametrize("pulses", [20, 32, 200])
+def test_a_faint_neighbour_is_not_taken_for_unequal_noise(snr_db, pulses):
+    array, rng = ARRAYS["elan-21l"], np.random.default_rng(6)
+    for _ in range(3):
+        samples = snapshots(rng, array, directions(rng, array, 32, [0, 0.5]), snr_db, pulses)
+        assert learned(samples, array, dwell=pulses)[0] is None
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ARRAYS)
 @pytest.mark.parametrize(("share", "pulses", "trials"), [(0.5, 20, 800), (0.1, 20, 800), (0.1, 1000, 100)])

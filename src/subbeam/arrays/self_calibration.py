@@ -57,7 +57,7 @@ class GainFit(NamedTuple):
     accuracy: float  # the error power that is left, over the signal's
 
 
-def _strongest(rows: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+def strongest_echo(rows: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """The first eigenvector (rows, 1, channels) by power iteration, and the pulses' amplitudes (rows, pulses, 1)."""
     floats = rows.view(np.float32)
     vectors = rows[np.arange(len(rows)), np.einsum("rkc,rkc->rk", floats, floats).argmax(axis=1), None]
@@ -69,7 +69,7 @@ def _strongest(rows: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     return vectors, amplitudes
 
 
-def _energies(values: np.ndarray) -> np.ndarray:
+def energies(values: np.ndarray) -> np.ndarray:
     floats = np.ascontiguousarray(values).view(values.real.dtype).reshape(len(values), -1 if len(values) else 0)
     return np.einsum("ij,ij->i", floats, floats).astype(float)
 
@@ -83,9 +83,9 @@ def lone_echoes(rows: np.ndarray, sector: Sector, gains: np.ndarray) -> Echoes:
     rows = rows[sizes > 1e-30] / sizes[sizes > 1e-30, None, None]
     rows[..., list(array.dead_channels)] = 0
     spare, pulses = array.channels - len(array.dead_channels) - 1, rows.any(axis=2).sum(axis=1)
-    vectors, amplitudes = _strongest(rows, 2)
+    vectors, amplitudes = strongest_echo(rows, 2)
     rest = rows - amplitudes * vectors
-    first, second, left = _energies(amplitudes) + 1e-300, _energies(_strongest(rest, 2)[1]), _energies(rest)
+    first, second, left = energies(amplitudes) + 1e-300, energies(strongest_echo(rest, 2)[1]), energies(rest)
     # The largest eigenvalue of noise alone lies at the edge of Marchenko and Pastur.
     edge = (np.sqrt(spare) + np.sqrt(np.maximum(pulses - 1, 1))) ** 2 / (spare * np.maximum(pulses - 1, 1))
     noise = left / np.maximum(pulses - 1, 1) / first
@@ -103,7 +103,7 @@ def search(vectors: np.ndarray, sector: Sector, gains: np.ndarray) -> np.ndarray
     """(vectors, 2) the grid points that fit best under `gains`."""
     stated = file_gains(sector.array)
     beams = sector.own_grid_steering * np.divide(gains, stated, out=np.zeros_like(gains), where=stated != 0)
-    powers = np.abs(vectors @ beams.conj().T) ** 2 / np.maximum(_energies(beams), 1e-300)
+    powers = np.abs(vectors @ beams.conj().T) ** 2 / np.maximum(energies(beams), 1e-300)
     return np.pad(sector.grid[powers.argmax(axis=1)], [(0, 0), (0, 2 - sector.axes)])
 
 
@@ -153,14 +153,14 @@ class GainFitter:
         if not (silent := sizes < 2.5 * _DEAD_GAIN * np.median(sizes)).any():
             return echoes
         modelled = gains * self._ideal(echoes)
-        factors = (modelled.conj() * echoes.vectors)[:, ~silent].sum(axis=1) / _energies(modelled[:, ~silent])
+        factors = (modelled.conj() * echoes.vectors)[:, ~silent].sum(axis=1) / energies(modelled[:, ~silent])
         vectors = np.where(silent, factors[:, None] * modelled, echoes.vectors)
         return echoes._replace(vectors=vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
     def misfits(self, echoes: Echoes, gains: np.ndarray) -> np.ndarray:
         modelled = gains * self._ideal(echoes)
         shared = np.abs((modelled.conj() * echoes.vectors).sum(axis=1)) ** 2
-        return np.maximum(1 - shared / np.maximum(_energies(modelled), 1e-300), _LEAST_MISFIT)
+        return np.maximum(1 - shared / np.maximum(energies(modelled), 1e-300), _LEAST_MISFIT)
 
     def shifted(self, gains: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """The gains under which every direction is larger by `shift` (axes,)."""
@@ -182,7 +182,7 @@ class GainFitter:
         for _ in range(_MOST_ROUNDS):
             ideal = self._ideal(echoes)
             modelled = gains * ideal
-            lengths = np.maximum(_energies(modelled), 1e-300)
+            lengths = np.maximum(energies(modelled), 1e-300)
             shared = (modelled.conj() * echoes.vectors).sum(axis=1)
             misfits = np.maximum(1 - np.abs(shared) ** 2 / lengths, _LEAST_MISFIT)
             order = np.argsort(excess := np.maximum(misfits - echoes.noise, _LEAST_MISFIT))

@@ -34,7 +34,8 @@ _STATED_MARGIN = 16.0  # times a stated accuracy's error in one dimension, which
 # Real errors are alike in neighbouring channels, which gathers their energy near the targets. On a small array it
 # does so by this factor. A large one acts as if it had only so many channels, up to a spur of this share of the echo.
 _SMOOTH_ERRORS, _INDEPENDENT_ERRORS, _STRONGEST_SPUR = 1.5, 20, 0.02
-_CROWDED = 0.4**2  # a gain that slopes across the aperture looks like two targets closer than this
+# A gain that slopes across the aperture looks like two targets that are this close, or that cancel this much.
+_CROWDED, _CANCELLING = 0.4**2, 1.5
 # Rounding a steady echo makes spurs, which stand out of the rest of its error. This factor and share cover them.
 _ROUNDING_FACTOR, _ROUNDING_SPUR = 10.0, 1e-5
 _WORST_ERRORS = 0.1  # the share of an echo that an uncalibrated array scatters
@@ -94,7 +95,8 @@ def _lent_by_errors(orders: np.ndarray, test: OrderTest, row: int, targets: int,
     sure, factor, lent = mismatch - noise / np.sqrt(spare), limits[1, place], 0.0
     if sure > 0:
         if noise > 0:
-            factor = limits[1, FAR] if after[CLOSEST] < _CROWDED else min(factor * _SMOOTH_ERRORS, limits[1, FAR])
+            sloping = after[CLOSEST] < _CROWDED or after[CANCELLATION] > _CANCELLING
+            factor = limits[1, FAR] if sloping else min(factor * _SMOOTH_ERRORS, limits[1, FAR])
         lent = factor * sure
         gathered = min(lent * spare / _INDEPENDENT_ERRORS, _STRONGEST_SPUR * (1 - after[RESIDUAL]))
         rounding = min(lent * _ROUNDING_FACTOR, _ROUNDING_SPUR) if sure > _ROUNDING_FACTOR * noise else 0.0

@@ -36,6 +36,7 @@ _BEST_ACCURACY = 1e-4
 
 class GainLearner(Step):
     needs_every_cell = True  # targets are in few of them
+    holds_dwells = True  # only to hear of the end
 
     def __init__(self, array: Array, settings: Settings, findings: Findings) -> None:
         super().__init__(array, settings, findings)
@@ -74,7 +75,10 @@ class GainLearner(Step):
                     start = index - 1
                 index += self._dwells_to_wait(batch)
         self._wait = index - dwells
-        return [*done, self._labelled(batch.part(start, dwells))]
+        if batch.dwells.end and self._accuracy is None:
+            state = self.findings.status["calibration"]["state"]
+            self.findings.note("no gains", f"self_calibrate has changed nothing. At the end it was still {state}.")
+        return [*done, self._labelled(batch.part(start, dwells) if dwells else batch)]
 
     def _rows(self, samples: np.ndarray) -> np.ndarray:
         """A copy as (rows, pulses, channels). Of many cells: the strongest, and others in turn, past any clutter."""

@@ -7,7 +7,7 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.core.blocks import DwellBatch, ReceiverModel
 from subbeam.core.settings import Settings
-from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, covariances
+from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, covariances, looks_plain
 from subbeam.frontend.step import Findings, Step, learning_cells
 
 # A survey takes so many rows. They measure a channel's noise four times as well as one dwell can show it.
@@ -41,7 +41,7 @@ class NoiseLearner(Step):
         self._stated = np.ones(array.channels) if array.noise_powers is None else array.noise_powers
         self._stream: str | None = None
         self._model: ReceiverModel | None = None
-        self._period, self._is_first = -1, True
+        self._period, self._is_first, self._is_plain = -1, True, False
         self._restart()
 
     @classmethod
@@ -51,7 +51,7 @@ class NoiseLearner(Step):
     def _restart(self, snapshots: int = 0) -> None:
         self._heads: list[np.ndarray] = []  # each (rows, pulses, live channels)
         self._tails: list[np.ndarray] = []  # the covariances of the rest
-        self._rows, self._snapshots = 0, snapshots
+        self._rows, self._learned_from, self._snapshots = 0, 0, snapshots
 
     def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
         dwells = batch.dwells
@@ -98,23 +98,30 @@ class NoiseLearner(Step):
             return False
         rows = rows[kept] / (sizes[kept, None, None] * np.sqrt(self._stated[self._live], dtype=np.float32))
         self._heads.append(rows[:, :_MOST_PULSES].copy())
-        self._tails.append(covariances(rows[:, _MOST_PULSES:]))
-        before, self._rows = self._rows, self._rows + len(rows)
-        return self._rows >= _ROWS or (self._is_first and self._rows.bit_length() > before.bit_length())
+        if rows.shape[1] > _MOST_PULSES:
+            self._tails.append(covariances(rows[:, _MOST_PULSES:]))
+        self._rows += len(rows)
+        growth = 4 if self._is_plain else 2
+        return self._rows >= _ROWS or (self._is_first and self._rows >= growth * self._learned_from)
 
     def _learn(self) -> ReceiverModel | None:
-        rows, impulses, uneven = calmed(np.concatenate(self._heads))
+        rows, tails, self._learned_from = np.concatenate(self._heads), self._tails, self._rows
+        if self._rows >= _ROWS:
+            self._heads, self._tails, self._is_first = [], [], False
+        self._is_plain = not tails and looks_plain(rows)
+        if self._is_plain:
+            self._tell(1.0, None, 0)
+            return None
+        rows, impulses, uneven = calmed(rows)
         correlation, redundancy = colour(rows, self._snapshots)
         settings, powers = self.settings, None
         if settings.interference is None and settings.interference_cells is None:
-            whole = covariances(rows) + np.concatenate(self._tails)
+            whole = covariances(rows) + (np.concatenate(tails) if tails else 0)
             if (found := channel_powers(whole, self._snapshots / (redundancy * uneven))) is not None:
                 powers = self._stated.copy()
                 powers[self._live] *= found
                 powers /= powers[self._live].mean()
         self._tell(redundancy, powers, impulses)
-        if self._rows >= _ROWS:
-            self._heads, self._tails, self._is_first = [], [], False
         if correlation is None and powers is None:
             return None
         return ReceiverModel(correlation=correlation, redundancy=redundancy, noise_powers=powers)

@@ -6,7 +6,9 @@ Echoes are taken out of each row by their eigenvectors, so no direction has to b
 import numpy as np
 from scipy import special
 
-_MOST_ECHOES = 4
+from subbeam.arrays.self_calibration import energies, strongest_echo
+
+_MOST_ECHOES, _USUAL_ECHOES = 4, 2
 _MOST_LAGS = 128
 # A redundancy under this moves the error rate from 0.042 to 0.05 at most.
 _LEAST_REDUNDANCY = 1.06
@@ -19,6 +21,7 @@ _ROUNDING = 1e-11
 _CHANCE = 1e-5
 # A channel with less noise than this share is faulty, and must not be given more weight for it.
 _QUIETEST = 0.03
+_ROOM_FOR_ONE_MORE = 8
 _USUAL_SPREAD = 1.0  # the prior's, of a channel's noise power over the mean, in one step
 _NEARLY_WHITE = 0.05  # the variance of the noise's eigenvalues, over their mean squared
 _IMPULSE = 12.0  # times a pulse's upper quartile, which a fluctuating echo passes in 4^-12 of its pulses
@@ -27,6 +30,28 @@ _IMPULSE = 12.0  # times a pulse's upper quartile, which a fluctuating echo pass
 def covariances(rows: np.ndarray) -> np.ndarray:
     """(rows, channels, channels), the sums of z z* over (rows, pulses, channels)."""
     return (rows.transpose(0, 2, 1) @ rows.conj()).astype(complex)
+
+
+def looks_plain(rows: np.ndarray) -> bool:
+    """Whether (rows, pulses, channels) is clearly echoes in white, even noise. It takes a tenth of a full analysis."""
+    count, pulses, channels = rows.shape
+    rest, kept, echoes = rows, np.ones((count, channels)), min(_USUAL_ECHOES, min(pulses, channels) // 4)
+    for _ in range(echoes):
+        vectors, amplitudes = strongest_echo(rest, 1)
+        rest, kept = rest - amplitudes * vectors, kept - np.abs(vectors[:, 0]) ** 2
+    if not echoes or kept.min() < 0.5:  # a noisy channel may have been taken for an echo
+        return False
+    rest = rest / np.sqrt(np.maximum(energies(rest), 1e-30), dtype=np.float32)[:, None, None]
+    series = rest.transpose(1, 0, 2).reshape(pulses, -1)
+    powers, samples = rest.real**2 + rest.imag**2, count * (pulses - echoes)
+    colour_seen = abs(np.vdot(series[:-1], series[1:])) ** 2 + abs(np.vdot(series[:-2], series[2:])) ** 2
+    unevenness = np.var((powers.sum(axis=1) / kept).mean(axis=0) * (channels - echoes))
+    return bool(
+        colour_seen / count**2 < max(_LEAST_REDUNDANCY - 1, 40 / (samples * channels)) / 4
+        and unevenness * samples < 1 + 3 * np.sqrt(2 / channels)
+        and powers.sum(axis=2).max() < _IMPULSE / (pulses + _IMPULSE)
+        and (sizes := (np.abs(rows) ** 2).sum(axis=2)).max(axis=1, initial=0) @ (1 / sizes.sum(axis=1)) < 0.5 * count
+    )
 
 
 def calmed(rows: np.ndarray) -> tuple[np.ndarray, int, float]:
@@ -84,18 +109,23 @@ def channel_powers(covariances: np.ndarray, worth: float) -> np.ndarray | None:
     `covariances` is (rows, channels, channels), each from `worth` independent pulses.
     """
     channels = covariances.shape[1]
+    if worth < 2 * _MOST_ECHOES:  # too few to tell echoes from noise, and to be harmed by unequal noise
+        return None
     # Eigenvalues of white noise reach Marchenko and Pastur's edge. Unequal channels may reach twice as far.
     edge, powers = 2 * (1 + np.sqrt(channels / worth)) ** 2, np.ones(channels)
+    may_be_echo = np.arange(channels, 0, -1) <= min(channels, worth) / 2
     for number in range(6):
         sizes, vectors = np.linalg.eigh(covariances / np.sqrt(np.outer(powers, powers)))
         under = np.cumsum(sizes, axis=1)[:, :-1] / np.arange(1, channels)
-        stands_out = np.maximum.accumulate(np.pad(sizes[:, 1:] > edge * under, [(0, 0), (1, 0)]), axis=1)
+        stands_out = np.maximum.accumulate(np.pad(sizes[:, 1:] > edge * under, [(0, 0), (1, 0)]) & may_be_echo, axis=1)
+        if channels >= _ROOM_FOR_ONE_MORE:  # a faint neighbour's remains are strongest at the ends of the array
+            stands_out = np.pad(stands_out[:, 1:], [(0, 0), (0, 1)], constant_values=True)
         # An echo reaches every channel alike, and a noisy channel's eigenvector does not.
         is_echo = stands_out & ((np.abs(vectors) ** 2).max(axis=1) < (1 + 1 / channels) / 2)
         noise, echoes = vectors * ~is_echo[:, None], is_echo.sum(axis=1)
         left = (np.abs(noise) ** 2 * sizes[:, None]).sum(axis=2)
         level = left.sum(axis=1) / (channels - echoes)
-        if not (usable := (level > _ROUNDING * sizes[:, -1]) & (2 * echoes <= channels)).any():
+        if not (usable := level > _ROUNDING * sizes[:, -1]).any():
             return None
         # What is left in a channel is a sum over every channel's noise, through the projection.
         mixings = (np.abs(noise @ noise.conj().transpose(0, 2, 1)) ** 2)[usable]

@@ -1,9 +1,11 @@
 """Many reports held in columns. `Report` objects are made only when asked for."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import accumulate
-from typing import Any, overload
+from itertools import accumulate, chain, repeat
+from operator import setitem
+from typing import Any, TypeVar, overload
 
 import numpy as np
 
@@ -11,11 +13,15 @@ from subbeam.core.blocks import NO_TIME
 from subbeam.core.flags import flag_words
 from subbeam.reports.report import REPORT_VERSION, Report, Target
 
+Made = TypeVar("Made")
 REPORT_KEYS = tuple(declared.name for declared in fields(Report))
 TARGET_KEYS = tuple(declared.name for declared in fields(Target))
 # An integer column holds this where the report has null. A float column holds NaN.
-NULL_INTEGER = NO_TIME
-_ROWS_AT_ONCE = 1024
+NULL_INTEGER = int(NO_TIME)
+_NULL_TARGET: dict[str, Any] = dict.fromkeys(TARGET_KEYS)
+_NULL_REPORT: dict[str, Any] = dict.fromkeys(REPORT_KEYS) | {"version": REPORT_VERSION}
+# Few enough for their objects to stay in the cache, and to die before the garbage collector walks them twice.
+_ROWS_AT_ONCE = 256
 # Up to this length plain Python beats numpy's fixed costs, which a live feed would pay for every dwell.
 _FEW = 48
 
@@ -30,6 +36,21 @@ def _plain(column: np.ndarray) -> list[Any]:
 def _split(values: list[Any], lengths: np.ndarray) -> list[list[Any]]:
     ends = list(accumulate(lengths.tolist()))
     return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def _filled(template: dict[str, Any], columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    """A copy of `template` for each row. The loops run inside `map`, which takes a third of the time."""
+    rows = list(map(dict.copy, repeat(template, len(next(iter(columns.values()), ())))))
+    for key, values in columns.items():
+        deque(map(setitem, rows, repeat(key), values), 0)
+    return rows
+
+
+def _instances(cls: type[Made], attributes: list[dict[str, Any]]) -> list[Made]:
+    """A frozen dataclass's own constructor would set each attribute through a call."""
+    made: list[Any] = list(map(object.__new__, repeat(cls, len(attributes))))
+    deque(map(vars(cls)["__dict__"].__set__, made, attributes), 0)
+    return made
 
 
 def _joined(parts: list[dict[str, np.ndarray]], counted: str) -> dict[str, np.ndarray]:
@@ -73,11 +94,25 @@ class ReportTable(Sequence[Report]):
         rows = range(len(self))[index]
         if isinstance(rows, range):
             return self.take(np.array(rows, np.int64))
-        return Report.from_dict(self.take(np.array([rows])).records()[0])
+        return (self if len(self) == 1 else self.take(np.array([rows])))._reports()[0]
 
     def __iter__(self) -> Iterator[Report]:
-        for start in range(0, len(self), _ROWS_AT_ONCE):
-            yield from map(Report.from_dict, self[start : start + _ROWS_AT_ONCE].records())
+        if len(self) <= _ROWS_AT_ONCE:
+            return iter(self._reports())
+        parts = (self._between(start, start + _ROWS_AT_ONCE) for start in range(0, len(self), _ROWS_AT_ONCE))
+        return chain.from_iterable(map(ReportTable._reports, parts))
+
+    def _between(self, start: int, stop: int) -> "ReportTable":
+        first = int(self.first_targets()[start])
+        targets = slice(first, first + int(self.columns["count"][start:stop].sum()))
+        return replace(
+            self,
+            columns={key: column[start:stop] for key, column in self.columns.items()},
+            target_columns={key: column[targets] for key, column in self.target_columns.items()},
+        )
+
+    def _reports(self) -> list[Report]:
+        return _instances(Report, self._dicts(_instances(Target, self._target_dicts())))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sequence) and len(self) == len(other) and list(self) == list(other)
@@ -107,21 +142,23 @@ class ReportTable(Sequence[Report]):
 
     def records(self) -> list[dict[str, Any]]:
         """Each report in its JSON and msgpack form."""
-        counts = self.columns["count"]
-        nulls = [None] * int(counts.sum())
-        by_key = [_plain(self.target_columns[key]) if key in self.target_columns else nulls for key in TARGET_KEYS]
-        targets = [dict(zip(TARGET_KEYS, values, strict=True)) for values in zip(*by_key, strict=True)]
-        by_key = [_split(targets, counts) if key == "targets" else self._values(key) for key in REPORT_KEYS]
-        return [dict(zip(REPORT_KEYS, values, strict=True)) for values in zip(*by_key, strict=True)]
+        return self._dicts(self._target_dicts())
+
+    def _target_dicts(self) -> list[dict[str, Any]]:
+        present = {key: _plain(column) for key, column in self.target_columns.items() if key in _NULL_TARGET}
+        return _filled(_NULL_TARGET, present)
+
+    def _dicts(self, targets: list[Any]) -> list[dict[str, Any]]:
+        present = {key: self._values(key) for key in _NULL_REPORT if key in self.columns or key.endswith("_channels")}
+        present["targets"] = _split(targets, self.columns["count"])
+        return _filled(_NULL_REPORT | {"stream": self.stream}, present)
 
     def _values(self, key: str) -> list[Any]:
         column = self.columns.get(key)
-        if key in ("version", "stream"):
-            return [REPORT_VERSION if key == "version" else self.stream] * len(self)
         if column is None:
-            return [[] for _ in range(len(self))] if key.endswith("_channels") else [None] * len(self)
+            return [[] for _ in range(len(self))]
         if key == "flags":
-            return [list(flag_words(bits)) for bits in column.tolist()]
+            return [[*flag_words(bits)] if bits else [] for bits in column.tolist()]
         if column.dtype == bool:
             return _split(np.nonzero(column)[1].tolist(), column.sum(axis=1))
         if column.ndim == 2 and len(column) <= _FEW:

@@ -20,6 +20,9 @@ class _OnlyLinked(JITCodeLibrary):
     # All that numba asks of this, once the part is compiled, is to bind its Python globals, which it never uses.
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
 
+    def _optimize_final_module(self) -> None:
+        """Left to the kernel. Each level of callers would otherwise optimise a part once more."""
+
     def _finalize_final_module(self) -> None:
         self._finalize_dynamic_globals()
         self._finalized = True

@@ -11,6 +11,7 @@ from subbeam.core.blocks import PulseBlock
 from subbeam.core.settings import Settings
 from subbeam.detection.glrt import EXPLAINED, RESIDUAL
 from subbeam.stages.chain import Chain
+from subbeam.stages.tracker import estimator
 
 LINE = ARRAYS["elan-21l"]
 TRIALS = 400
@@ -52,7 +53,26 @@ def test_the_full_fit_is_that_of_least_squares(name, truth):
     assert np.sqrt(np.diag(fits.covariance[0, 0])[:axes] * noise) / sigmas == pytest.approx(1.5, abs=0.55)
 
 
-def test_the_score_test_gives_the_gain_of_a_small_motion():
+def review_every_row(monkeypatch):
+    monkeypatch.setattr(estimator, "screen_rows", lambda *arguments: arguments[-2].fill(True))
+
+
+@pytest.mark.parametrize("name", ["elan-21l", "elan-25"])
+def test_the_screen_passes_over_no_row_whose_count_the_review_would_change(name, monkeypatch):
+    def counts():
+        array = ARRAYS[name]
+        runs = [moving(array, snr_db, travel_bw, 100) for snr_db, travel_bw in ((10, 0.1), (15, 0.1), (30, 1))]
+        runs += [near(array, snr_db, 1, 100) for snr_db in (5, 15)]
+        runs += [uneven(array, gain_db, 1, (0, 0.5), snr_db, 100) for gain_db in (0, 6) for snr_db in (-4, 7)]
+        return np.concatenate([run.counts for run in runs])
+
+    screened = counts()
+    review_every_row(monkeypatch)
+    assert np.mean(screened != counts()) < 0.004
+
+
+def test_the_score_test_gives_the_gain_of_a_small_motion(monkeypatch):
+    review_every_row(monkeypatch)
     rng, credits, gains = np.random.default_rng(1), [], []
     for _ in range(12):
         dwell = 3 * gaussian(rng, 20, 1) * waves(LINE, np.array([0.2, 0.004, 0])) + gaussian(rng, 20, 21)

@@ -17,6 +17,7 @@ from subbeam.stages.tracker.evidence import Evidence, energies, thinned
 from subbeam.stages.tracker.model import grid_responses, in_plane, model_for
 from subbeam.stages.tracker.newton import fit_newton
 from subbeam.stages.tracker.review import Review, review_rows
+from subbeam.stages.tracker.screen import screen_rows
 from subbeam.stages.tracker.wave_descent import Scene
 from subbeam.stages.tracker.wavefront import Aperture
 
@@ -116,14 +117,17 @@ class Estimator:
         fits = fit_newton(self.model, evidence, test, depth_for(self.sector.array, settings), settings.threads)
         rows, pulses = len(curvatures), evidence.beams.shape[1] - 1
         found = np.full(rows, np.inf), np.ones(rows), np.zeros(rows, np.int64), np.zeros((rows, pulses), np.float32)
-        review = Review(curvatures, evidence.timed, *found)
-        if rows:
-            inputs = self._scene, evidence.floats, evidence.outside, test, fits, review
-            share_rows(
-                settings.threads,
-                rows,
-                lambda some: SCRATCH.run(review_rows, *inputs, np.empty((3, pulses)), (some.start, some.stop)),
+        review, floats = Review(curvatures, evidence.timed, ~evidence.timed, *found), evidence.floats
+
+        def work(some: slice) -> None:
+            span = some.start, some.stop
+            SCRATCH.run(screen_rows, self.model.steering, self.model.grid, floats, test, fits, review.doubtful, span)
+            SCRATCH.run(
+                review_rows, self._scene, floats, evidence.outside, test, fits, review, np.empty((3, pulses)), span
             )
+
+        if rows:
+            share_rows(settings.threads, rows, work)
         return fits, review
 
     def _turned_down(self, evidence: Evidence, excess: np.ndarray, limits: np.ndarray) -> Evidence:

@@ -28,6 +28,22 @@ _STEP = 1.1
 
 
 @part
+def impulse_limit(dimensions: int, pulses: int) -> float:
+    """Over the median. The cube root of a chi-square is close to Gaussian. A long dwell can stand a louder pulse."""
+    dimensions = max(dimensions, 1)
+    return max(
+        (1 + _IMPULSE_SIGMAS / (3 * math.sqrt(dimensions) * (1 - 1 / (9 * dimensions)))) ** 3, math.sqrt(pulses) / 2
+    )
+
+
+@part
+def least_unevenness(dimensions: int, pulses: int) -> float:
+    """The mean square of the pulses' energies, over their squared mean, that even noise does not reach."""
+    by_chance = 1 + 1 / max(dimensions, 1)
+    return by_chance * max(1 + _UNEVEN_SIGMAS * math.sqrt(2 / (by_chance * pulses)) * (by_chance - 1), _LEAST_UNEVEN)
+
+
+@part
 def _median(values: np.ndarray, spare: np.ndarray) -> float:
     """The upper one, by Hoare's selection. `spare` is overwritten."""
     low, high, middle = 0, len(values) - 1, len(values) // 2
@@ -122,12 +138,10 @@ def _unevenness(left: np.ndarray, dimensions: int) -> float:
     total = squares = 0.0
     for energy in left:
         total, squares = total + energy, squares + energy * energy
-    by_chance = 1 + 1 / dimensions
-    ratio = len(left) * squares / max(total * total, TINY) / by_chance
-    sigma = math.sqrt(2 / (by_chance * len(left))) / dimensions
-    if ratio < max(1 + _UNEVEN_SIGMAS * sigma, _LEAST_UNEVEN):
+    ratio = len(left) * squares / max(total * total, TINY)
+    if ratio < least_unevenness(dimensions, len(left)):
         return 1.0
-    return _STEP ** math.ceil(math.log(ratio) / math.log(_STEP) + 1)
+    return _STEP ** math.ceil(math.log(ratio / (1 + 1 / dimensions)) / math.log(_STEP) + 1)
 
 
 @part
@@ -164,9 +178,7 @@ def check_pulses(
             _mark_by_leverage(row, live, inverse, excess),
             _hidden_energy(inverse, left, dimensions) * (uneven < 2),
         )
-    # The cube root of a chi-square is close to Gaussian. In a long dwell a pulse must be louder still to matter.
-    limit = (1 + _IMPULSE_SIGMAS / (3 * math.sqrt(dimensions) * (1 - 1 / (9 * dimensions)))) ** 3
-    found += _mark_by_residual(left, echoes, max(limit, math.sqrt(live) / 2), sorting, excess)
+    found += _mark_by_residual(left, echoes, impulse_limit(dimensions, live), sorting, excess)
     if not found and fewer == count:
         return live, 0, uneven, hidden
     usual = _median(left, sorting) / dimensions * max(beams - fewer, 1)

@@ -68,10 +68,11 @@ _NONE: Any = np.int64(0)
 
 
 class Review(NamedTuple):
-    """For the occupied rows. The first two are given, and the others found."""
+    """For the occupied rows. The first three are given, and the others found."""
 
     curvatures: np.ndarray  # (rows,) float64, the prior's standard deviation in 1 / wavelengths
     timed: np.ndarray  # (rows,) bool, whether the pulses are the dwell's own, in their order
+    doubtful: np.ndarray  # (rows,) bool, from `screen`; the others are passed over
     live_pulses: np.ndarray  # (rows,) float64, those that are not all zeros
     unevenness: np.ndarray  # (rows,) float64, how many of them are worth one
     impulses: np.ndarray  # (rows,) int64
@@ -203,13 +204,20 @@ def _explain(scene: Scene, work: Work, test: OrderTest, results: Fits, row: int,
 
 
 @part
+def has_own_noise(orders: np.ndarray, test: OrderTest, row: int, count: int) -> bool:
+    """Whether what `_remove_own_noise` takes out may reach a quarter of the noise that follows the waveform."""
+    spare = test.dimensions - count
+    return MOST_GRID_LOSS * orders[row, count, RESIDUAL] * test.pulses[row] > 0.25 * spare**2 * orders[row, 0, ALONG]
+
+
+@part
 def _remove_own_noise(scene: Scene, work: Work, test: OrderTest, results: Fits, row: int, beyond: float) -> None:
     """The waveform is that of a grid beam g, so the noise adds K g / sqrt(power) to the part that follows it. In a
     long dwell that would pass for mismatch, so it is taken out, and each order's `ALONG` is worked out again.
     """
     orders, count = results.orders[row], max(count_targets(results.orders, test, row, results.fitted[row]), 1)
     noise, beams = orders[count, RESIDUAL] / (test.dimensions - count), scene.grid.shape[1]
-    if MOST_GRID_LOSS * noise * test.pulses[row] < 0.1 * (test.dimensions - count) * orders[0, ALONG]:
+    if not has_own_noise(results.orders, test, row, count):
         return
     point, power = strongest_point(scene, work)
     part_row = Row(block(work.along, 1, 0, 1, beams), work.row.times, work.row.energies)
@@ -262,6 +270,8 @@ def review_rows(
         squares = scene.region.squares[2 if axes == 2 and unknown % 2 else 0] / BEAMWIDTH_NATURAL**2
         work.priors[0, unknown] = (squares if unknown < 2 * axes else 1.0) / 2
     for row in range(rows[0], rows[1]):
+        if not out.doubtful[row]:
+            continue
         work.priors[0, 2 * axes + CURVATURE] = 0.5 / out.curvatures[row] ** 2
         beyond = outside[row, 1] * _load(beams[row], outside[row, 0], out.timed[row], work)
         if not results.fitted[row]:
