@@ -9,6 +9,7 @@ import sys
 
 import kernels
 import pipeline
+import plane
 import radar
 import ti
 
@@ -18,7 +19,7 @@ from subbeam.simd.vectors import LANES
 def main(arguments):
     short, homes = (
         "--short" in arguments,
-        {name: home for home in (kernels, pipeline, radar, ti) for name in home.PARTS},
+        {name: home for home in (kernels, plane, pipeline, radar, ti) for name in home.PARTS},
     )
     parts = [name for name in arguments if name != "--short"] or list(homes)
     if unknown := set(parts) - set(homes):

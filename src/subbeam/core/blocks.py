@@ -209,6 +209,12 @@ class Response:
     weights: np.ndarray  # (entries,) complex128
     is_real: bool  # then the response is the real part of that product
 
+    def dense_weights(self) -> np.ndarray:
+        """(beams, nodes)."""
+        weights = np.zeros((len(self.starts) - 1, len(self.nodes)), complex)
+        weights[np.repeat(np.arange(len(weights)), np.diff(self.starts)), self.indices] = self.weights
+        return weights
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BeamBlock:

@@ -273,6 +273,15 @@ def add_inner(call: Call) -> Any:
     return call.whole(total)
 
 
+@primitive(lambda vector: SINGLE, Vector)
+def turned(call: Call) -> Any:
+    """turned(vector): j times the complex numbers in a float32 vector."""
+    (values,) = call.values
+    picks = [lane - 1 if lane % 2 else WIDE + lane + 1 for lane in range(WIDE)]
+    order = ir.Constant(ir.VectorType(_INDEX, WIDE), picks)
+    return call.builder.shuffle_vector(values, call.builder.fneg(values), order)
+
+
 def _wide_address(call: Call) -> Any:
     return call.builder.bitcast(call.address(0, call.scalar(1)), call.context.get_value_type(SINGLE).as_pointer())
 

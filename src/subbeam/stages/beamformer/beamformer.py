@@ -16,9 +16,10 @@ from subbeam.detection.glrt import MASKED_SHARE
 from subbeam.detection.plan import depth_for, empty_threshold, live_channels, redundancy
 from subbeam.frontend.chain import FrontEnd, OwnCells
 from subbeam.frontend.whitening import Whitening
+from subbeam.simd.panels import panels
 from subbeam.simd.threads import share_rows
 from subbeam.stages.beamformer.search import Buffers, Findings, Weights, search
-from subbeam.stages.beamformer.weights import panels
+from subbeam.stages.plane.plan import PlaneScan, plane_scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class _Setup:
     weights: Weights
     response: Response
     whitener: np.ndarray | None
+    plane: PlaneScan | None
 
 
 def _setup(sector: Sector, bank: Bank, array: Array) -> _Setup:
@@ -53,7 +55,8 @@ def _setup(sector: Sector, bank: Bank, array: Array) -> _Setup:
         points=len(steering),
         beams=bank.beams,
     )
-    return _Setup(weights, bank.described(), whitener)
+    response = bank.described()
+    return _Setup(weights, response, whitener, plane_scan(sector, response) if basis is None else None)
 
 
 @by_sector
@@ -187,7 +190,8 @@ class Beamformer:
         def work(rows: slice) -> tuple[int, int, int]:
             own = Findings(*(column[rows] for column in found)) if rows.stop - rows.start < count else found
             buffers = _BUFFERS.suiting(weights, pulses)
-            return rows.start, *search(samples, rows.start, weights, gates, buffers, own)
+            plane = setup.plane and setup.plane.workspace(pulses, 0)
+            return rows.start, *search(samples, rows.start, weights, gates, buffers, own, plane)
 
         starts, occupied, suspects = zip(*share_rows(self._settings.threads, count, work), strict=True)
         whole = found._asdict()

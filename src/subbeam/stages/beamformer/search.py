@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from subbeam.simd.jit import kernel, part
+from subbeam.simd.panels import PANEL, RUN, add_squares, aligned_zeros, apply, fold, padded
 from subbeam.simd.vectors import WIDE, add_inner, element, load, singles, store, where
 from subbeam.stages.beamformer.health import clear_live_channels, find_clipping, has_quiet_channel
-from subbeam.stages.beamformer.weights import PANEL, RUN, add_squares, aligned_zeros, apply, fold, padded
+from subbeam.stages.plane.plan import Plane
+from subbeam.stages.plane.shortlist import shortlist
 
 # Outside these energies float32 squares lose digits or overflow, so the row is scaled first.
 _SAFE_ENERGY = (1e-12, 1e24)
 
 
 class Weights(NamedTuple):
-    """Panels from `weights.panels`. A step that is not needed has none."""
+    """Panels from `simd.panels`. A step that is not needed has none."""
 
     whitener: np.ndarray  # channels to dimensions
     opposites: np.ndarray  # for `fold`, in its place; or empty
@@ -125,6 +127,14 @@ def _strongest(grid: np.ndarray, points: int, white: np.ndarray, buffers: Buffer
 
 
 @part
+def _best_listed(plane: Plane, white: np.ndarray) -> int:
+    best = 0
+    for place in range(shortlist(plane, white, 0.0, np.int64(0), 0.0, 0.0)):
+        best = place if plane.gains[place] > plane.gains[best] else best
+    return plane.listed[best]
+
+
+@part
 def _follow_waveform(grid: np.ndarray, point: int, power: float, floats: int, buffers: Buffers) -> None:
     """Sets the first row of `white` to the pulses' projection on the waveform of the grid's beam `point`."""
     white, sums, by_i, by_q = buffers.white, buffers.sums, buffers.rebuilt, buffers.squares
@@ -180,7 +190,13 @@ def _copy_out(beams: np.ndarray, floats: int, out: np.ndarray, row: int) -> None
 
 @kernel
 def search(
-    samples: np.ndarray, first_row: int, weights: Weights, gates: np.ndarray, buffers: Buffers, found: Findings
+    samples: np.ndarray,
+    first_row: int,
+    weights: Weights,
+    gates: np.ndarray,
+    buffers: Buffers,
+    found: Findings,
+    plane: Plane | None,
 ) -> tuple[int, int]:
     """Fills `found` for the rows from `first_row` on, and returns how many are occupied and how many suspect.
 
@@ -207,12 +223,16 @@ def search(
         elif len(weights.whitener):
             apply(weights.whitener, raw, white)
             energy = add_squares(white, 2 * weights.dimensions, squares, np.bool_(False))
-        point, power = _strongest(weights.grid, weights.points, white, buffers)
+        grid, points = weights.grid, weights.points
+        if plane is not None:
+            panel = _best_listed(plane, white) // WIDE
+            grid, points = grid[panel : panel + 1], WIDE
+        point, power = _strongest(grid, points, white, buffers)
         if power > 0:
             found.energy[index], found.peak[index] = energy / scale**2, power / energy
         if power > 0 and (power > gates[0] * energy or power > gates[1] * scale**2 or good < pulses):
             suspect |= find_clipping(raw, found.clipping[suspects])
-            _follow_waveform(weights.grid, point, power, 2 * weights.dimensions, buffers)
+            _follow_waveform(grid, point, power, 2 * weights.dimensions, buffers)
             beams, rebuilt, unbank = buffers.beams, buffers.rebuilt, weights.unbank
             apply(weights.bank, buffers.white, beams)
             found.outside[occupied, 0] = _energy_outside(unbank, white, beams[1:], rebuilt) if len(unbank) else 0.0

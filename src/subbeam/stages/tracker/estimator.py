@@ -13,6 +13,7 @@ from subbeam.detection.plan import depth_for, order_test
 from subbeam.detection.thresholds import EMPTY
 from subbeam.simd.matrices import SCRATCH
 from subbeam.simd.threads import share_rows
+from subbeam.stages.plane.plan import plane_scan
 from subbeam.stages.tracker.evidence import Evidence, energies, thinned
 from subbeam.stages.tracker.model import grid_responses, in_plane, model_for
 from subbeam.stages.tracker.newton import fit_newton
@@ -77,6 +78,7 @@ class Estimator:
 
     def __init__(self, sector: Sector, response: Response) -> None:
         self.sector, self.model = sector, model_for(sector, response)
+        self.plane = plane_scan(sector, response)
         array, grid = sector.array, grid_responses(response, sector).T.astype(complex, order="C")
         points = array.positions if array.elements is None else array.elements
         radius = float(np.linalg.norm(points - points.mean(axis=0), axis=1).max())
@@ -114,7 +116,9 @@ class Estimator:
     def _reviewed(
         self, evidence: Evidence, curvatures: np.ndarray, test: OrderTest, settings: Settings
     ) -> tuple[Fits, Review]:
-        fits = fit_newton(self.model, evidence, test, depth_for(self.sector.array, settings), settings.threads)
+        fits = fit_newton(
+            self.model, evidence, test, depth_for(self.sector.array, settings), settings.threads, self.plane
+        )
         rows, pulses = len(curvatures), evidence.beams.shape[1] - 1
         found = np.full(rows, np.inf), np.ones(rows), np.zeros(rows, np.int64), np.zeros((rows, pulses), np.float32)
         review, floats = Review(curvatures, evidence.timed, ~evidence.timed, *found), evidence.floats

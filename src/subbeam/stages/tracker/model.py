@@ -63,22 +63,15 @@ def _check(response: Response, axes: int) -> None:
         raise InputError("The beams' response does not fit this array. Give every stage the same array and settings.")
 
 
-def dense_weights(response: Response) -> np.ndarray:
-    """(beams, nodes)."""
-    weights = np.zeros((len(response.starts) - 1, len(response.nodes)), complex)
-    weights[np.repeat(np.arange(len(weights)), np.diff(response.starts)), response.indices] = response.weights
-    return weights
-
-
 def responses(response: Response, points: np.ndarray) -> np.ndarray:
     """(beams, points) for (points, axes)."""
-    values = dense_weights(response) @ np.exp(2j * np.pi * response.nodes @ points.T)
+    values = response.dense_weights() @ np.exp(2j * np.pi * response.nodes @ points.T)
     return values.real if response.is_real else values
 
 
 def grid_responses(response: Response, sector: Sector) -> np.ndarray:
     """`responses` for the sector's grid."""
-    values = sector.grid_sums(dense_weights(response), response.nodes.astype(float))
+    values = sector.grid_sums(response.dense_weights(), response.nodes.astype(float))
     return values.real if response.is_real else values
 
 

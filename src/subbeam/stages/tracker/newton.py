@@ -24,6 +24,7 @@ from subbeam.simd.jit import kernel, part
 from subbeam.simd.matrices import SCRATCH, Matrix, allocate, block, has_room
 from subbeam.simd.threads import share_rows
 from subbeam.simd.vectors import LANES, Lanes, Mask, any_lane, gather, lanes, larger, smaller, where, with_lane
+from subbeam.stages.plane.plan import Plane, PlaneScan
 from subbeam.stages.tracker.descent import Path, Task, allocate_path, descend
 from subbeam.stages.tracker.dwell import Dwell, allocate_dwell, grid_powers, lanes_before, load_dwell
 from subbeam.stages.tracker.evidence import Evidence
@@ -33,9 +34,11 @@ from subbeam.stages.tracker.results import record_directions, record_errors
 from subbeam.stages.tracker.starts import (
     NEIGHBOURHOOD,
     GainBounds,
+    LaneRows,
     drop_weakest,
     nearest,
     scan,
+    scan_plane,
     split,
     spread_along,
     straddle_across,
@@ -125,19 +128,24 @@ def _first_try(
     group: _Group,
     work: _Work,
     targets: int,
-    wanted: Mask,
+    rows: LaneRows,
     ridge: Lanes,
+    grid: np.ndarray | None,
+    plane: Plane | None,
 ) -> Task:
     """Starts the fit of `targets` from that of one fewer, which `work.main` holds."""
-    path, dimensions = work.path, test.dimensions - targets
+    path, dimensions, gain = work.path, test.dimensions - targets, lanes(0.0)
     before = _left_by(results, group.first_row, targets - 1)
     bounds = _bounds(test, group.first_row, targets, results.directions.shape[1], before)
     _recall(results, group.first_row, targets - 1, path.base)
-    gain = scan(model, work.main, targets - 1, ridge, bounds, work.powers, work.probes, path.base)
+    if grid is not None:
+        gain = scan(model, work.main, targets - 1, ridge, bounds, work.powers, work.probes, path.base)
+    if plane is not None:
+        gain = scan_plane(model.region, plane, rows, work.main, targets - 1, ridge, bounds, path.base)
     signal = where(gain > bounds.least_gain, gain - (before - gain) / dimensions, 0.0)
     guess, splitting = larger(before - gain, 0.0), split(model.region, work.main, targets - 1, signal, path)
     bar = before - bounds.least_gain if targets > 1 else lanes(np.inf)
-    return Task(targets, dimensions, group.pulses, wanted, guess, where(splitting, guess, np.inf), bar)
+    return Task(targets, dimensions, group.pulses, rows.wanted, guess, where(splitting, guess, np.inf), bar)
 
 
 @part
@@ -200,17 +208,22 @@ def _fit_rows(
     results: Fits,
     start: int,
     stop: int,
+    grid: np.ndarray | None,
+    plane: Plane | None,
 ) -> None:
-    """Fills `results` for the rows from `start` to `stop`. `beams` is the float32 view of a `BeamBlock`'s."""
-    steering, region, grid = model.steering, model.region, model.grid
-    depth, axes, bank = results.directions.shape[1], steering.axes, grid.shape[1]
-    dwell = allocate_dwell(scratch, beams.shape[1] - 1, bank, depth, grid)
+    """Fills `results` for the rows from `start` to `stop`. `beams` is the float32 view of a `BeamBlock`'s.
+
+    Either `grid` is the model's, or `plane` searches it. The code for the one that is None is never compiled.
+    """
+    steering, region, like = model.steering, model.region, model.grid
+    depth, axes, bank = results.directions.shape[1], steering.axes, like.shape[1]
+    dwell = allocate_dwell(scratch, beams.shape[1] - 1, bank, depth, like)
     work = _Work(
-        allocate_fit(scratch, steering, depth, grid),
-        allocate_fit(scratch, steering, depth, grid),
+        allocate_fit(scratch, steering, depth, like),
+        allocate_fit(scratch, steering, depth, like),
         allocate_path(scratch, depth, axes),
-        allocate(scratch, len(grid) * CHUNK, 1, 0.0),
-        allocate(scratch, CHUNK + bank, 2 * depth, grid),
+        allocate(scratch, len(like) * CHUNK, 1, 0.0),
+        allocate(scratch, CHUNK + bank, 2 * depth, like),
         allocate(scratch, depth * axes, max(depth * axes, 4), 0.0),
     )
     if not has_room(scratch):
@@ -218,7 +231,8 @@ def _fit_rows(
     for first_row in range(start, stop, LANES):
         group, wanted = _Group(first_row, gather(test.pulses, first_row, 0)), lanes_before(stop - first_row)
         along, ridge = load_dwell(beams, outside, first_row, dwell), lanes(0.0)
-        grid_powers(dwell, grid, work.powers)
+        if grid is not None:
+            grid_powers(dwell, grid, work.powers)
         scatter(results.orders[:, 0, RESIDUAL], first_row, lanes(1.0), wanted)
         scatter(results.orders[:, 0, ALONG], first_row, along, wanted)
         for most in range(1, depth + 1):
@@ -229,7 +243,8 @@ def _fit_rows(
                 elif again:
                     fit, task = work.second, _second_try(region, test, results, group, work, most, wanted)
                 else:
-                    fit, task = work.main, _first_try(model, test, results, group, work, most, wanted, ridge)
+                    rows = LaneRows(beams, outside, first_row, wanted)
+                    fit, task = work.main, _first_try(model, test, results, group, work, most, rows, ridge, grid, plane)
                 if not any_lane(task.wanted):
                     continue
                 left, last_gain, fit_ridge = descend(steering, region, dwell, fit, work.path, task)
@@ -257,9 +272,18 @@ def _fit_rows(
                 break
 
 
-def fit_newton(model: Model, evidence: Evidence, test: OrderTest, depth: int, threads: int) -> Fits:
+def fit_newton(
+    model: Model, evidence: Evidence, test: OrderTest, depth: int, threads: int, plane: PlaneScan | None = None
+) -> Fits:
     results = empty_fits(len(evidence.pulses), depth, model.steering.axes)
+    inputs = model, evidence.floats, evidence.outside, test, results
+
+    def work(rows: slice) -> None:
+        search = (
+            (model.grid, None) if plane is None else (None, plane.workspace(evidence.beams.shape[1] - 1, depth - 1))
+        )
+        SCRATCH.run(_fit_rows, *inputs, rows.start, rows.stop, *search)
+
     if len(evidence.pulses):
-        inputs = model, evidence.floats, evidence.outside, test, results
-        share_rows(threads, len(evidence.pulses), lambda rows: SCRATCH.run(_fit_rows, *inputs, rows.start, rows.stop))
+        share_rows(threads, len(evidence.pulses), work)
     return results

@@ -20,12 +20,12 @@ from subbeam.stages.tracker.assess import assess
 from subbeam.stages.tracker.classic import Rows, recipe_for, track
 from subbeam.stages.tracker.evidence import Evidence, energies
 from subbeam.stages.tracker.grid import grid_offsets, search_grid
-from subbeam.stages.tracker.model import Model, dense_weights, in_plane, responses, steering_for
+from subbeam.stages.tracker.model import Model, in_plane, responses, steering_for
 from subbeam.stages.tracker.newton import fit_newton
 
 
 def _unwhitened(response: Response, colouring: np.ndarray) -> Response:
-    weights = colouring @ dense_weights(response)
+    weights = colouring @ response.dense_weights()
     beams, nodes = weights.shape
     starts, indices = np.arange(beams + 1) * nodes, np.tile(np.arange(nodes), beams)
     return replace(response, starts=starts, indices=indices, weights=weights.ravel())

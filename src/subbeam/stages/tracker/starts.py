@@ -8,7 +8,9 @@ from subbeam.arrays.sector import BEAMWIDTH_NATURAL
 from subbeam.simd.algebra import TINY, product
 from subbeam.simd.jit import part
 from subbeam.simd.matrices import Matrix, block, zero_of
-from subbeam.simd.vectors import Lanes, Mask, add_inner, lanes, larger, real, smaller, sqrt, where
+from subbeam.simd.vectors import LANES, Lanes, Mask, add_inner, lanes, larger, real, smaller, sqrt, where, with_lane
+from subbeam.stages.plane.plan import Plane
+from subbeam.stages.plane.shortlist import shortlist
 from subbeam.stages.tracker.descent import Path
 from subbeam.stages.tracker.fit import Fit
 from subbeam.stages.tracker.model import CHUNK, Model, Region, squared_distance
@@ -24,6 +26,15 @@ class GainBounds(NamedTuple):
     least_gain: Lanes  # below this, one more target can neither count nor lead to a further fit
     least_far_gain: Lanes  # the same for one that is far from the others
     far_weight: Lanes  # the ratio of the two thresholds
+
+
+class LaneRows(NamedTuple):
+    """Where the rows in the lanes came from."""
+
+    beams: np.ndarray  # the float32 view of a `BeamBlock`'s
+    outside: np.ndarray
+    first: int
+    wanted: Mask
 
 
 @part
@@ -50,13 +61,17 @@ def _probes(fit: Fit, known: int, probes: Matrix) -> Matrix:
 
 
 @part
+def _score(region: Region, base: Matrix, known: int, bounds: GainBounds, gain: Lanes, u: Lanes, v: Lanes) -> Lanes:
+    """A far point faces a higher threshold and has less to gain from the fit, so it must have a chance to be chosen."""
+    far_weight = where(gain > bounds.least_far_gain * _SEEN_ON_GRID, bounds.far_weight, 0.1)
+    return where(nearest(region, base, known, u, v) < NEIGHBOURHOOD, gain, gain * far_weight)
+
+
+@part
 def scan(
     model: Model, fit: Fit, known: int, ridge: Lanes, bounds: GainBounds, powers: Matrix, spare: Matrix, base: Matrix
 ) -> Lanes:
-    """Appends to `base` the grid point that removes the most of what `known` targets leave, and returns that energy.
-
-    A far point faces a higher threshold and has less to gain from the fit, so it must have a chance to be chosen.
-    """
+    """Appends to `base` the grid point that removes the most of what `known` targets leave, and returns that energy."""
     beams, points = model.grid.shape[1], model.points
     probes, sums = _probes(fit, known, block(spare, CHUNK, 0, beams, spare.shape[1])), spare
     best, best_gain, best_u, best_v = lanes(-1.0), lanes(0.0), lanes(points[0, 0]), lanes(points[0, 1])
@@ -72,11 +87,35 @@ def scan(
             removed = add_inner(removed, overlaps[0, target], overlaps[0, known + target])
         gain = (powers[point, 0] - removed) / larger(1.0 + ridge - shared, _LEAST_NEW)
         u, v = lanes(points[point, 0]), lanes(points[point, 1])
-        far_weight = where(gain > bounds.least_far_gain * _SEEN_ON_GRID, bounds.far_weight, 0.1)
-        score = where(nearest(model.region, base, known, u, v) < NEIGHBOURHOOD, gain, gain * far_weight)
+        score = _score(model.region, base, known, bounds, gain, u, v)
         better = score > best
         best, best_gain = where(better, score, best), where(better, gain, best_gain)
         best_u, best_v = where(better, u, best_u), where(better, v, best_v)
+    base[known, 0], base[known, 1] = best_u, best_v
+    return best_gain
+
+
+@part
+def scan_plane(
+    region: Region, plane: Plane, rows: LaneRows, fit: Fit, known: int, ridge: Lanes, bounds: GainBounds, base: Matrix
+) -> Lanes:
+    """As `scan`, for a wide planar grid. It takes one row at a time."""
+    best_gain, best_u, best_v = lanes(0.0), lanes(plane.points[0, 0]), lanes(plane.points[0, 1])
+    for lane in range(LANES):
+        if not rows.wanted[lane]:
+            continue
+        for target in range(known):
+            plane.directions[target, 0], plane.directions[target, 1] = base[target, 0][lane], base[target, 1][lane]
+            for beam in range(plane.known.shape[1]):
+                value = fit.vectors[beam, target]
+                plane.known[target, beam] = complex(real(value)[lane], real(value * -1j)[lane])
+        row, best, level = rows.first + lane, -1.0, bounds.least_far_gain[lane] * _SEEN_ON_GRID
+        for place in range(shortlist(plane, rows.beams[row, 1:], rows.outside[row, 0], known, level, ridge[lane])):
+            gain, u, v = plane.gains[place], plane.points[plane.listed[place], 0], plane.points[plane.listed[place], 1]
+            score = _score(region, base, known, bounds, lanes(gain), lanes(u), lanes(v))[lane]
+            if score > best:
+                best, best_gain = score, with_lane(best_gain, lane, gain)
+                best_u, best_v = with_lane(best_u, lane, u), with_lane(best_v, lane, v)
     base[known, 0], base[known, 1] = best_u, best_v
     return best_gain
 

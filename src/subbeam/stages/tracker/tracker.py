@@ -80,7 +80,7 @@ class Tracker:
             )
         if settings.method != "newton":
             test = order_test(sector, settings, evidence, block.survey)
-            fits = fit_newton(model, evidence, test, self._depth, settings.threads)
+            fits = fit_newton(model, evidence, test, self._depth, settings.threads, estimator.plane)
             return refit_as_published(sector, settings, model, block, evidence, test, fits) if rows else evidence, fits
         curvatures = estimator.curvatures(block)
         evidence, fits, impulses = estimator.fit(evidence, curvatures, block, settings)

@@ -1,0 +1,127 @@
+"""The power of every beam of a planar lattice, to about 1 % of the strongest, from the covariance of the nodes.
+
+That power is a sum over the baselines, each a wave across the lattice. The baselines are spread over a regular grid of
+frequencies, which a fast Fourier transform sums, and the taper that the spreading causes is then divided out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subbeam.simd.jit import part
+from subbeam.simd.panels import PANEL, aligned_zeros
+from subbeam.simd.vectors import LANES, WIDE, add_inner, element, load, load_pair, singles, store, turned
+
+# Each baseline is spread over this many bins along each axis, of a grid at least so much finer than the lattice needs.
+_SPREAD, _OVERSAMPLING = 4, 1.4
+
+
+class Transform(NamedTuple):
+    """Complex numbers are float32, I and Q by turns. Of each baseline and its opposite, one is summed."""
+
+    entries: np.ndarray  # (baselines, 3) int32: the place in the covariance, and the first bin's row and column
+    down: np.ndarray  # (baselines, _SPREAD), the weights of its rows
+    across: np.ndarray  # (baselines, WIDE), those of its columns. Q's are negative where the opposite is summed.
+    twiddles: np.ndarray  # (size / 2, 2)
+    kept: np.ndarray  # int32, where a transform leaves each of the lattice's first coordinates
+
+
+def size_for(coordinates: np.ndarray) -> int:
+    """The length of the transforms, for whole (points, 2) coordinates about zero."""
+    return max(1 << int(_OVERSAMPLING * (2 * np.abs(coordinates).max() + 1)).bit_length(), 2 * WIDE)
+
+
+def transform_for(frequencies: np.ndarray, coordinates: np.ndarray) -> tuple[Transform, np.ndarray, np.ndarray]:
+    """For (nodes, 2) in cycles a lattice step. Also each point's place in the result, and the factor on it."""
+    size, most = size_for(coordinates), int(np.abs(coordinates).max())
+    sharpness = np.pi * _SPREAD * (1 - (most + 0.5) / size)  # the kernel's spectrum ends where the first alias begins
+
+    def weight(offset: np.ndarray) -> np.ndarray:
+        return np.exp(sharpness * (np.sqrt(np.maximum(1 - (2 * offset / _SPREAD) ** 2, 0)) - 1))
+
+    rows, columns = np.tril_indices(len(frequencies), -1)
+    baselines = (frequencies[columns] - frequencies[rows] + 0.5) % 1 - 0.5
+    signs = np.where(baselines[:, 1] < 0, -1, 1)
+    bins = baselines * signs[:, None] * size
+    first = np.floor(bins).astype(int) - 1
+    weights = weight(first[..., None] + np.arange(_SPREAD) - bins[..., None])
+    across = aligned_zeros(len(bins), WIDE)
+    across[:, : 2 * _SPREAD : 2], across[:, 1 : 2 * _SPREAD : 2] = weights[:, 1], weights[:, 1] * signs[:, None]
+    panel, output = np.divmod(columns, WIDE)
+    entries = [(panel * len(frequencies) + rows) * PANEL + 2 * output, first[:, 0] % size, 2 * (first[:, 1] + 1)]
+    bits = np.arange(size.bit_length() - 1)
+    reversed_bits = (np.arange(size)[:, None] >> bits & 1) @ (1 << bits[::-1])
+    transform = Transform(
+        np.column_stack(entries).astype(np.int32),
+        weights[:, 0].astype(np.float32),
+        across,
+        np.exp(-2j * np.pi * np.arange(size // 2)[:, None] / size).astype(np.complex64).view(np.float32),
+        reversed_bits[np.arange(-most, most + 1)].astype(np.int32),
+    )
+    offsets = (np.arange(64 * _SPREAD) + 0.5) / 64 - _SPREAD / 2
+    taper = np.cos(2 * np.pi * np.arange(most + 1)[:, None] * offsets / size) @ weight(offsets) / 64
+    strip, lane = np.divmod(coordinates[:, 0] + most, LANES)
+    places = (strip * size + reversed_bits[coordinates[:, 1]]) * WIDE + 2 * lane
+    return transform, places.astype(np.int32), (2 / taper[np.abs(coordinates)].prod(axis=1)).astype(np.float32)
+
+
+def transform_buffers(transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+    """`bins` and `strips` for `sum_baselines`."""
+    size = 2 * len(transform.twiddles)
+    return aligned_zeros(size, size + 3 * WIDE), aligned_zeros(1 - (-len(transform.kept) // LANES), size, WIDE)
+
+
+@part
+def _fft(twiddles: np.ndarray, strip: np.ndarray) -> None:
+    """Transforms the columns of (size, WIDE) in place, and leaves the rows in bit-reversed order."""
+    size, half, stride = strip.size, strip.size // 2, 2
+    while half > WIDE:  # two halvings at once
+        quarter = half // 2
+        for step in range(quarter // WIDE):
+            cosine, sine = element(twiddles, step * stride), element(twiddles, step * stride + 1)
+            cosine_2, sine_2 = element(twiddles, 2 * step * stride), element(twiddles, 2 * step * stride + 1)
+            at = step * WIDE
+            while at < size:
+                a, b = load(strip, at), load(strip, at + quarter)
+                c, d = load(strip, at + half), load(strip, at + half + quarter)
+                a, b, c, d = a + c, b + d, a - c, turned(d - b)
+                a, b, c, d = a + b, a - b, c + d, c - d
+                d = d * cosine_2 + turned(d) * sine_2
+                store(strip, at, a)
+                store(strip, at + quarter, b * cosine_2 + turned(b) * sine_2)
+                store(strip, at + half, c * cosine + turned(c) * sine)
+                store(strip, at + half + quarter, d * cosine + turned(d) * sine)
+                at += 2 * half
+        half, stride = half // 4, stride * 4
+    for at in range(0, size if half == WIDE else 0, 2 * WIDE):
+        a, b = load(strip, at), load(strip, at + WIDE)
+        store(strip, at, a + b)
+        store(strip, at + WIDE, a - b)
+
+
+@part
+def sum_baselines(transform: Transform, covariance: np.ndarray, bins: np.ndarray, strips: np.ndarray) -> None:
+    """Leaves in `strips` the sums over the lower triangle of `covariance`. `bins` is all zeros, before and after."""
+    entries, down, across, twiddles, kept = transform
+    size, width = bins.shape
+    for baseline in range(len(entries)):
+        values = load_pair(covariance, element(entries, 3 * baseline)) * load(across, baseline * WIDE)
+        first_row, column = element(entries, 3 * baseline + 1), element(entries, 3 * baseline + 2)
+        for row in range(_SPREAD):
+            at = ((first_row + row) & (size - 1)) * width + column
+            store(bins, at, add_inner(load(bins, at), element(down, _SPREAD * baseline + row), values))
+    for at in range(0, strips.size, WIDE):
+        store(strips, at, singles(0.0))
+    spare, pairs = strips[len(strips) - 1], strips.view(np.float64)  # a complex number is moved as one float64
+    for first in range(0, size // 2 + _SPREAD, LANES):
+        for row in range(size):
+            store(spare, row * WIDE, load(bins, row * width + 2 * first))
+            store(bins, row * width + 2 * first, singles(0.0))
+        _fft(twiddles, spare)
+        for index in range(len(kept)):
+            source = ((len(strips) - 1) * size + element(kept, index)) * LANES
+            strip, place = np.uint64(index // LANES), np.uint64(index % LANES)
+            for lane in range(LANES):
+                pairs[strip, np.uint64((first + lane - 1) & (size - 1)), place] = element(pairs, source + lane)
+    for strip in range(len(strips) - 1):
+        _fft(twiddles, strips[strip])
