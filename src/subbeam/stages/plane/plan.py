@@ -83,8 +83,11 @@ class PlaneScan:
         responses.view(np.complex64)[:, : len(weights)] = values / np.sqrt(gains)[:, None]
         spots = aligned_zeros(3, padded(points))
         spots[:2, :points] = (sector.grid @ sector.metric).T
-        spots[2, :points] = np.where(gains > _LEAST_GAIN * gains.max(), gains.max() / gains, 0)
-        origin = _lattice(shared)[0] + sector.look - shared.look
+        origin, steps, coordinates = _lattice(shared)
+        origin = origin + sector.look - shared.look
+        # A point on the rim is off the lattice, and is credited with what a peak there would lose on it.
+        off = np.linalg.norm((origin + coordinates @ steps - sector.grid) @ sector.metric, axis=1)
+        spots[2, :points] = np.where(gains > _LEAST_GAIN * gains.max(), gains.max() / gains / (1 - off**2), 0)
         weights = (weights * np.exp(2j * np.pi * nodes @ origin) / np.sqrt(gains.max())).T
         by_node, indices = np.nonzero(weights)
         starts = np.searchsorted(by_node, np.arange(len(nodes) + 1))

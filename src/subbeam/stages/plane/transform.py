@@ -120,8 +120,8 @@ def sum_baselines(transform: Transform, covariance: np.ndarray, bins: np.ndarray
         _fft(twiddles, spare)
         for index in range(len(kept)):
             source = ((len(strips) - 1) * size + element(kept, index)) * LANES
-            strip, place = np.uint64(index // LANES), np.uint64(index % LANES)
+            which, place = np.uint64(index // LANES), np.uint64(index % LANES)
             for lane in range(LANES):
-                pairs[strip, np.uint64((first + lane - 1) & (size - 1)), place] = element(pairs, source + lane)
+                pairs[which, np.uint64((first + lane - 1) & (size - 1)), place] = element(pairs, source + lane)
     for strip in range(len(strips) - 1):
         _fft(twiddles, strips[strip])
