@@ -56,9 +56,13 @@ def _warm(dwells, **settings):
 
 def _scan(short):
     dwells, looks = _dwells(512), LOOKS[: 10 if short else None]
-    fixed_s = _seconds_a_dwell(_warm(dwells, **SETTINGS), dwells, looks[:1] * len(looks), 4)
-    chain = _warm(dwells, **SETTINGS)
-    first, later = (_seconds_a_dwell(chain, dwells, looks, 4 + turn * len(looks)) / fixed_s for turn in range(2))
+    staring, scanning, times_s = _warm(dwells, **SETTINGS), _warm(dwells, **SETTINGS), []
+    for start in range(0, 2 * len(looks), 10):  # by turns, so that the machine's moods cancel
+        some = looks[start % len(looks) :][:10]
+        pairs = (staring, looks[:1] * 10), (scanning, some)
+        times_s.append([_seconds_a_dwell(chain, dwells, visited, 4 + start) for chain, visited in pairs])
+    fixed_s = float(np.median([pair[0] for pair in times_s]))
+    first, later = (scan_s / stare_s for stare_s, scan_s in np.reshape(times_s, (2, -1, 2)).sum(axis=1))
     yield Row(
         "512 cells, doppler and remove_static", f"{1e3 * fixed_s:.1f} ms a dwell, {DWELL / fixed_s:,.0f} pulses/s"
     )
@@ -82,7 +86,7 @@ def _cells(short):
 
 
 def _looks(short):
-    dwells = [np.random.default_rng(0).standard_normal((DWELL, 1, 48), np.float32).view(np.complex64)]
+    dwells = np.random.default_rng(0).standard_normal((1300, DWELL, 1, 48), np.float32).view(np.complex64)
     chain, looks = _warm(dwells, dwell=DWELL), [(u + 1e-3, v) for u, v in LOOKS[: 10 if short else None]]
     fixed_s = _seconds_a_dwell(chain, dwells, [(0.01, 0.01)] * len(looks), 4)
     new, known = (_seconds_a_dwell(chain, dwells, looks, 4 + turn * len(looks)) - fixed_s for turn in (1, 2))

@@ -54,7 +54,7 @@ def test_the_filter_is_a_kalman_filter():
     state, spread = np.zeros(2), np.diag([0.01, motion.FIRST_RATE_VARIANCE])
     for step, measured in zip(rng.uniform(0.5, 3, 30), rng.normal(0, 0.03, 30), strict=True):
         predict(fast, step, motion.ACCELERATION_VARIANCE)
-        correct(fast, measured, 0.01)
+        correct(fast, measured, 0.01, 1.0)
         move = np.array([[1, step], [0, 1]])
         noise = motion.ACCELERATION_VARIANCE * np.array([[step**3 / 3, step**2 / 2], [step**2 / 2, step]])
         state, spread = move @ state, move @ spread @ move.T + noise

@@ -235,6 +235,7 @@ def _put_back(report: int, gathered: int, plot: Any, state: _State, gate: _Gate)
 def _observe(reports: _Reports, report: int, state: _State, gate: _Gate, rules: Any) -> None:
     plot, dwell, near = _load(reports, report, state, rules), state.dwell[0], state.near[0]
     places = reports.places[reports.starts[report] :]
+    dwell.period = max(plot.revisit, 1.0)
     near.live = gathered = _gather(report, plot, state, gate, rules)
     assign(dwell, state.tracks, gathered)
     for index in range(dwell.count if plot.may_spill else 0):

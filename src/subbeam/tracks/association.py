@@ -44,6 +44,7 @@ DWELL = np.dtype(
     [
         ("count", np.int64),
         ("axes", np.int64),
+        ("period", np.float64),  # between the visits of its look, in dwells
         ("targets", TARGET, MOST_TARGETS + 1),
         ("covariance", np.float64, (2 * MOST_TARGETS, 2 * MOST_TARGETS)),
         ("factor", np.float64, (2 * MOST_TARGETS, 2 * MOST_TARGETS)),

@@ -80,7 +80,7 @@ class CellTracks:
     def __init__(self, axes: int, depth: int, origin_pulse: int) -> None:
         self._slots, self._origin_pulse = depth + _SPARE_SLOTS, origin_pulse
         self._state = _State(np.zeros(0, CELL), np.zeros((0, 0), TRACK), np.zeros(1, DWELL), 1)
-        self._state.dwell["axes"] = axes
+        self._state.dwell["axes"], self._state.dwell["period"] = axes, 1.0
         self._away: dict[object, _Away] = {}
         self._look: object = None
         self._came_pulse = self._next_pulse = origin_pulse

@@ -48,16 +48,17 @@ def hold_rate(motion: Any, rate_variance: float) -> None:
 
 
 @part
-def correct(motion: Any, measured: float, variance: float) -> None:
+def correct(motion: Any, measured: float, variance: float, period: float) -> None:
+    """`period` is the usual time between visits: 1 unless the beam scans."""
     error = measured - motion.position
     sigmas = error / math.sqrt(motion.variance + variance)
     motion.drift += _DRIFT_WEIGHT * (min(max(sigmas, -_OUTLIER_SIGMAS), _OUTLIER_SIGMAS) - motion.drift)
     if abs(motion.drift) > _TURNING_DRIFT and sigmas * motion.drift > 0:
-        # As if the rate had changed three dwells ago, by enough to explain the error. One wild dwell is no measure.
+        # As if the rate had changed three visits ago, by enough to explain the error. One wild dwell is no measure.
         jump = min(error**2, 2 * motion.last_error**2)
         motion.variance += jump
-        motion.cross += jump / 3
-        motion.rate_variance += jump / 9
+        motion.cross += jump / (3 * period)
+        motion.rate_variance += jump / (9 * period**2)
         motion.drift /= 2
     motion.last_error = error
     variance = max(variance, (error / _OUTLIER_SIGMAS) ** 2 - motion.variance)

@@ -156,7 +156,8 @@ def update(cell: Any, tracks: np.ndarray, dwell: Any, rules: Any) -> None:
         else:
             doubt = _crowding(cell, tracks, target)
             for axis in range(dwell.axes):
-                correct(tracks[target.slot].axes[axis], target.position[axis], doubt * target.variance[axis])
+                variance = doubt * target.variance[axis]
+                correct(tracks[target.slot].axes[axis], target.position[axis], variance, dwell.period)
         track = tracks[target.slot]
         track.missed_dwells = track.unseen_dwells = 0.0
         track.snr_db += _SNR_WEIGHT * (target.snr_db - track.snr_db)

@@ -122,7 +122,7 @@ def take_off(flight: Any, plot: Any) -> None:
 def measure(flight: Any, plot: Any) -> None:
     flight.period = max(flight.period, plot.revisit)
     predict(flight.radial, max(plot.time - flight.time, 0.0), _range_noise(plot, flight.period))
-    correct(flight.radial, plot.range, plot.range_variance)
+    correct(flight.radial, plot.range, plot.range_variance, flight.period)
     flight.time, flight.hits = max(plot.time, flight.time), flight.hits + 1
     surprise = _wrapped(plot.speed - flight.speed, plot.fold)
     flight.speed = plot.speed if math.isnan(surprise) else plot.speed - (1 - _SPEED_WEIGHT) * surprise
