@@ -55,6 +55,13 @@ def plain_esprit(pulses):
     return np.sort(-np.angle(turns) / np.pi)
 
 
+def batched_esprit(dwells):
+    """Its fastest form: complex64, with one `eigh` for all dwells."""
+    signal = np.linalg.eigh(dwells.transpose(0, 2, 1) @ dwells.conj())[1][..., -2:]
+    upper = signal[:, :-1].conj().transpose(0, 2, 1)
+    return np.sort(-np.angle(np.linalg.eigvals(np.linalg.solve(upper @ signal[:, :-1], upper @ signal[:, 1:]))) / np.pi)
+
+
 def _from_doa_py(estimator):
     array = UniformLinearArray(m=LINE.channels, dd=0.5)
     return lambda pulses: np.sin(estimator(pulses.T, 2, array, C, unit="rad"))
@@ -113,6 +120,47 @@ def decision(short):
     ]
 
 
+def paths(short):
+    count, few, repeats = (100, 40, 1) if short else (10_000, 500, 15)
+    pairs, resolver = _scene(LINE, count)[1], subbeam.Resolver(LINE)
+    jobs = {
+        "batched": (lambda: batched_esprit(pairs[: 4 * few]), len(pairs[: 4 * few])),
+        "plain": (lambda: [plain_esprit(dwell) for dwell in pairs[:few]], few),
+        "block": (_resolver(pairs), count),
+        "read": (lambda: [target.u for report in _resolver(pairs)() for target in report.targets], count),
+        "push": (lambda: [resolver.push(dwell) for dwell in pairs[:few]], few),
+        "alone": (lambda: [subbeam.resolve(dwell, LINE) for dwell in pairs[: few // 5]], few // 5),
+    }
+    seconds = _best_seconds([job for job, _ in jobs.values()], repeats)
+    us = {name: 1e6 * spent / dwells for (name, (_, dwells)), spent in zip(jobs.items(), seconds, strict=True)}
+
+    def row(what, ours, peer, least=None):
+        ratio = us[peer] / us[ours]
+        measured = f"{us[ours]:.1f} us, {ratio:.2f} times as fast as {peer} ESPRIT ({us[peer]:.0f} us)"
+        return Row(what, measured) if least is None else Row(what, measured, str(least), ratio >= least)
+
+    return [
+        row("A block of pairs", "block", "batched", 7),
+        row("  reading every target through its Report", "read", "batched", 4),
+        row("One dwell through Resolver.push", "push", "plain", 1),
+        row("One dwell through resolve", "alone", "plain"),
+    ]
+
+
+def self_calibration(short):
+    from calibration_cases import errors, passers_by
+
+    rng, count, rows = np.random.default_rng(0), 200 if short else 20_000, []
+    for name, gains in (("an array with errors", errors(rng, LINE)), ("a perfect array", None)):
+        dwells = passers_by(rng, LINE, count) * (1 if gains is None else gains) + trials.gaussian(rng, count, DWELL, 21)
+        dwells = dwells.astype(np.complex64)
+        jobs = [_resolver(dwells, subbeam.Array(LINE.positions, gains=gains)), _resolver(dwells, self_calibrate=True)]
+        told, learning = _best_seconds(jobs, 1 if short else 7)
+        measured = f"{told / learning:.2f} of the throughput with the gains given"
+        rows.append(Row(f"self_calibrate on {name}", measured, "0.9", told >= 0.9 * learning))
+    return rows
+
+
 def classic_step(short):
     import plain
 
@@ -164,7 +212,7 @@ def two_threads(short):
             apart = sum(pool.starmap(_resolve_cells, [(cells, repeats, 1, manager.Barrier(2))] * 2, chunksize=1))
             shares.append(_resolve_cells(cells, repeats, 2) / apart)
     share = np.median(shares)
-    return [Row(f"Two threads on {cells:,} cells", f"{share:.2f} of two processes", "0.85", share >= 0.85)]
+    return [Row(f"Two threads on {cells:,} cells", f"{share:.2f} of two processes", "0.9", share >= 0.9)]
 
 
 def _tracker_job(array, samples):
@@ -195,7 +243,7 @@ def scaling(short):
     return [*rows, Row("  the tracker's part of that", f"{ratio:.2f} times the time", "no growth", ratio <= 1.1)]
 
 
-PARTS = {part.__name__: part for part in (decision, classic_step, two_threads, scaling)}
+PARTS = {part.__name__: part for part in (decision, paths, self_calibration, classic_step, two_threads, scaling)}
 
 
 def measure(short, parts=PARTS):

@@ -112,10 +112,12 @@ def angle_slopes(u: float, v: float, covariance: np.ndarray, azimuth_deg: float,
 def angle_columns(array: Array, targets: Mapping[str, np.ndarray], range_m: np.ndarray | None) -> dict[str, np.ndarray]:
     """The keys of a target that follow from its direction cosines, their errors and its range. Each is (targets,)."""
     u, v = targets["u"], targets.get("v", 0.0)
-    azimuth_deg, elevation_deg = angles_deg(array, u, v)
-    columns = {"azimuth_deg": azimuth_deg} | ({} if array.is_line else {"elevation_deg": elevation_deg})
+    if array.is_line:
+        columns = {"azimuth_deg": np.degrees(np.arcsin(u))}
+    else:
+        columns = dict(zip(("azimuth_deg", "elevation_deg"), angles_deg(array, u, v), strict=True))
     if array.has_bearings:
-        columns["bearing_deg"] = _on_compass(array, azimuth_deg)
+        columns["bearing_deg"] = _on_compass(array, columns["azimuth_deg"])
         columns["sigma_bearing_deg"] = _sigma_bearing_deg(array, targets)
     if range_m is not None:
         keys = ("x_m", "y_m") if array.is_line else ("x_m", "y_m", "z_m")

@@ -33,6 +33,11 @@ def _cell_ranges(range_m: ArrayLike) -> np.ndarray:
     return ranges
 
 
+def _single(samples: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):  # a sample too large becomes infinite, and is then counted as bad
+        return samples.astype(np.complex64)
+
+
 class Resolver:
     """Counts and locates targets in a caller's own loop. Tracks and what is learned carry over from call to call.
 
@@ -65,6 +70,7 @@ class Resolver:
         self._labels = {} if range_m is None else {"range_m": _cell_ranges(range_m)}
         self._chain = Chain(array, self._settings)
         self._next_pulse, self._cells = 0, 1
+        self._dwell_shapes = (self._settings.dwell, array.channels), (self._settings.dwell, 1, array.channels)
         self._has_phase = False  # whether a sample has been seen that is not real
 
     def push(self, snapshots: ArrayLike) -> ReportTable:
@@ -73,6 +79,12 @@ class Resolver:
         Args:
             snapshots: Complex samples: (channels,), (pulses, channels) or (pulses, cells, channels).
         """
+        if type(snapshots) is np.ndarray and snapshots.shape in self._dwell_shapes and snapshots.dtype.kind == "c":
+            if snapshots.dtype != np.complex64:
+                snapshots = _single(snapshots)
+            if (table := self._chain.planned(snapshots.reshape(self._dwell_shapes[0]), self._next_pulse)) is not None:
+                self._next_pulse += len(snapshots)
+                return table
         return self._resolve(self._checked(snapshots, is_all=False), end=False)
 
     def _checked(self, snapshots: ArrayLike, is_all: bool) -> np.ndarray:
@@ -103,8 +115,7 @@ class Resolver:
         for start in range(0, max(pulses, 1), step):
             piece = samples[start : start + step]
             if piece.dtype != np.complex64:
-                with np.errstate(over="ignore"):  # a sample too large becomes infinite, and is then counted as bad
-                    piece = piece.astype(np.complex64)
+                piece = _single(piece)
             block = PulseBlock(
                 samples=np.ascontiguousarray(piece),
                 first_pulse=self._next_pulse + start,
@@ -113,7 +124,8 @@ class Resolver:
                 cell_labels=self._labels,
                 timeless=timeless,
             )
-            tables += self._chain.process(block)
+            is_one_dwell = samples.shape == self._dwell_shapes[1] and self._has_phase and not end
+            tables += self._chain.plan(block) if is_one_dwell else self._chain.process(block)
         self._next_pulse = 0 if end else self._next_pulse + pulses
         while self._chain.findings.notes:
             warnings.warn(self._chain.findings.notes.pop(0), stacklevel=3)

@@ -6,7 +6,7 @@ from subbeam.core.errors import printable
 from subbeam.viewer.receiver import receiver_findings
 
 # Counters that only measure work. Every other one counts a fault.
-_ROUTINE = ("pulses_received", "rows_", "dwells", "reports", "targets", "fits", "steps", "decisions")
+_ROUTINE = ("pulses_received", "rows_", "impulses", "dwells", "reports", "targets", "fits", "steps", "decisions")
 _CAUSES = {"missing": "missing from the feed", "shed": "shed under overload", "in_transit": "lost between stages"}
 
 

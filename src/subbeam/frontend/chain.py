@@ -1,5 +1,6 @@
 """The front end: cuts dwells, and takes them through the steps that the settings ask for."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -51,7 +52,7 @@ class FrontEnd:
     def __init__(self, array: Array, settings: Settings, own: OwnCells | None = None) -> None:
         self.findings = Findings()
         self._settings, self._own = settings, own
-        self._cutter = DwellCutter(
+        self.cutter = DwellCutter(
             settings.dwell_pulses,
             self.findings.counters,
             whole_runs=bool(settings.band_hz),
@@ -64,7 +65,7 @@ class FrontEnd:
             self._settings.check_timeless()
         for step in self.steps if len(block.samples) else ():
             step.check(block)
-        batches = self._cutter.push(block)
+        batches = self.cutter.push(block)
         for step in self.steps:
             batches = [
                 done
@@ -72,6 +73,10 @@ class FrontEnd:
                 for done in (step(batch) if len(batch.samples) or step.holds_dwells else [batch])
             ]
         return batches if self._own is None else [self._own_part(batch, self._own) for batch in batches]
+
+    def idle_until(self) -> float:
+        """Whole dwells that start before this pulse may go past the front end, if its cutter is told."""
+        return min((step.idle_until() for step in self.steps), default=math.inf) if self.cutter.is_between_dwells else 0
 
     def _own_part(self, batch: DwellBatch, own: OwnCells) -> DwellBatch:
         kept = _kept(self._settings, batch.dwells.cells, own)

@@ -79,6 +79,14 @@ class DwellCutter:
             batches.append(replace(last, dwells=replace(last.dwells, end=True)))
         return batches
 
+    def pass_over(self, pulses: int) -> None:
+        """Takes note of whole dwells that went another way. Nothing may be held."""
+        self._next_pulse += pulses
+
+    @property
+    def is_between_dwells(self) -> bool:
+        return not (self._held or self._flags) and self._stream is not None
+
     def _slot(self, pulse: int) -> int:
         return (pulse - self._origin_pulse) // self._dwell
 

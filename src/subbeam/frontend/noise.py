@@ -7,7 +7,7 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.core.blocks import DwellBatch, ReceiverModel
 from subbeam.core.settings import Settings
-from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, covariances, looks_plain
+from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, condensed, looks_plain
 from subbeam.frontend.step import Findings, Step, learning_cells
 
 # A survey takes so many rows. They measure a channel's noise four times as well as one dwell can show it.
@@ -40,6 +40,7 @@ class NoiseLearner(Step):
         self._live = np.delete(np.arange(array.channels), array.dead_channels)
         self._stated = np.ones(array.channels) if array.noise_powers is None else array.noise_powers
         self._stream: str | None = None
+        self._idle_until = 0
         self._model: ReceiverModel | None = None
         self._period, self._is_first, self._is_plain = -1, True, False
         self._restart()
@@ -50,7 +51,7 @@ class NoiseLearner(Step):
 
     def _restart(self, snapshots: int = 0) -> None:
         self._heads: list[np.ndarray] = []  # each (rows, pulses, live channels)
-        self._tails: list[np.ndarray] = []  # the covariances of the rest
+        self._tails: list[np.ndarray] = []  # the rest, condensed
         self._rows, self._learned_from, self._snapshots = 0, 0, snapshots
 
     def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
@@ -59,6 +60,7 @@ class NoiseLearner(Step):
             self._model, self._period, self._is_first = None, -1, True
         self._stream = None if dwells.end else dwells.stream
         apart = _pulses_apart(self.settings, dwells.total_cells, dwells.pulse_rate_hz)
+        self._idle_until = (int(dwells.first_pulse[-1]) // apart + 1) * apart
         is_done = self._rows >= _ROWS and int(dwells.first_pulse[-1]) // apart == self._period
         if (
             is_done
@@ -83,6 +85,9 @@ class NoiseLearner(Step):
             index = index + 1 if self._rows < _ROWS else int(periods.searchsorted(self._period, "right"))
         return [*done, self._labelled(batch.part(start, len(periods)))]
 
+    def idle_until(self) -> int:
+        return self._idle_until if self._rows >= _ROWS or self.settings.dwell < _FEWEST_PULSES else 0
+
     def _labelled(self, batch: DwellBatch) -> DwellBatch:
         return batch if self._model is None else replace(batch, receiver=self._model)
 
@@ -99,7 +104,7 @@ class NoiseLearner(Step):
         rows = rows[kept] / (sizes[kept, None, None] * np.sqrt(self._stated[self._live], dtype=np.float32))
         self._heads.append(rows[:, :_MOST_PULSES].copy())
         if rows.shape[1] > _MOST_PULSES:
-            self._tails.append(covariances(rows[:, _MOST_PULSES:]))
+            self._tails.append(condensed(rows[:, _MOST_PULSES:]))
         self._rows += len(rows)
         growth = 4 if self._is_plain else 2
         return self._rows >= _ROWS or (self._is_first and self._rows >= growth * self._learned_from)
@@ -116,7 +121,7 @@ class NoiseLearner(Step):
         correlation, redundancy = colour(rows, self._snapshots)
         settings, powers = self.settings, None
         if settings.interference is None and settings.interference_cells is None:
-            whole = covariances(rows) + (np.concatenate(tails) if tails else 0)
+            whole = np.concatenate([rows, np.concatenate(tails)], axis=1) if tails else rows
             if (found := channel_powers(whole, self._snapshots / (redundancy * uneven))) is not None:
                 powers = self._stated.copy()
                 powers[self._live] *= found

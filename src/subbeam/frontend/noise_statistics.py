@@ -9,7 +9,7 @@ from scipy import special
 from subbeam.arrays.self_calibration import energies, strongest_echo
 
 _MOST_ECHOES, _USUAL_ECHOES = 4, 2
-_MOST_LAGS = 128
+_MOST_LAGS, _MOST_CHANNELS = 128, 48  # enough to show the colour
 # A redundancy under this moves the error rate from 0.042 to 0.05 at most.
 _LEAST_REDUNDANCY = 1.06
 # Taking an echo out of coloured noise takes some of its strongest part too: a tenth, measured for 20 pulses.
@@ -19,17 +19,19 @@ _STEP = 1.05  # the redundancy is rounded up to a power of this, which keeps the
 _ROUNDING = 1e-11
 # Channels count as unequal when equal ones would look so less often than this.
 _CHANCE = 1e-5
-# A channel with less noise than this share is faulty, and must not be given more weight for it.
-_QUIETEST = 0.03
+_QUIETEST, _FAULTY = 0.03, 0.25  # shares of the usual noise power
 _ROOM_FOR_ONE_MORE = 8
 _USUAL_SPREAD = 1.0  # the prior's, of a channel's noise power over the mean, in one step
 _NEARLY_WHITE = 0.05  # the variance of the noise's eigenvalues, over their mean squared
 _IMPULSE = 12.0  # times a pulse's upper quartile, which a fluctuating echo passes in 4^-12 of its pulses
 
 
-def covariances(rows: np.ndarray) -> np.ndarray:
-    """(rows, channels, channels), the sums of z z* over (rows, pulses, channels)."""
-    return (rows.transpose(0, 2, 1) @ rows.conj()).astype(complex)
+def condensed(rows: np.ndarray) -> np.ndarray:
+    """(rows, pulses, channels) as no more pulses than channels, with the same sums of z z*."""
+    if rows.shape[1] <= rows.shape[2]:
+        return rows
+    sizes, vectors = np.linalg.eigh((rows.transpose(0, 2, 1) @ rows.conj()).astype(complex))
+    return (vectors * np.sqrt(np.maximum(sizes, 0))[:, None]).transpose(0, 2, 1)
 
 
 def looks_plain(rows: np.ndarray) -> bool:
@@ -39,13 +41,15 @@ def looks_plain(rows: np.ndarray) -> bool:
     for _ in range(echoes):
         vectors, amplitudes = strongest_echo(rest, 1)
         rest, kept = rest - amplitudes * vectors, kept - np.abs(vectors[:, 0]) ** 2
-    if not echoes or kept.min() < 0.5:  # a noisy channel may have been taken for an echo
+    if (
+        not echoes or (kept := kept.mean(axis=0)).min() < 0.6 * kept.mean()
+    ):  # a noisy channel may have been taken for an echo
         return False
     rest = rest / np.sqrt(np.maximum(energies(rest), 1e-30), dtype=np.float32)[:, None, None]
     series = rest.transpose(1, 0, 2).reshape(pulses, -1)
     powers, samples = rest.real**2 + rest.imag**2, count * (pulses - echoes)
     colour_seen = abs(np.vdot(series[:-1], series[1:])) ** 2 + abs(np.vdot(series[:-2], series[2:])) ** 2
-    unevenness = np.var((powers.sum(axis=1) / kept).mean(axis=0) * (channels - echoes))
+    unevenness = np.var(powers.sum(axis=1).mean(axis=0) / kept * (channels - echoes))
     return bool(
         colour_seen / count**2 < max(_LEAST_REDUNDANCY - 1, 40 / (samples * channels)) / 4
         and unevenness * samples < 1 + 3 * np.sqrt(2 / channels)
@@ -58,9 +62,9 @@ def calmed(rows: np.ndarray) -> tuple[np.ndarray, int, float]:
     """(rows, pulses, channels) with the impulses turned down, their number, and how many pulses are then worth one."""
     loud = np.zeros(rows.shape[:2], bool)
     for echoes in range(2):
-        vectors = np.linalg.eigh(covariances(rows))[1][..., :-1] if echoes else None
-        left = (np.abs(rows if vectors is None else rows @ vectors.conj()) ** 2).sum(axis=2)
-        usual = np.quantile(left, 0.75, axis=1, keepdims=True)
+        vectors, amplitudes = strongest_echo(rows.astype(np.complex64), 3)
+        left = (np.abs(rows - echoes * amplitudes * vectors) ** 2).sum(axis=2)
+        usual = np.sort(left, axis=1)[:, 3 * (left.shape[1] - 1) // 4, None]
         over = (left > _IMPULSE * usual) & (usual > 0) & (left > _ROUNDING * (np.abs(rows) ** 2).sum(axis=2))
         if over.any():
             rows, left = (
@@ -75,7 +79,7 @@ def calmed(rows: np.ndarray) -> tuple[np.ndarray, int, float]:
 def colour(rows: np.ndarray, snapshots: int) -> tuple[np.ndarray | None, float]:
     """The noise's correlation and redundancy in a dwell of `snapshots`, from (rows, pulses, channels)."""
     pulses = rows.shape[1]
-    waves, sizes, _ = np.linalg.svd(rows, full_matrices=False)
+    waves, sizes, _ = np.linalg.svd(rows[..., :: 1 + rows.shape[2] // _MOST_CHANNELS], full_matrices=False)
     modes, powers = waves.shape[2], sizes.astype(float) ** 2
     spectra = np.abs(np.fft.fft(waves.transpose(0, 2, 1), 2 * pulses)) ** 2
     lags = np.arange(1, min(pulses, _MOST_LAGS))
@@ -103,34 +107,42 @@ def colour(rows: np.ndarray, snapshots: int) -> tuple[np.ndarray | None, float]:
     return best[0], float(_STEP ** np.ceil(np.log(best[1] * margin) / np.log(_STEP)))
 
 
-def channel_powers(covariances: np.ndarray, worth: float) -> np.ndarray | None:
+def channel_powers(rows: np.ndarray, worth: float) -> np.ndarray | None:
     """Each channel's noise power over their mean, if they differ. This is factor analysis, with shared variances.
 
-    `covariances` is (rows, channels, channels), each from `worth` independent pulses.
+    `rows` is (rows, pulses, channels), or anything with the same covariances. Each is worth `worth` pulses.
     """
-    channels = covariances.shape[1]
+    channels, rows = rows.shape[2], condensed(rows.astype(complex))
     if worth < 2 * _MOST_ECHOES:  # too few to tell echoes from noise, and to be harmed by unequal noise
         return None
     # Eigenvalues of white noise reach Marchenko and Pastur's edge. Unequal channels may reach twice as far.
     edge, powers = 2 * (1 + np.sqrt(channels / worth)) ** 2, np.ones(channels)
-    may_be_echo = np.arange(channels, 0, -1) <= min(channels, worth) / 2
+    most = int(min(channels, worth, rows.shape[1]) / 2)
     for number in range(6):
-        sizes, vectors = np.linalg.eigh(covariances / np.sqrt(np.outer(powers, powers)))
-        under = np.cumsum(sizes, axis=1)[:, :-1] / np.arange(1, channels)
-        stands_out = np.maximum.accumulate(np.pad(sizes[:, 1:] > edge * under, [(0, 0), (1, 0)]) & may_be_echo, axis=1)
-        if channels >= _ROOM_FOR_ONE_MORE:  # a faint neighbour's remains are strongest at the ends of the array
-            stands_out = np.pad(stands_out[:, 1:], [(0, 0), (0, 1)], constant_values=True)
+        even = rows / np.sqrt(powers)
+        sizes, waves = (each[..., ::-1] for each in np.linalg.eigh(even @ even.conj().transpose(0, 2, 1)))
+        vectors = waves[..., : most + 1].conj().transpose(0, 2, 1) @ even
+        vectors /= np.maximum(np.linalg.norm(vectors, axis=2, keepdims=True), 1e-300)
+        under = (sizes.sum(axis=1, keepdims=True) - np.cumsum(sizes, axis=1))[:, :most] / (
+            channels - 1 - np.arange(most)
+        )
+        standing = ((sizes[:, :most] > edge * under) * np.arange(1, most + 1)).max(axis=1, keepdims=True)
+        # A faint neighbour's remains are strongest at the ends of the array, so where there is room one more goes.
+        is_echo = np.arange(most + 1) < standing + (channels >= _ROOM_FOR_ONE_MORE)
         # An echo reaches every channel alike, and a noisy channel's eigenvector does not.
-        is_echo = stands_out & ((np.abs(vectors) ** 2).max(axis=1) < (1 + 1 / channels) / 2)
-        noise, echoes = vectors * ~is_echo[:, None], is_echo.sum(axis=1)
-        left = (np.abs(noise) ** 2 * sizes[:, None]).sum(axis=2)
+        is_echo &= (np.abs(vectors) ** 2).max(axis=2) < (1 + 1 / channels) / 2
+        vectors, echoes, taken = vectors * is_echo[..., None], is_echo.sum(axis=1), sizes[:, : most + 1] * is_echo
+        left = (np.abs(even - even @ vectors.conj().transpose(0, 2, 1) @ vectors) ** 2).sum(axis=1)
         level = left.sum(axis=1) / (channels - echoes)
-        if not (usable := level > _ROUNDING * sizes[:, -1]).any():
+        if not (usable := level > _ROUNDING * sizes[:, 0]).any():
             return None
         # What is left in a channel is a sum over every channel's noise, through the projection.
-        mixings = (np.abs(noise @ noise.conj().transpose(0, 2, 1)) ** 2)[usable]
-        surpluses = left[usable] / level[usable, None] - mixings.sum(axis=2)
-        mixing, surplus = mixings.sum(axis=0), surpluses.sum(axis=0)
+        vectors = vectors[usable, : is_echo.any(axis=0).nonzero()[0].max(initial=0) + 1]
+        kept = 1 - (np.abs(vectors) ** 2).sum(axis=1)
+        pairs = (vectors[:, :, None] * vectors[:, None].conj()).reshape(-1, channels)
+        mixing = np.diag((2 * kept - 1).sum(axis=0)) + (pairs.T @ pairs.conj()).real
+        surpluses = left[usable] / level[usable, None] - kept
+        surplus = surpluses.sum(axis=0)
         # Echoes too faint to stand out make the rows disagree by more than their noise does.
         scatter = max(1 / worth, surpluses.var(axis=0).sum() * len(surpluses) / np.trace(mixing))
         change = np.linalg.solve(mixing + np.eye(channels) * scatter / _USUAL_SPREAD**2, surplus)
@@ -143,11 +155,15 @@ def channel_powers(covariances: np.ndarray, worth: float) -> np.ndarray | None:
             break
     # Echoes that were taken for noise would leave it far from white, whatever the channels' powers.
     spare = (channels - echoes)[usable]
-    spread = (np.where(is_echo, 0, sizes) ** 2).sum(axis=1)[usable] / (spare * level[usable] ** 2) - 1
+    sizes[:, : most + 1] -= taken
+    spread = (sizes**2).sum(axis=1)[usable] / (spare * level[usable] ** 2) - 1
     if (
         np.median(spread / (2 * spare / max(worth - echoes[usable].mean(), 1) + _NEARLY_WHITE)) > 1
         or usable.mean() < 0.5
     ):
         return None
+    # A channel with far less noise than the rest has lost its echo too, and must not be given more weight for that.
+    powers = np.where(powers < _FAULTY * np.median(powers), np.median(powers), powers)
+    powers /= powers.mean()
     # Unequal noise harms the test once it is a sixth of the scatter of a dwell's noise.
     return powers if powers.std() * np.sqrt(worth) > 1 / 6 else None

@@ -13,6 +13,7 @@ from subbeam.tracks.lifetime import CELL, advance, update
 from subbeam.tracks.plots import load, store, unsmoothed
 
 _SPARE_SLOTS = 3
+_ROW_KEYS = ("cell", "first_pulse", "pulses", "count")
 
 
 class _Rows(NamedTuple):
@@ -88,14 +89,13 @@ class CellTracks:
 
     def follow(self, table: ReportTable, plots: np.ndarray, covariance: np.ndarray, look: object, rules: Any) -> Any:
         """(targets,) of `SMOOTHED`."""
-        keys = ("cell", "first_pulse", "pulses", "count")
-        rows = _Rows(*(np.ascontiguousarray(table.columns[key], np.int64) for key in keys))
+        rows = _Rows._make([np.ascontiguousarray(table.columns[key], np.int64) for key in _ROW_KEYS])
         if table.total_cells != len(self._state.cells):
             self._reshape(table.total_cells, int(rows.first_pulse[0]))
             self._look = look
         if look != self._look:
             self._turn_to(look, int(rows.first_pulse[0]))
-        self._next_pulse, smoothed = int(rows.first_pulse[-1] + rows.pulses[-1]), unsmoothed(len(plots))
+        self._next_pulse, smoothed = rows.first_pulse.item(-1) + rows.pulses.item(-1), unsmoothed(len(plots))
         _follow(rows, plots, np.ascontiguousarray(covariance, np.float64), self._state, rules, smoothed)
         if self._duty < 1:
             smoothed["rate"] *= self._duty

@@ -1,7 +1,7 @@
 """What both kinds of track are fed and give back. A plot is one target of one report."""
 
 import math
-from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,9 @@ SMOOTHED = np.dtype(
         ("track_velocity_mps", np.float64),
     ]
 )
+_FIELDS = SMOOTHED.itemsize // 8
+_NULL = np.full(_FIELDS, np.nan).view(SMOOTHED)
+_NULL["track"] = NULL_INTEGER
 _FEWEST_CONFIRMING_DWELLS = 3
 _WANDER_SHARE = 2 / 15  # a rate is taken over about 15 dwells
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-18, 1e2  # beamwidths squared
@@ -67,18 +70,33 @@ def plots_of(table: ReportTable, axes: str) -> np.ndarray:
 
 def unsmoothed(targets: int) -> np.ndarray:
     """(targets,) of `SMOOTHED`, all null."""
-    smoothed = np.full(targets * SMOOTHED.itemsize // 8, np.nan).view(SMOOTHED)
-    smoothed["track"] = NULL_INTEGER
-    return smoothed
+    return _NULL.repeat(targets)
+
+
+@cache
+def _places(axes: str, more: tuple[str, ...]) -> list[tuple[str, int]]:
+    """Each key, and which of the numbers of a `SMOOTHED` it is."""
+    starts = {name: field[1] // 8 for name, field in (SMOOTHED.fields or {}).items()}
+    by_axis = [
+        (key + axis, starts[name] + index) for index, axis in enumerate(axes) for name, key in _DIRECTION_KEYS.items()
+    ]
+    return [(key, starts[key]) for key in more] + by_axis
 
 
 def with_tracks(table: ReportTable, smoothed: np.ndarray, array: Array, *more: str) -> ReportTable:
-    added = {key: smoothed[key].copy() for key in ("track", *more)}
-    for index, axis in enumerate(axes_of(array)):
-        added |= {key + axis: smoothed[name][:, index].copy() for name, key in _DIRECTION_KEYS.items()}
+    by_field = np.ndarray((len(smoothed), _FIELDS), float, np.ascontiguousarray(smoothed)).T.copy()
+    added = {"track": by_field[0].view(np.int64)} | {
+        key: by_field[place] for key, place in _places(axes_of(array), more)
+    }
     if array.has_bearings:
         added["track_bearing_deg"] = bearings_deg(array, added["track_u"], added.get("track_v", 0.0))
-    return replace(table, target_columns=table.target_columns | added)
+    return ReportTable(
+        stream=table.stream,
+        total_cells=table.total_cells,
+        end=table.end,
+        columns=table.columns,
+        target_columns=table.target_columns | added,
+    )
 
 
 @part

@@ -17,6 +17,7 @@ from subbeam.detection.plan import depth_for, empty_threshold, live_channels, re
 from subbeam.frontend.chain import FrontEnd, OwnCells
 from subbeam.frontend.whitening import Whitening
 from subbeam.simd.panels import panels
+from subbeam.simd.tape import call
 from subbeam.simd.threads import share_rows
 from subbeam.stages.beamformer.search import Buffers, Findings, Weights, search
 from subbeam.stages.plane.plan import PlaneScan, plane_scan
@@ -117,9 +118,8 @@ class Beamformer:
         self._narrow = not settings.needs_every_channel
         self._given_setup = lru_cache(maxsize=64)(self._whitened_setup)
         self._whitening = Whitening(array, settings)
-        self._gates(
-            sector_for(array, settings), settings.dwell, settings.dwell
-        )  # refuses a search that is too large, before any data
+        # This refuses a search that is too large, before any data.
+        self._gates(sector_for(array, settings), settings.dwell, settings.dwell)
 
     def warm_up(self) -> None:
         """Compiles or loads the kernel, and prepares the bank."""
@@ -191,7 +191,7 @@ class Beamformer:
             own = Findings(*(column[rows] for column in found)) if rows.stop - rows.start < count else found
             buffers = _BUFFERS.suiting(weights, pulses)
             plane = setup.plane and setup.plane.workspace(pulses, 0)
-            return rows.start, *search(samples, rows.start, weights, gates, buffers, own, plane)
+            return rows.start, *call(search, samples, rows.start, weights, gates, buffers, own, plane)
 
         starts, occupied, suspects = zip(*share_rows(self._settings.threads, count, work), strict=True)
         whole = found._asdict()

@@ -18,7 +18,7 @@ _MERGED, _AMBIGUOUS = int(Flag.MERGED), int(Flag.AMBIGUOUS)
 
 # The keys of a target that the kernel works out. `arrays.directions` adds the angles.
 MEASURED = np.dtype([(key, float) for key in ("u", "sigma_u", "snr_db", "v", "sigma_v", "correlation_uv")])
-PLANAR_KEYS = ("v", "sigma_v", "correlation_uv")
+PLANAR_KEYS = ("v", "sigma_v", "correlation_uv")  # the last
 # The rows of `Found.work`, which has a column for each target: its direction and power, the root of the noise and
 # mismatch that its error bars scale with, and its place in the fit.
 _U, _V, _POWER, _SPREAD, _PLACE = range(5)

@@ -26,6 +26,7 @@ from subbeam.detection.plan import (
     redundancy,
 )
 from subbeam.reports.table import ReportTable
+from subbeam.simd.tape import call
 from subbeam.stages.tester.channels import dead_channels
 from subbeam.stages.tester.targets import MEASURED, PLANAR_KEYS, WORK_ROWS, Found, View, describe
 from subbeam.stages.warm_up import sample_beams
@@ -65,16 +66,17 @@ class Tester:
 
     def __init__(self, array: Array, settings: Settings, is_shard: bool = False) -> None:
         self.counters: Counter[str] = Counter()
-        self._array, self._settings = array, settings
+        self._array, self.settings = array, settings
         self._depth, self._channels = depth_for(array, settings), live_channels(array)
+        self._keys = [key for key in MEASURED.names or () if not (array.is_line and key in PLANAR_KEYS)]
         self._keeper = TrackKeeper(array, settings, is_shard) if settings.tracks else None
 
     def warm_up(self) -> None:
         """Compiles or loads the kernels, and works out the thresholds."""
-        sector = sector_for(self._array, self._settings)
-        beams, ones = sample_beams(sector, self._settings), np.ones(1)
+        sector = sector_for(self._array, self.settings)
+        beams, ones = sample_beams(sector, self.settings), np.ones(1)
         fits = Fits(*(column + 1 for column in empty_fits(1, self._depth, sector.axes)))
-        limits_for(sector, self._settings, float(self._settings.dwell))
+        limits_for(sector, self.settings, float(self.settings.dwell))
         block = FitBlock(
             dwells=beams.dwells,
             survey=beams.survey,
@@ -85,45 +87,66 @@ class Tester:
             redundancy=ones,
             along_noise=ones,
         )
-        Tester(self._array, self._settings).process(block)
+        Tester(self._array, self.settings).process(block)
         if self._keeper is not None:
             self._keeper.warm_up()
 
     def process(self, block: FitBlock) -> list[ReportTable]:
-        sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self._settings, block.dwells.look)
+        sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self.settings, block.dwells.look)
         fits, pulses = self._checked(block, sector.axes), for_kernel(block.pulses, float)
         fitted, decisions = fits.fitted, Decisions.make(len(pulses), self._depth)
-        test = order_test(sector, self._settings, block, block.survey)
-        select_orders(fits.orders, fitted, test, sector.axes, decisions)
+        test = order_test(sector, self.settings, block, block.survey)
+        call(select_orders, fits.orders, fitted, test, sector.axes, decisions)
         at_most = decisions.counts == self._depth
 
-        unknowns = self._depth * sector.axes
-        found = Found(
-            np.empty(int(decisions.counts.sum()), MEASURED),
-            np.zeros((len(fitted), unknowns, unknowns)),
-            np.empty(len(fitted), np.int64),
-            np.empty((WORK_ROWS, self._depth)),
+        found = self._found(len(fitted), sector.axes)
+        targets, rows_with_targets = call(
+            describe, fits, pulses * block.survey.added_pulses, decisions, _view(sector), found
         )
-        targets, rows_with_targets = describe(fits, pulses * block.survey.added_pulses, decisions, _view(sector), found)
         flags = found.flags | at_most * int(Flag.MAX_TARGETS) | decisions.poor * int(Flag.POOR_FIT)
-        keys = [key for key in MEASURED.names or () if sector.axes == 2 or key not in PLANAR_KEYS]
-        measured = {key: found.targets[key][:targets].copy() for key in keys}
-        columns = self._columns(block, sector, decisions, flags)
+        return [
+            self.finished(
+                block.dwells, self._columns(block, sector, decisions, flags), found, targets, rows_with_targets
+            )
+        ]
+
+    def finished(
+        self, dwells: Dwells, columns: dict[str, np.ndarray], found: Found, targets: int, rows_with_targets: int
+    ) -> ReportTable:
+        """The reports of `columns`, with the first `targets` that were found, their angles and their tracks."""
+        by_key = np.ndarray((targets, MEASURED.itemsize // 8), float, found.targets).T.copy()
+        measured = dict(zip(self._keys, by_key, strict=False))
         range_m = columns["range_m"].repeat(columns["count"]) if "range_m" in columns else None
         table = ReportTable(
-            stream=block.dwells.stream,
-            total_cells=block.dwells.total_cells,
-            end=block.dwells.end,
+            stream=dwells.stream,
+            total_cells=dwells.total_cells,
+            end=dwells.end,
             columns=columns,
             target_columns=measured | angle_columns(self._array, measured, range_m),
         )
-        self.counters["rows_tested"] += len(table)
+        self.counters["rows_tested"] += len(columns["count"])
         self.counters["targets"] += targets
         if self._keeper is not None:
-            table = self._keeper.update(table, found.covariance[:rows_with_targets], block.dwells)
-        for key in INNER_LABELS:
-            table.columns.pop(key, None)
-        return [table]
+            table = self._keeper.update(table, found.covariance[:rows_with_targets], dwells)
+        if dwells.cell_labels:
+            for key in INNER_LABELS:
+                table.columns.pop(key, None)
+        return table
+
+    def empty_report(self, block: FitBlock) -> ReportTable:
+        """For a block of one row with no bad pulse, that the beamformer found empty whatever its fits say."""
+        sector = sector_for(self._array, self.settings)
+        columns = _whose(block.dwells) | self._empty_rows(block, sector) | {"bad_pulses": np.zeros(1, np.int64)}
+        return self.finished(block.dwells, columns, self._found(0, sector.axes), 0, 0)
+
+    def _found(self, rows: int, axes: int) -> Found:
+        unknowns = self._depth * axes
+        return Found(
+            np.empty(rows * self._depth, MEASURED),
+            np.zeros((rows, unknowns, unknowns)),
+            np.empty(rows, np.int64),
+            np.empty((WORK_ROWS, self._depth)),
+        )
 
     def _checked(self, block: FitBlock, axes: int) -> Fits:
         check_survey(block.dwells, block.survey, self._array)
@@ -138,14 +161,14 @@ class Tester:
 
     def _empty_rows(self, block: FitBlock, sector: Sector) -> dict[str, np.ndarray]:
         """What every row would report if the beamformer had found it empty."""
-        survey, rows, known = block.survey, len(block.survey.energy), self._settings.noise_power
+        survey, rows, known = block.survey, len(block.survey.energy), self.settings.noise_power
         pulses, steps = np.maximum(survey.good_pulses, 1), np.full((2, rows, self._depth + 1), np.nan)
         if known is None:
             steps[0, :, 0] = survey.peak * (self._channels - 1) / np.maximum(1 - survey.peak, 1e-15)
         else:
             steps[0, :, 0] = survey.peak * survey.energy / (pulses * known)
         # Only a row with nothing in it is left empty after losing a pulse, so one threshold serves.
-        steps[1, :, 0] = min(empty_threshold(sector, self._settings, survey.snapshots / redundancy(survey)), 1e15)
+        steps[1, :, 0] = min(empty_threshold(sector, self.settings, survey.snapshots / redundancy(survey)), 1e15)
         measured = (
             survey.energy / (pulses * self._channels) if survey.noise_power is None else survey.noise_power.copy()
         )
@@ -161,7 +184,7 @@ class Tester:
         self, block: FitBlock, sector: Sector, decisions: Decisions, flags: np.ndarray
     ) -> dict[str, np.ndarray]:
         survey, occupied, columns = block.survey, block.survey.occupied, _whose(block.dwells)
-        judged = {
+        decided = {
             "count": decisions.counts,
             "noise_power": decisions.noise * block.energy / block.redundancy,
             "misfit_db": 10 * np.log10(decisions.left),
@@ -169,10 +192,10 @@ class Tester:
             "thresholds": decisions.thresholds,
         }
         if len(occupied) == len(survey.energy):
-            columns |= judged
+            columns |= decided
         else:
             columns |= self._empty_rows(block, sector)
-            for key, column in judged.items():
+            for key, column in decided.items():
                 columns[key][occupied] = column
         snapshots = survey.snapshots if survey.own_snapshots is None else survey.own_snapshots
         columns["bad_pulses"] = columns.get("bad_pulses", 0) + snapshots - survey.good_pulses

@@ -1,4 +1,4 @@
-"""The default method: `newton`'s fits, their review, and a second fit of the rows that held impulses."""
+"""The default method: `newton`'s fits, their review, and a second fit of the rows that held impulses or blanks."""
 
 from typing import NamedTuple, TypeVar
 
@@ -101,9 +101,11 @@ class Estimator:
     def fit(self, evidence: Evidence, curvatures: np.ndarray, block: BeamBlock, settings: Settings) -> Outcome:
         test = order_test(self.sector, settings, evidence, block.survey)
         fits, review = self._reviewed(evidence, curvatures, test, settings)
-        review.unevenness[review.impulses > 0] = 1
+        # Fewer pulses change the thresholds, and with them which fits are worth making.
+        is_spoiled = (review.impulses > 0) | (review.live_pulses < evidence.pulses * evidence.redundancy - 0.5)
+        review.unevenness[is_spoiled] = 1
         evidence = _thinned_as_found(evidence, review)
-        if len(rows := np.flatnonzero(review.impulses)):
+        if len(rows := np.flatnonzero(is_spoiled)):
             limits = test.limits[test.kinds[rows], :, 0, EMPTY]
             quiet = self._turned_down(some_rows(evidence, rows), review.excess[rows], limits)
             test = order_test(self.sector, settings, quiet, block.survey)
