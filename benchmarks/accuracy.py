@@ -96,14 +96,15 @@ def self_calibration():
 
 
 def jammers():
+    """A few unlucky sets of snapshots make most of the alarms, so there are many sets."""
     rng, rows = np.random.default_rng(0), []
+    empty = [(jammer(rng, 20, 2000) + gaussian(rng, 20, 2000, 21)).astype(np.complex64) for _ in range(50)]
     for training in (1000, 100, 42, 15):
         right, alarms = [], []
-        for _ in range(TRIALS // 100):
-            (truth, samples), quiet = jammed_pairs(rng, 100), jammer(rng, training) + gaussian(rng, training, 21)
+        for index in range(400):
+            (truth, samples), quiet = jammed_pairs(rng, 20), jammer(rng, training) + gaussian(rng, training, 21)
             right.append(score(subbeam.resolve(samples, LINE, interference=quiet), truth, LINE).right)
-            empty = jammer(rng, 20, 1000) + gaussian(rng, 20, 1000, 21)
-            alarms.append(np.mean(subbeam.resolve(empty, LINE, interference=quiet).columns["count"] > 0))
+            alarms.append(np.mean(subbeam.resolve(empty[index % 50], LINE, interference=quiet).columns["count"] > 0))
         rows.append([str(training), f"{np.mean(right):.3f}", f"{np.mean(alarms):.5f}"])
     table(["Target-free snapshots", "Right count", "Alarms in empty cells"], rows)
 

@@ -74,14 +74,13 @@ class EchoDetector(Step):
     def _detect(self, dwell: DwellBatch) -> DwellBatch:
         settings, array = self.settings, self.array.tuned(dwell.dwells.tuned_hz)
         clean, sector = mended(dwell), sector_for(array, settings, dwell.dwells.look)
-        training = self._whitening.learn(dwell)
-        interference = self._whitening.interference
-        whitener = channel_whitener(array) if interference is None else interference.whitener()
+        training, nulls = next(self._whitening.learn(dwell), None), self._whitening.nulls
+        whitener = channel_whitener(array) if nulls is None else nulls.whitener
         white = clean.samples
         if whitener is not None:
             white = (white.reshape(-1, array.channels) @ whitener.T.astype(np.complex64)).reshape(*white.shape[:2], -1)
         search = Search(
-            beams=_fixed_beams(sector) if interference is None else Beams(sector, whitener),
+            beams=_fixed_beams(sector) if nulls is None or not nulls.jammers else Beams(sector, whitener),
             false_alarm=settings.false_alarm if settings.doppler else min(_LAXER * settings.false_alarm, 0.5),
             further_alarm=max(_FURTHER_SHARE * settings.alpha, settings.false_alarm),
             response=self._response,

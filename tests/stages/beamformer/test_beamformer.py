@@ -10,7 +10,9 @@ import subbeam
 from subbeam import Array
 from subbeam.arrays.bank import MOST_LOSS, fixed_bank
 from subbeam.arrays.sector import sector_for
+from subbeam.core.blocks import PulseBlock
 from subbeam.core.settings import Settings
+from subbeam.stages.beamformer.beamformer import Beamformer
 
 LINE = Array.named("elan-21l")
 RNG = np.random.default_rng(0)
@@ -139,3 +141,37 @@ def test_healthy_channels_are_not_named(snr_db, phase, whole, pulses):
     samples = snapshots(rng, LINE, directions(rng, LINE, 1000, [0, 0.5]), snr_db, pulses, phase=phase)
     reports = subbeam.resolve(np.round(2 * samples) if whole else samples, LINE, dwell=pulses)
     assert np.mean([bool(report.dead_channels or report.clipping_channels) for report in reports]) <= 0.005
+
+
+def point_jammer(rng, u, cells):
+    """(pulses, cells, channels) with noise, and a 30 dB jammer at each pulse's `u`."""
+    jamming = 30 * gaussian(rng, len(u), cells, 1) * LINE.steering(u)[:, None]
+    return (jamming + gaussian(rng, len(u), cells, 21)).astype(np.complex64)
+
+
+def test_steady_nulls_are_seldom_made_again_and_do_not_depend_on_the_blocks():
+    samples = point_jammer(np.random.default_rng(6), np.full(2000, -0.5), 4)
+
+    def formed(pulses):
+        stage = Beamformer(LINE, Settings(interference_cells="0-3"))
+        pieces = (PulseBlock(samples=samples[at : at + pulses], first_pulse=at) for at in range(0, 2000, pulses))
+        return [block for piece in pieces for block in stage.process(piece)]
+
+    whole, cut = formed(2000), formed(70)
+    assert len({id(block.response) for block in whole}) <= 15
+    np.testing.assert_array_equal(*(np.concatenate([block.survey.peak for block in each]) for each in (whole, cut)))
+
+
+def test_nulls_keep_up_with_a_jammer_that_drifts():
+    samples = point_jammer(np.random.default_rng(7), -0.5 + np.arange(2000) / 20 * 0.001 * LINE.beamwidth, 40)
+    assert np.count_nonzero(subbeam.resolve(samples, LINE, interference_cells="0-7").columns["count"]) <= 4
+
+
+@pytest.mark.slow
+def test_nulls_from_few_snapshots_keep_the_false_alarms():
+    rng, alarms = np.random.default_rng(8), []
+    empty = (jammer(rng, 20, 4000) + gaussian(rng, 20, 4000, 21)).astype(np.complex64)
+    for _ in range(40):
+        reports = subbeam.resolve(empty, LINE, interference=jammer(rng, 42) + gaussian(rng, 42, 21), false_alarm=1e-3)
+        alarms.append(np.mean(reports.columns["count"] > 0))
+    assert np.mean(alarms) <= 2e-3

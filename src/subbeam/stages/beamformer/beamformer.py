@@ -15,7 +15,7 @@ from subbeam.core.settings import Settings
 from subbeam.detection.glrt import MASKED_SHARE
 from subbeam.detection.plan import depth_for, empty_threshold, live_channels, redundancy
 from subbeam.frontend.chain import FrontEnd, OwnCells
-from subbeam.frontend.whitening import Whitening
+from subbeam.frontend.whitening import Nulls, Whitening
 from subbeam.simd.panels import panels
 from subbeam.simd.tape import call
 from subbeam.simd.threads import share_rows
@@ -29,6 +29,7 @@ class _Setup:
     response: Response
     whitener: np.ndarray | None
     plane: PlaneScan | None
+    leakage: tuple[float, float] = (1.0, 1.0)
 
 
 def _setup(sector: Sector, bank: Bank, array: Array) -> _Setup:
@@ -78,6 +79,12 @@ def _learned_setup(sector: Sector, narrow: bool, array: Array) -> _Setup:
     return _setup(sector, shaped_bank(sector, narrow, channel_whitener(array), array), array)
 
 
+def _whitened_setup(sector: Sector, narrow: bool, array: Array, nulls: Nulls) -> _Setup:
+    setup = _setup(sector, shaped_bank(sector, narrow, nulls.whitener, array), array)
+    whitener = np.eye(array.channels, dtype=complex) if nulls.whitener is None else nulls.whitener
+    return replace(setup, whitener=whitener, leakage=nulls.leakage)
+
+
 def _closed_up(column: np.ndarray, starts: tuple[int, ...], lengths: tuple[int, ...]) -> np.ndarray:
     """The rows that each thread filled at the start of its share, moved together."""
     filled = 0
@@ -116,7 +123,8 @@ class Beamformer:
         self._array, self._settings = array, settings
         self._depth = depth_for(array, settings)
         self._narrow = not settings.needs_every_channel
-        self._given_setup = lru_cache(maxsize=64)(self._whitened_setup)
+        self._nulls: Nulls | None = None
+        self._whitened_setup = lru_cache(maxsize=64)(_whitened_setup)
         self._whitening = Whitening(array, settings)
         # This refuses a search that is too large, before any data.
         self._gates(sector_for(array, settings), settings.dwell, settings.dwell)
@@ -135,24 +143,24 @@ class Beamformer:
         sector_for(self._array, self._settings, block.look)
         return [beams for batch in self.front_end.push(block) for beams in self._beams(batch)]
 
-    def _whitened_setup(self, sector: Sector, array: Array) -> _Setup:
-        assert self._whitening.interference is not None
-        return _setup(sector, shaped_bank(sector, self._narrow, self._whitening.interference.whitener(), array), array)
-
     def _beams(self, batch: DwellBatch) -> list[BeamBlock]:
         sector = sector_for(self._array.tuned(batch.dwells.tuned_hz), self._settings, batch.dwells.look)
         array = _as_learned(sector.array, batch.receiver)
-        if self._whitening.interference is None and array is not sector.array:
-            return [self._form(batch, sector, _learned_setup(sector, self._narrow, array))]
-        if self._whitening.interference is None or not len(batch.samples):
-            return [self._form(batch, sector, _fixed_setup(sector, self._narrow))]
-        if self._settings.interference_cells is None:
-            return [self._form(batch, sector, self._given_setup(sector, array))]
-        blocks = []
-        for dwell in batch.singly():
-            self._whitening.learn(dwell)
-            blocks.append(self._form(dwell, sector, self._whitened_setup(sector, array)))
-        return blocks
+        return [
+            self._form(run, sector, self._setup(sector, array, nulls)) for run, nulls in self._whitening.runs(batch)
+        ]
+
+    def _setup(self, sector: Sector, array: Array, nulls: Nulls | None) -> _Setup:
+        if nulls is None:
+            return (
+                _fixed_setup(sector, self._narrow)
+                if array is sector.array
+                else _learned_setup(sector, self._narrow, array)
+            )
+        if nulls is not self._nulls:
+            self._nulls = nulls
+            self._whitened_setup.cache_clear()
+        return self._whitened_setup(sector, self._narrow, array, nulls)
 
     def _gates(self, sector: Sector, snapshots: int, pulses: float) -> np.ndarray:
         """What the strongest grid beam must pass for a fit to have a chance: a share of the energy, or an energy."""
@@ -206,8 +214,7 @@ class Beamformer:
         )
         own = None if batch.own_snapshots is None else batch.own_snapshots.ravel()
         self._count(pulses * count if own is None else int(own.sum()), whole["good_pulses"], len(beams))
-        interference = self._whitening.interference
-        leakage, colouring = interference.leakage() if interference else (1.0, 1.0), None
+        colouring = None
         if self._settings.test == "coloured" and setup.whitener is not None:
             colouring = np.linalg.inv(np.delete(setup.whitener, self._array.dead_channels, axis=1))
         return BeamBlock(
@@ -215,7 +222,7 @@ class Beamformer:
             survey=Survey(
                 **whole,
                 snapshots=pulses,
-                leakage=leakage,
+                leakage=setup.leakage,
                 noise_power=None if batch.noise_power is None else batch.noise_power.ravel(),
                 detected=batch.detected,
                 timeless=batch.timeless,
