@@ -125,6 +125,7 @@ class GainFitter:
     def __init__(self, sector: Sector) -> None:
         self.array, self._metric = sector.array, sector.metric
         self.stated, self._bare = file_gains(self.array), replace(self.array, gains=None)
+        self._least_curvature = 1e-9 * sector.metric @ sector.metric
         places = self.array.positions[:, : sector.axes]
         self._levers = 2 * np.pi * self.array.phase_sign * (places - places.mean(axis=0))
 
@@ -137,7 +138,7 @@ class GainFitter:
         products = modelled.conj() * measured
         total = products.sum(axis=1, keepdims=True)
         turns = (products * total.conj()).imag @ levers / np.maximum(np.abs(total) ** 2, 1e-300)
-        step = turns @ np.linalg.pinv(levers.T * sizes @ levers / sizes.sum(), hermitian=True)
+        step = turns @ np.linalg.inv(levers.T * sizes @ levers / sizes.sum() + self._least_curvature)
         return step / np.maximum(np.linalg.norm(step @ self._metric, axis=1, keepdims=True) / 0.5, 1)
 
     def aimed(self, echoes: Echoes, gains: np.ndarray, steps: int) -> Echoes:
@@ -161,6 +162,29 @@ class GainFitter:
         modelled = gains * self._ideal(echoes)
         shared = np.abs((modelled.conj() * echoes.vectors).sum(axis=1)) ** 2
         return np.maximum(1 - shared / np.maximum(energies(modelled), 1e-300), _LEAST_MISFIT)
+
+    def agree(self, rows: np.ndarray, sector: Sector, gains: np.ndarray, errors: tuple[float, float]) -> bool:
+        """Whether most of (rows, pulses, channels) fit `gains`, and show no error that is sure and matters.
+
+        `errors` are the array's accuracy, and the least error power that matters.
+        It is one step of `fit` on rows that have not been sorted, at a fifth of the cost.
+        """
+        with np.errstate(all="ignore"):  # rows that are blank, or not finite, fit nothing
+            vectors, amplitudes = strongest_echo(rows, 1)
+            vectors, looks = vectors[:, 0].astype(complex), np.append(sector.look, 0)[:2]
+            noise = np.maximum(energies(rows) / energies(amplitudes) - 1, 0) / max(rows.shape[1] - 1, 1)
+            echoes = Echoes(np.nan_to_num(vectors), noise, looks, search(vectors, sector, gains), noise)
+            modelled = gains * self._ideal(self.aimed(echoes, gains, 1))
+            modelled *= np.exp(1j * self._slope_step(modelled, echoes.vectors, np.abs(gains) ** 2) @ self._levers.T)
+            sizes = (modelled.conj() * vectors).sum(axis=1) / energies(modelled)
+            misses = vectors / (sizes[:, None] * modelled) - 1
+            misfits = energies(misses) / len(gains)
+            kept = (misfits < _OUTLIER * (noise + errors[0])) & (noise < _NOISIEST)
+        if 2 * np.count_nonzero(kept) < np.count_nonzero(noise < _NOISIEST) or not kept.any():
+            return not (noise < _NOISIEST).any()
+        weights = 1 / (noise[kept] + errors[0])
+        weights /= weights.sum()
+        return bool(np.mean(np.abs(weights @ misses[kept]) ** 2) < max(2 * weights**2 @ misfits[kept], errors[1]))
 
     def shifted(self, gains: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """The gains under which every direction is larger by `shift` (axes,)."""

@@ -1,6 +1,7 @@
 """Resolves snapshots that the caller holds in memory, all at once or as they come."""
 
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,18 @@ def _cell_ranges(range_m: ArrayLike) -> np.ndarray:
     return ranges
 
 
+@lru_cache(maxsize=16)
+def _plain_settings(*items: tuple[str, type, Any]) -> Settings:
+    return Settings.from_mapping({name: value for name, _, value in items})
+
+
+def _checked_settings(values: dict[str, Any]) -> Settings:
+    """Checking them takes a sixth of a call for one dwell, so plain ones are remembered."""
+    if all(isinstance(value, int | float | str | None) for value in values.values()):
+        return _plain_settings(*((name, type(value), value) for name, value in values.items()))
+    return Settings.from_mapping(values)
+
+
 def _single(samples: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):  # a sample too large becomes infinite, and is then counted as bad
         return samples.astype(np.complex64)
@@ -63,7 +76,7 @@ class Resolver:
             array = Array.named(array)
         if not isinstance(array, Array):
             raise InputError(f"array must be an Array or a name, not {type(array).__name__}. Try Array(positions).")
-        self._array, self._settings = array, Settings.from_mapping(settings)
+        self._array, self._settings = array, _checked_settings(settings)
         self._pulse_rate_hz = (
             pulse_rate_hz if pulse_rate_hz is None else ReadOptions(pulse_rate_hz=pulse_rate_hz).pulse_rate_hz
         )

@@ -24,6 +24,7 @@ from subbeam.frontend.step import Findings, Step
 # Rows are taken in bursts. These follow each other at first and after a change, and thin out while nothing changes.
 _BURST_ROWS, _MOST_ROWS_APART, _FIRST_BURSTS = 16, 512, 8
 _MOST_ROWS_OF_A_DWELL, _MOST_DWELLS_APART, _MOST_SECONDS_APART = 128, 8, 2.0
+_CHECKS_TO_A_FIT = 16
 _HALF_LIFE_ROWS, _LEAST_KEPT = 100, 0.35
 _MOST_ECHOES, _MOST_PULSES = 96, 1024
 # New gains must differ from those in use by this many times their own uncertainty, and by this error power. At the
@@ -112,8 +113,11 @@ class GainLearner(Step):
 
     def _learn(self) -> bool:
         """Takes up a finished burst, and returns whether the gains or their accuracy changed."""
-        new, changed, gains = self._burst_echoes(), False, self._gains
         self._bursts += 1
+        if self._apart == _MOST_ROWS_APART and self._accuracy and self._burst_agrees(self._accuracy):
+            self._burst, self._apart = [], self._longer()
+            return False
+        new, changed, gains = self._burst_echoes(), False, self._gains
         # The old echoes lag in a drift, but are needed for as long as the new ones come from few directions.
         if self._echoes is not None and self._fitter.directions(new) >= FEWEST_DIRECTIONS:
             kept = max(0.5 ** ((self._apart + _BURST_ROWS) / _HALF_LIFE_ROWS), _LEAST_KEPT)
@@ -123,9 +127,22 @@ class GainLearner(Step):
             self._keep(fit.echoes)
             changed = self._adopt(fit)
         if self._bursts >= _FIRST_BURSTS:
-            longer = min(max(3 * self._apart // 2, _BURST_ROWS), _MOST_ROWS_APART)
-            self._apart = longer if gains is self._gains else self._apart // 3
+            self._apart = self._longer() if gains is self._gains else self._apart // 3
         return changed
+
+    def _longer(self) -> int:
+        return min(max(3 * self._apart // 2, _BURST_ROWS), _MOST_ROWS_APART)
+
+    def _burst_agrees(self, accuracy: float) -> bool:
+        """Whether the gains in use pass a quick check. Every few bursts are fitted in full all the same."""
+        sector, first = self._burst[0]
+        if self._bursts % _CHECKS_TO_A_FIT == 0 or any(
+            (each, rows.shape[1]) != (sector, first.shape[1]) for each, rows in self._burst
+        ):
+            return False
+        return self._fitter.agree(
+            np.concatenate([rows for _, rows in self._burst]), sector, self._gains, (accuracy, _WORTHWHILE)
+        )
 
     def _fit_with(self, new: Echoes) -> GainFit:
         fitter, gains = self._fitter, self._gains
