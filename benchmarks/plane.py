@@ -1,5 +1,7 @@
 """The speed of the widest searches: a planar array's whole view, and many cells behind a learned whitener."""
 
+from functools import partial
+
 import numpy as np
 from kernels import DWELL, LINE, _best_seconds, _resolver, _scene
 from pipeline import Row
@@ -12,11 +14,12 @@ import subbeam
 _MUSIC_ENTRIES = 200_000
 
 
-def music(array):
+def music(array, by_noise=False):
     """Batched MUSIC for two targets, in complex64, on a square grid half a beamwidth apart over the whole view.
 
     It projects on the two signal vectors, not on the noise's, and takes them from the smaller of the two Gram matrices.
     It returns only the highest grid point, and is spared the search for a second peak.
+    With `by_noise` it is the textbook form, which projects on all the noise vectors.
     """
     side = np.arange(-np.ceil(2 / array.beamwidth), np.ceil(2 / array.beamwidth) + 1) * array.beamwidth / 2
     u, v = (each[np.hypot(*np.meshgrid(side, side)) <= 1] for each in np.meshgrid(side, side))
@@ -36,18 +39,30 @@ def music(array):
             best.append((powers[::2] + powers[1::2]).argmax(axis=1))
         return np.column_stack([u, v])[np.concatenate(best)]
 
-    return estimate
+    def textbook(dwells):
+        noise = np.linalg.eigh(dwells.swapaxes(1, 2) @ dwells.conj())[1][..., :-2].swapaxes(1, 2)
+        return np.column_stack([u, v])[[(np.abs(each @ steering) ** 2).sum(axis=0).argmin() for each in noise]]
+
+    return textbook if by_noise else estimate
 
 
 def whole_view(short):
     rows = []
-    for name, count in (("elan-25", 1000), ("elan-192", 64))[: 1 if short else 2]:
-        array, count = subbeam.Array.named(name), 8 if short else count
-        pairs, peer = _scene(array, count)[1], music(array)
-        jobs = [_resolver(pairs, array), lambda pairs=pairs, peer=peer: peer(pairs)]
-        ours, theirs = 1e6 * _best_seconds(jobs, 1 if short else 7) / count
-        measured = f"{ours:.0f} us, {theirs / ours:.2f} times as fast as MUSIC on a grid"
-        rows.append(Row(f"The whole view of {name}", measured, "1.5, aim 4", theirs >= 1.5 * ours))
+    for name, count in (("elan-25", 2000), ("elan-192", 400))[: 1 if short else 2]:
+        array, count = subbeam.Array.named(name), 20 if short else count
+        pairs, few = _scene(array, count)[1], count // 20
+        jobs = [_resolver(pairs, array), partial(music(array), pairs), partial(music(array, True), pairs[:few])]
+        ours, *theirs = 1e6 * _best_seconds(jobs, 1 if short else 5) / [count, count, few]
+        rows.append(Row(f"The whole view of {name}", f"{ours:.0f} us"))
+        rows += [
+            Row(
+                f"  against MUSIC by the {form} vectors",
+                f"{its / ours:.2f} times as fast",
+                "1.5, aim 4",
+                its >= 1.5 * ours,
+            )
+            for form, its in zip(("signal", "noise"), theirs, strict=True)
+        ]
     return rows
 
 

@@ -12,7 +12,7 @@ from subbeam.arrays.sector import sector_for
 from subbeam.core.settings import Settings
 from subbeam.simd.jit import kernel
 from subbeam.stages.plane import plan
-from subbeam.stages.plane.shortlist import shortlist
+from subbeam.stages.plane.shortlist import Wanted, shortlist
 
 THINNED = subbeam.Array.named("elan-25")
 MIRRORED = subbeam.Array(positions=np.concatenate([THINNED.positions[12:], -THINNED.positions[12:]]))
@@ -20,7 +20,7 @@ MIRRORED = subbeam.Array(positions=np.concatenate([THINNED.positions[12:], -THIN
 
 @kernel
 def listed(plane, pulses, known, level):
-    return shortlist(plane, pulses, 0.0, known, level, 0.0)
+    return shortlist(plane, pulses, 0.0, Wanted(known, level, 0.0, 1.0, np.int64(-1)))
 
 
 def nulled(sector):
@@ -71,3 +71,15 @@ def test_no_faint_target_is_lost(monkeypatch, offsets_bw, snr_db, powers_db):
     thorough = subbeam.resolve(samples, replace(THINNED, name="steered")).columns["count"]
     assert 0.1 < np.mean(thorough >= len(offsets_bw)) < 0.95
     assert np.sum(quick != thorough) <= 1
+
+
+@pytest.mark.slow
+def test_reports_do_not_depend_on_threads_or_on_how_dwells_are_pushed():
+    rng = np.random.default_rng(1)
+    samples = snapshots(rng, THINNED, directions(rng, THINNED, 200, [0, 0.5], 0.5), 7)
+    samples[:, ::3] = gaussian(rng, 20, 67, 25)
+    alone, shared = (subbeam.resolve(samples, THINNED, threads=threads) for threads in (1, 2))
+    np.testing.assert_array_equal(alone.target_columns["u"], shared.target_columns["u"])
+    dwells, resolver = np.ascontiguousarray(samples.swapaxes(0, 1)), subbeam.Resolver(THINNED)
+    pushed = np.concatenate([resolver.push(dwell).target_columns["u"] for dwell in dwells])
+    np.testing.assert_array_equal(pushed, subbeam.resolve(dwells.reshape(-1, 25), THINNED).target_columns["u"])

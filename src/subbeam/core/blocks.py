@@ -228,6 +228,7 @@ class BeamBlock:
     beams: np.ndarray
     outside: np.ndarray  # (occupied, 2) float64: energy outside the bank, of the pulses and of that first part
     colouring: np.ndarray | None = None  # (beams, beams) complex128, undoes the whitening; for the `coloured` test only
+    strongest: np.ndarray | None = None  # (occupied,) int64, the best point of a wide planar grid
 
 
 class Fits(NamedTuple):

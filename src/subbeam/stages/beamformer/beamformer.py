@@ -195,10 +195,14 @@ class Beamformer:
             clipping=np.zeros((count, channels), bool),
         )
 
+        strongest = None if setup.plane is None else np.empty(count, np.int64)
+
         def work(rows: slice) -> tuple[int, int, int]:
             own = Findings(*(column[rows] for column in found)) if rows.stop - rows.start < count else found
             buffers = _BUFFERS.suiting(weights, pulses)
-            plane = setup.plane and setup.plane.workspace(pulses, 0)
+            plane = (
+                None if setup.plane is None or strongest is None else setup.plane.workspace(pulses, 0, strongest[rows])
+            )
             return rows.start, *call(search, samples, rows.start, weights, gates, buffers, own, plane)
 
         starts, occupied, suspects = zip(*share_rows(self._settings.threads, count, work), strict=True)
@@ -234,6 +238,7 @@ class Beamformer:
             beams=beams,
             outside=outside,
             colouring=colouring,
+            strongest=None if strongest is None else _closed_up(strongest, starts, occupied),
         )
 
     def _count(self, snapshots: int, good_pulses: np.ndarray, occupied: int) -> None:

@@ -10,7 +10,7 @@ from subbeam.simd.panels import PANEL, RUN, add_squares, aligned_zeros, apply, f
 from subbeam.simd.vectors import WIDE, add_inner, element, load, singles, store, where
 from subbeam.stages.beamformer.health import clear_live_channels, find_clipping, has_quiet_channel
 from subbeam.stages.plane.plan import Plane
-from subbeam.stages.plane.shortlist import shortlist
+from subbeam.stages.plane.shortlist import LEAST_LEVEL, Wanted, shortlist
 
 # Outside these energies float32 squares lose digits or overflow, so the row is scaled first.
 _SAFE_ENERGY = (1e-12, 1e24)
@@ -129,7 +129,7 @@ def _strongest(grid: np.ndarray, points: int, white: np.ndarray, buffers: Buffer
 @part
 def _best_listed(plane: Plane, white: np.ndarray) -> int:
     best = 0
-    for place in range(shortlist(plane, white, 0.0, np.int64(0), 0.0, 0.0)):
+    for place in range(shortlist(plane, white, 0.0, Wanted(np.int64(0), LEAST_LEVEL, 0.0, 1.0, np.int64(-1)))):
         best = place if plane.gains[place] > plane.gains[best] else best
     return plane.listed[best]
 
@@ -225,7 +225,8 @@ def search(
             energy = add_squares(white, 2 * weights.dimensions, squares, np.bool_(False))
         grid, points = weights.grid, weights.points
         if plane is not None:
-            panel = _best_listed(plane, white) // WIDE
+            plane.strongest[occupied] = _best_listed(plane, white)
+            panel = plane.strongest[occupied] // WIDE
             grid, points = grid[panel : panel + 1], WIDE
         point, power = _strongest(grid, points, white, buffers)
         if power > 0:

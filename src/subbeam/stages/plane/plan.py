@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subbeam.arrays.sector import Sector
-from subbeam.core.blocks import Response
+from subbeam.core.blocks import Response, for_kernel
 from subbeam.simd.panels import PANEL, RUN, aligned_zeros, padded
 from subbeam.simd.vectors import WIDE
 from subbeam.stages.plane.transform import Transform, size_for, transform_buffers, transform_for
@@ -36,12 +36,14 @@ class Plane(NamedTuple):
     starts: np.ndarray
     indices: np.ndarray
     weights: np.ndarray
+    strongest: np.ndarray  # (rows,) int64, each occupied row's best point: the beamformer finds it for the tracker
     # The rest is working memory.
     known: np.ndarray  # (depth, beams) complex128, the responses of the targets to remove
     directions: np.ndarray  # (depth, 2) float64, theirs
     listed: np.ndarray  # int64, points
     gains: np.ndarray  # float64, of those listed
     scores: np.ndarray
+    scales: np.ndarray  # on the scores
     by_beam: np.ndarray  # panels, beams to columns
     by_column: np.ndarray  # panels, columns to nodes
     at_nodes: np.ndarray  # (nodes, floats of the columns)
@@ -98,11 +100,12 @@ class PlaneScan:
         )
         self._sizes = points, *weights.shape
 
-    def workspace(self, pulses: int, depth: int) -> Plane:
+    def workspace(self, pulses: int, depth: int, strongest: np.ndarray | None = None) -> Plane:
         """For this thread, to search rows of `pulses` with up to `depth` targets removed."""
         transform = self._plan[0]
         form = *self._sizes, pulses, depth, len(transform.twiddles), len(transform.kept)
-        return Plane(*self._plan, *_MEMORY.suiting(form, transform))
+        strongest = np.zeros(0, np.int64) if strongest is None else for_kernel(strongest, np.int64)
+        return Plane(*self._plan, strongest, *_MEMORY.suiting(form, transform))
 
 
 class _Memory(threading.local):
@@ -119,7 +122,7 @@ class _Memory(threading.local):
             floats, rows = padded(2 * (pulses + depth)), max(RUN, depth)
             self._kept[form] = (
                 *(np.zeros((depth, beams), complex), np.zeros((depth, 2))),
-                *(np.zeros(BEST + points, np.int64), np.zeros(BEST + points), aligned_zeros(padded(points))),
+                *(np.zeros(BEST + points, np.int64), np.zeros(BEST + points), *aligned_zeros(2, padded(points))),
                 aligned_zeros(floats // PANEL, beams, 2, PANEL),
                 aligned_zeros(-(-nodes // WIDE), pulses + depth, 2, PANEL),
                 *(aligned_zeros(nodes, floats), aligned_zeros(-(-nodes // WIDE), nodes, PANEL)),

@@ -5,18 +5,28 @@ error far under a faint target beside a strong one.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from subbeam.arrays.sector import BEAMWIDTH_NATURAL
 from subbeam.simd.jit import part
 from subbeam.simd.panels import PANEL, apply
-from subbeam.simd.vectors import WIDE, add_inner, any_lane, element, load, singles, store, turned
+from subbeam.simd.vectors import WIDE, add_inner, any_lane, element, load, singles, store, turned, where
 from subbeam.stages.plane.plan import BEST, Plane
 from subbeam.stages.plane.transform import sum_baselines
 
 # Float32 cannot measure less than this of a beam outside the known targets' span.
 _LEAST_NEW = 1e-4
+LEAST_LEVEL = 1e-20
+
+
+class Wanted(NamedTuple):
+    known: int  # how many of `Plane.known` to remove first
+    level: float  # the gains that matter are about this or more; at least `LEAST_LEVEL`
+    ridge: float  # as in the fits
+    far_weight: float  # what a gain counts for, at most, where it is not near a known target
+    point: int  # the best, if that is known already; else -1
 
 
 @part
@@ -91,66 +101,103 @@ def _score(plane: Plane) -> None:
 
 
 @part
-def _choose(plane: Plane, known: int) -> int:
-    """Lists the best points, and all that lie near a known target or in a null. Returns how many."""
-    spots, listed, best, count = plane.spots, plane.listed, plane.gains, BEST
-    for place in range(BEST):
-        listed[place], best[place] = 0, -np.inf
+def _list_certain(plane: Plane, known: int) -> int:
+    """Lists the points that lie near a known target or in a null, and takes them out of `scales`. Returns how many."""
+    spots, count = plane.spots, 0
     for first in range(0, len(plane.places), WIDE):
         scales = load(spots, 2 * spots.shape[1] + first)
-        scores, certain = load(plane.scores, first) * scales, scales < 0.5
+        certain = scales < 0.5
         for target in range(known):
             u, v = element(plane.directions, 2 * target), element(plane.directions, 2 * target + 1)
             x = load(spots, first) - (u * element(plane.metric, 0) + v * element(plane.metric, 1))
             y = load(spots, spots.shape[1] + first) - (u * element(plane.metric, 2) + v * element(plane.metric, 3))
-            certain |= x * x + y * y < BEAMWIDTH_NATURAL**2 * 1.001
-        if not any_lane(certain | (scores > best[BEST - 1])):
-            continue
-        for lane in range(min(WIDE, len(plane.places) - first)):
+            certain |= x * x + y * y < BEAMWIDTH_NATURAL**2
+        store(plane.scales, first, where(certain, 0.0, scales))
+        for lane in range(min(WIDE, len(plane.places) - first) if any_lane(certain) else 0):
             if certain[lane]:
-                listed[count], count = first + lane, count + 1
-            elif scores[lane] > best[BEST - 1]:
-                place = BEST - 1
-                while place and scores[lane] > best[place - 1]:
-                    listed[place], best[place], place = listed[place - 1], best[place - 1], place - 1
-                listed[place], best[place] = first + lane, scores[lane]
+                plane.listed[count], count = first + lane, count + 1
     return count
 
 
 @part
-def shortlist(plane: Plane, pulses: np.ndarray, outside: float, known: int, level: float, ridge: float) -> int:
-    """Fills `plane.listed` and `plane.gains`, and returns how many there are. The best point is among them.
+def _list_best(scores: np.ndarray, scales: np.ndarray, listed: np.ndarray, best: np.ndarray) -> None:
+    for place in range(BEST):
+        listed[place], best[place] = 0, 0.0
+    for first in range(0, len(scores), WIDE):
+        values = load(scores, first) * load(scales, first)
+        for lane in range(WIDE if any_lane(values > best[BEST - 1]) else 0):
+            if values[lane] > best[BEST - 1]:
+                place = BEST - 1
+                while place and values[lane] > best[place - 1]:
+                    listed[place], best[place], place = listed[place - 1], best[place - 1], place - 1
+                listed[place], best[place] = first + lane, values[lane]
 
-    `pulses` is float32 (pulses, floats). The first `known` of `plane.known` are removed from them. Gains are shares of
-    their energy plus `outside`, and those that matter are about `level` or more.
-    """
-    rows, sums, by_beam, energy = plane.rows, plane.sums, plane.by_beam, outside
-    for index in range(pulses.size):
-        energy += np.float64(element(pulses, index)) ** 2
-    _lay_out(pulses, 1 / math.sqrt(max(energy, 1e-70)), np.int64(0), by_beam)
-    _make_basis(plane.known, known, rows)
-    _remove(rows[:known], by_beam, sums)
-    # A beam's gain is its energy over its share outside the targets' span. With that span as further columns at
-    # `level`, its score passes `level` just where its gain does.
-    level = max(level, 1e-20)
-    _lay_out(rows[: len(plane.known)], math.sqrt(level), len(pulses), by_beam)
-    _score(plane)
-    count = _choose(plane, known)
-    for start in range(0, count, len(rows)):
-        some = rows[: min(len(rows), count - start)]
+
+@part
+def _in_pulses(plane: Plane, row: int) -> float:
+    """The energy of the pulses' columns in one row of `sums`."""
+    squares, total = singles(0.0), 0.0
+    for first in range(0, len(plane.is_pulse), WIDE):
+        values = load(plane.sums, row * len(plane.is_pulse) + first) * load(plane.is_pulse, first)
+        squares = add_inner(squares, values, values)
+    for lane in range(WIDE):
+        total += squares[lane]
+    return total
+
+
+@part
+def _steer(plane: Plane, start: int, stop: int, pulses: int, wanted: Wanted) -> float:
+    """Fills `gains` for the listed points from `start` to `stop`. Returns the largest of those near a known target."""
+    rows, sums, most = plane.rows, plane.sums, 0.0
+    for top in range(start, stop, len(rows)):
+        some = rows[: min(len(rows), stop - top)]
         for row in range(len(some)):
             for first in range(0, rows.shape[1], WIDE):
-                values = load(plane.responses, plane.listed[start + row] * rows.shape[1] + first)
+                values = load(plane.responses, plane.listed[top + row] * rows.shape[1] + first)
                 store(rows, row * rows.shape[1] + first, values)
-        apply(by_beam, some, sums)
+        apply(plane.by_beam, some, sums)
         for row in range(len(some)):
-            squares, taken, shared = singles(0.0), 0.0, 0.0
-            for first in range(0, 2 * len(pulses), WIDE):
-                values = load(sums, row * sums.shape[1] + first)
-                squares = add_inner(squares, values * load(plane.is_pulse, first), values)
-            for lane in range(WIDE):
-                taken += squares[lane]
-            for column in range(2 * len(pulses), 2 * (len(pulses) + known)):
+            shared = 0.0
+            for column in range(2 * pulses, 2 * (pulses + wanted.known)):
                 shared += np.float64(element(sums, row * sums.shape[1] + column)) ** 2
-            plane.gains[start + row] = taken / max(1 + ridge - shared / level, _LEAST_NEW)
-    return count
+            gain = _in_pulses(plane, row) / max(1 + wanted.ridge - shared / wanted.level, _LEAST_NEW)
+            plane.gains[top + row], most = gain, max(most, gain * (plane.spots[2, plane.listed[top + row]] > 0))
+    return most
+
+
+@part
+def shortlist(plane: Plane, pulses: np.ndarray, outside: float, wanted: Wanted) -> int:
+    """Fills `plane.listed` and `plane.gains`, and returns how many there are. The best point is among them.
+
+    `pulses` is float32 (pulses, floats). Gains are shares of their energy plus `outside`.
+    """
+    rows, by_beam, squares, energy = plane.rows, plane.by_beam, singles(0.0), outside
+    for first in range(0, pulses.size - WIDE + 1, WIDE):
+        squares = add_inner(squares, load(pulses, first), load(pulses, first))
+    for lane in range(WIDE):
+        energy += squares[lane] + (element(pulses, pulses.size - 1 - lane) ** 2 if lane < pulses.size % WIDE else 0.0)
+    scale = 1 / math.sqrt(max(energy, 1e-70))
+    _lay_out(pulses, scale, np.int64(0), by_beam)
+    _make_basis(plane.known, wanted.known, rows)
+    _remove(rows[: wanted.known], by_beam, plane.sums)
+    # A beam's gain is its energy over its share outside the targets' span. With that span as further columns at
+    # `level`, its score passes `level` just where its gain does.
+    _lay_out(rows[: len(plane.known)], math.sqrt(wanted.level), len(pulses), by_beam)
+    if 0 <= wanted.point < len(plane.places):
+        plane.listed[0] = wanted.point
+        _steer(plane, np.int64(0), np.int64(1), len(pulses), wanted)
+        return 1
+    count = _list_certain(plane, wanted.known)
+    near = _steer(plane, np.int64(0), count, len(pulses), wanted)
+    if near > wanted.level and len(pulses) <= len(rows):
+        # No beam can take more than the norm of the Gram matrix of what is left.
+        apply(by_beam, pulses, plane.sums)
+        bound = 0.0
+        for pulse in range(len(pulses)):
+            bound += _in_pulses(plane, pulse)
+        if near > wanted.far_weight * math.sqrt(bound) * scale:
+            return count
+    _score(plane)
+    _list_best(plane.scores, plane.scales, plane.listed[count:], plane.gains[count:])
+    _steer(plane, count, count + BEST, len(pulses), wanted)
+    return count + BEST

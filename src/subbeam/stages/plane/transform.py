@@ -43,6 +43,8 @@ def transform_for(frequencies: np.ndarray, coordinates: np.ndarray) -> tuple[Tra
     baselines = (frequencies[columns] - frequencies[rows] + 0.5) % 1 - 0.5
     signs = np.where(baselines[:, 1] < 0, -1, 1)
     bins = baselines * signs[:, None] * size
+    order = np.argsort(np.floor(bins[:, 0]), kind="stable")  # row by row, so that the bins stay in the cache
+    rows, columns, signs, bins = rows[order], columns[order], signs[order], bins[order]
     first = np.floor(bins).astype(int) - 1
     weights = weight(first[..., None] + np.arange(_SPREAD) - bins[..., None])
     across = aligned_zeros(len(bins), WIDE)
@@ -86,11 +88,13 @@ def _fft(twiddles: np.ndarray, strip: np.ndarray) -> None:
                 c, d = load(strip, at + half), load(strip, at + half + quarter)
                 a, b, c, d = a + c, b + d, a - c, turned(d - b)
                 a, b, c, d = a + b, a - b, c + d, c - d
-                d = d * cosine_2 + turned(d) * sine_2
+                if step:
+                    b, d = b * cosine_2 + turned(b) * sine_2, d * cosine_2 + turned(d) * sine_2
+                    c, d = c * cosine + turned(c) * sine, d * cosine + turned(d) * sine
                 store(strip, at, a)
-                store(strip, at + quarter, b * cosine_2 + turned(b) * sine_2)
-                store(strip, at + half, c * cosine + turned(c) * sine)
-                store(strip, at + half + quarter, d * cosine + turned(d) * sine)
+                store(strip, at + quarter, b)
+                store(strip, at + half, c)
+                store(strip, at + half + quarter, d)
                 at += 2 * half
         half, stride = half // 4, stride * 4
     for at in range(0, size if half == WIDE else 0, 2 * WIDE):

@@ -100,7 +100,8 @@ class Estimator:
 
     def fit(self, evidence: Evidence, curvatures: np.ndarray, block: BeamBlock, settings: Settings) -> Outcome:
         test = order_test(self.sector, settings, evidence, block.survey)
-        fits, review = self._reviewed(evidence, curvatures, test, settings)
+        strongest = block.strongest if evidence.beams is block.beams else None
+        fits, review = self._reviewed(evidence, curvatures, test, settings, strongest)
         # Fewer pulses change the thresholds, and with them which fits are worth making.
         is_spoiled = (review.impulses > 0) | (review.live_pulses < evidence.pulses * evidence.redundancy - 0.5)
         review.unevenness[is_spoiled] = 1
@@ -116,10 +117,15 @@ class Estimator:
         return Outcome(evidence, fits, int(review.impulses.sum()))
 
     def _reviewed(
-        self, evidence: Evidence, curvatures: np.ndarray, test: OrderTest, settings: Settings
+        self,
+        evidence: Evidence,
+        curvatures: np.ndarray,
+        test: OrderTest,
+        settings: Settings,
+        strongest: np.ndarray | None = None,
     ) -> tuple[Fits, Review]:
         fits = fit_newton(
-            self.model, evidence, test, depth_for(self.sector.array, settings), settings.threads, self.plane
+            self.model, evidence, test, depth_for(self.sector.array, settings), settings.threads, self.plane, strongest
         )
         rows, pulses = len(curvatures), evidence.beams.shape[1] - 1
         found = np.full(rows, np.inf), np.ones(rows), np.zeros(rows, np.int64), np.zeros((rows, pulses), np.float32)

@@ -273,16 +273,21 @@ def _fit_rows(
 
 
 def fit_newton(
-    model: Model, evidence: Evidence, test: OrderTest, depth: int, threads: int, plane: PlaneScan | None = None
+    model: Model,
+    evidence: Evidence,
+    test: OrderTest,
+    depth: int,
+    threads: int,
+    plane: PlaneScan | None = None,
+    strongest: np.ndarray | None = None,
 ) -> Fits:
+    """`strongest` is as in `BeamBlock`, and saves `plane` its first search."""
     results = empty_fits(len(evidence.pulses), depth, model.steering.axes)
     inputs = model, evidence.floats, evidence.outside, test, results
 
     def work(rows: slice) -> None:
-        search = (
-            (model.grid, None) if plane is None else (None, plane.workspace(evidence.beams.shape[1] - 1, depth - 1))
-        )
-        SCRATCH.run(_fit_rows, *inputs, rows.start, rows.stop, *search)
+        wide = None if plane is None else plane.workspace(evidence.beams.shape[1] - 1, depth - 1, strongest)
+        SCRATCH.run(_fit_rows, *inputs, rows.start, rows.stop, model.grid if wide is None else None, wide)
 
     if len(evidence.pulses):
         share_rows(threads, len(evidence.pulses), work)

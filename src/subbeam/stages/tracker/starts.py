@@ -10,7 +10,7 @@ from subbeam.simd.jit import part
 from subbeam.simd.matrices import Matrix, block, zero_of
 from subbeam.simd.vectors import LANES, Lanes, Mask, add_inner, lanes, larger, real, smaller, sqrt, where, with_lane
 from subbeam.stages.plane.plan import Plane
-from subbeam.stages.plane.shortlist import shortlist
+from subbeam.stages.plane.shortlist import LEAST_LEVEL, Wanted, shortlist
 from subbeam.stages.tracker.descent import Path
 from subbeam.stages.tracker.fit import Fit
 from subbeam.stages.tracker.model import CHUNK, Model, Region, squared_distance
@@ -109,8 +109,10 @@ def scan_plane(
             for beam in range(plane.known.shape[1]):
                 value = fit.vectors[beam, target]
                 plane.known[target, beam] = complex(real(value)[lane], real(value * -1j)[lane])
-        row, best, level = rows.first + lane, -1.0, bounds.least_far_gain[lane] * _SEEN_ON_GRID
-        for place in range(shortlist(plane, rows.beams[row, 1:], rows.outside[row, 0], known, level, ridge[lane])):
+        row, best, level = rows.first + lane, -1.0, max(bounds.least_far_gain[lane] * _SEEN_ON_GRID, LEAST_LEVEL)
+        point = plane.strongest[row] if not known and row < len(plane.strongest) else -1
+        wanted = Wanted(known, level, ridge[lane], bounds.far_weight[lane], point)
+        for place in range(shortlist(plane, rows.beams[row, 1:], rows.outside[row, 0], wanted)):
             gain, u, v = plane.gains[place], plane.points[plane.listed[place], 0], plane.points[plane.listed[place], 1]
             score = _score(region, base, known, bounds, lanes(gain), lanes(u), lanes(v))[lane]
             if score > best:

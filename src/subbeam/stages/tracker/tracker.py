@@ -104,5 +104,7 @@ class Tracker:
             fitting = fitting and 1 <= good_pulses.min() <= good_pulses.max() < beams.shape[1]
         if block.colouring is not None:
             fitting = fitting and block.colouring.shape == beams.shape[2:] * 2 and not block.response.is_real
+        if block.strongest is not None:
+            fitting = fitting and block.strongest.shape == (rows,)
         if not fitting or block.outside.shape != (rows, 2):
             raise InputError("The beams do not fit their own description. Run the same version in every stage.")
