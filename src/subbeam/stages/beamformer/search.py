@@ -14,6 +14,7 @@ from subbeam.stages.plane.shortlist import LEAST_LEVEL, Wanted, shortlist
 
 # Outside these energies float32 squares lose digits or overflow, so the row is scaled first.
 _SAFE_ENERGY = (1e-12, 1e24)
+_ANY_POINT = Wanted(known=0, level=LEAST_LEVEL, ridge=0.0, far_weight=1.0, point=-1)
 
 
 class Weights(NamedTuple):
@@ -129,7 +130,7 @@ def _strongest(grid: np.ndarray, points: int, white: np.ndarray, buffers: Buffer
 @part
 def _best_listed(plane: Plane, white: np.ndarray) -> int:
     best = 0
-    for place in range(shortlist(plane, white, 0.0, Wanted(np.int64(0), LEAST_LEVEL, 0.0, 1.0, np.int64(-1)))):
+    for place in range(shortlist(plane, white, 0.0, _ANY_POINT)):
         best = place if plane.gains[place] > plane.gains[best] else best
     return plane.listed[best]
 

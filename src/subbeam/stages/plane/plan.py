@@ -2,15 +2,15 @@
 
 import threading
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from subbeam.arrays.sector import Sector
+from subbeam.arrays.sector import BEAMWIDTH_NATURAL, Sector
 from subbeam.core.blocks import Response, for_kernel
 from subbeam.simd.panels import PANEL, RUN, aligned_zeros, padded
 from subbeam.simd.vectors import WIDE
-from subbeam.stages.plane.transform import Transform, size_for, transform_buffers, transform_for
+from subbeam.stages.plane.transform import Sums, Transform, size_for, transform_for
 
 # What a baseline and a bin of the transform cost, in steerings of one beam to one point for a dwell of 20 pulses. As
 # the tracker transforms once for each target, it must be several times cheaper. Measured on thinned arrays of 6 to 192.
@@ -25,10 +25,12 @@ class Plane(NamedTuple):
     """Complex numbers in float32 arrays are I and Q by turns. A row has `columns`: its pulses, then known targets."""
 
     transform: Transform
-    places: np.ndarray  # (points,) int32, in the transform's result
-    factors: np.ndarray  # (points,), on that result
-    # (3, points in whole vectors): natural coordinates, and 1 / gain, or 0 where the transform is not to be trusted
-    spots: np.ndarray
+    cells: np.ndarray  # int32, shaped as the transform's result: the point in each, or -1
+    scales: np.ndarray  # the same shape: 1 / gain, or 0 where there is no point or the transform is not to be trusted
+    places: np.ndarray  # (points, 2) int64, each point's row and column there
+    nulled: np.ndarray  # int64, the points where it is not to be trusted
+    to_cells: np.ndarray  # (3, 2): a direction's row and column are (u, v, 1) times this
+    reach: float  # how many rows or columns a target's neighbourhood may span, each way
     points: np.ndarray  # (points, 2) float64
     metric: np.ndarray
     responses: np.ndarray  # (points, floats), at unit length
@@ -42,14 +44,11 @@ class Plane(NamedTuple):
     directions: np.ndarray  # (depth, 2) float64, theirs
     listed: np.ndarray  # int64, points
     gains: np.ndarray  # float64, of those listed
-    scores: np.ndarray
-    scales: np.ndarray  # on the scores
     by_beam: np.ndarray  # panels, beams to columns
     by_column: np.ndarray  # panels, columns to nodes
     at_nodes: np.ndarray  # (nodes, floats of the columns)
     covariance: np.ndarray  # (panels, nodes, PANEL)
-    bins: np.ndarray
-    strips: np.ndarray
+    lattice: Sums
     rows: np.ndarray  # (RUN or depth, floats), responses
     sums: np.ndarray  # the same rows, floats of the columns
     is_pulse: np.ndarray  # (floats of the columns,) 1 or 0
@@ -67,7 +66,7 @@ def _lattice(sector: Sector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @lru_cache(maxsize=4)
-def _transform(sector: Sector, nodes: bytes) -> tuple[Transform, np.ndarray, np.ndarray]:
+def _transform(sector: Sector, nodes: bytes) -> Transform:
     _, steps, coordinates = _lattice(sector)
     return transform_for(np.frombuffer(nodes).reshape(-1, 2) @ steps.T, coordinates)
 
@@ -83,19 +82,24 @@ class PlaneScan:
         gains = np.maximum(np.linalg.norm(values, axis=1) ** 2, 1e-60)
         responses = aligned_zeros(points, padded(2 * len(weights)))
         responses.view(np.complex64)[:, : len(weights)] = values / np.sqrt(gains)[:, None]
-        spots = aligned_zeros(3, padded(points))
-        spots[:2, :points] = (sector.grid @ sector.metric).T
         origin, steps, coordinates = _lattice(shared)
         origin = origin + sector.look - shared.look
         # A point on the rim is off the lattice, and is credited with what a peak there would lose on it.
         off = np.linalg.norm((origin + coordinates @ steps - sector.grid) @ sector.metric, axis=1)
-        spots[2, :points] = np.where(gains > _LEAST_GAIN * gains.max(), gains.max() / gains / (1 - off**2), 0)
+        transform, nulled = _transform(shared, nodes.tobytes()), gains < _LEAST_GAIN * gains.max()
+        middle, to_cells = len(transform.kept) // 2, np.linalg.inv(steps)[:, ::-1]
+        places = np.ascontiguousarray(coordinates[:, ::-1] + middle)
+        cells, scales = np.full(transform.factors.shape, -1, np.int32), np.zeros_like(transform.factors)
+        cells[tuple(places.T)] = np.arange(points)
+        scales[tuple(places.T)] = np.where(nulled, 0, gains.max() / gains / (1 - off**2))
         weights = (weights * np.exp(2j * np.pi * nodes @ origin) / np.sqrt(gains.max())).T
         by_node, indices = np.nonzero(weights)
         starts = np.searchsorted(by_node, np.arange(len(nodes) + 1))
-        self._plan = (
-            *_transform(shared, nodes.tobytes()),
-            *(spots, np.ascontiguousarray(sector.grid), sector.metric, responses),
+        self._plan: tuple[Any, ...] = (
+            *(transform, cells, scales, places, np.flatnonzero(nulled)),
+            np.vstack([to_cells, middle - origin @ to_cells]).copy(),
+            (BEAMWIDTH_NATURAL / sector.step + 0.5) / float(np.sqrt(0.75)),
+            *(np.ascontiguousarray(sector.grid), sector.metric, responses),
             *(starts, indices.copy(), weights[by_node, indices].astype(np.complex64)),
         )
         self._sizes = points, *weights.shape
@@ -105,16 +109,16 @@ class PlaneScan:
         transform = self._plan[0]
         form = *self._sizes, pulses, depth, len(transform.twiddles), len(transform.kept)
         strongest = np.zeros(0, np.int64) if strongest is None else for_kernel(strongest, np.int64)
-        return Plane(*self._plan, strongest, *_MEMORY.suiting(form, transform))
+        return Plane._make((*self._plan, strongest, *_MEMORY.suiting(form, transform)))
 
 
 class _Memory(threading.local):
     """Shared by the plans of one size, of which a scanning radar has hundreds."""
 
     def __init__(self) -> None:
-        self._kept: dict[tuple[int, ...], tuple[np.ndarray, ...]] = {}
+        self._kept: dict[tuple[int, ...], tuple[Any, ...]] = {}
 
-    def suiting(self, form: tuple[int, ...], transform: Transform) -> tuple[np.ndarray, ...]:
+    def suiting(self, form: tuple[int, ...], transform: Transform) -> tuple[Any, ...]:
         if form not in self._kept:
             if len(self._kept) > 3:  # the beamformer's, and the tracker's for a dwell and for a memory
                 del self._kept[next(iter(self._kept))]
@@ -122,11 +126,11 @@ class _Memory(threading.local):
             floats, rows = padded(2 * (pulses + depth)), max(RUN, depth)
             self._kept[form] = (
                 *(np.zeros((depth, beams), complex), np.zeros((depth, 2))),
-                *(np.zeros(BEST + points, np.int64), np.zeros(BEST + points), *aligned_zeros(2, padded(points))),
+                *(np.zeros(BEST + points, np.int64), np.zeros(BEST + points)),
                 aligned_zeros(floats // PANEL, beams, 2, PANEL),
                 aligned_zeros(-(-nodes // WIDE), pulses + depth, 2, PANEL),
                 *(aligned_zeros(nodes, floats), aligned_zeros(-(-nodes // WIDE), nodes, PANEL)),
-                *transform_buffers(transform),
+                Sums.make(transform),
                 *(aligned_zeros(rows, padded(2 * beams)), aligned_zeros(rows, floats)),
                 (np.arange(floats) < 2 * pulses).astype(np.float32),
             )

@@ -12,7 +12,7 @@ import numpy as np
 from subbeam.arrays.sector import BEAMWIDTH_NATURAL
 from subbeam.simd.jit import part
 from subbeam.simd.panels import PANEL, apply
-from subbeam.simd.vectors import WIDE, add_inner, any_lane, element, load, singles, store, turned, where
+from subbeam.simd.vectors import WIDE, add_inner, any_lane, element, load, singles, store, turned
 from subbeam.stages.plane.plan import BEST, Plane
 from subbeam.stages.plane.transform import sum_baselines
 
@@ -81,7 +81,7 @@ def _remove(basis: np.ndarray, by_beam: np.ndarray, sums: np.ndarray) -> None:
 
 @part
 def _score(plane: Plane) -> None:
-    """Sets `scores` to about the energy of all the columns in each grid beam."""
+    """Sets the lattice's powers to about the energy of all the columns in each grid beam."""
     by_beam, at_nodes, covariance, own = plane.by_beam, plane.at_nodes, plane.covariance, np.float32(0)
     for node in range(len(at_nodes)):
         for column in range(0, at_nodes.shape[1], WIDE):
@@ -95,42 +95,53 @@ def _score(plane: Plane) -> None:
         apply(plane.by_column[panel : panel + 1], at_nodes[panel * WIDE :], covariance[panel, panel * WIDE :])
     for node in range(len(at_nodes)):
         own += covariance[node // WIDE, node, node % WIDE * 2]
-    sum_baselines(plane.transform, covariance, plane.bins, plane.strips)
-    for point in range(len(plane.places)):
-        plane.scores[point] = element(plane.strips, element(plane.places, point)) * element(plane.factors, point) + own
+    sum_baselines(plane.transform, covariance, own, plane.lattice)
 
 
 @part
 def _list_certain(plane: Plane, known: int) -> int:
-    """Lists the points that lie near a known target or in a null, and takes them out of `scales`. Returns how many."""
-    spots, count = plane.spots, 0
-    for first in range(0, len(plane.places), WIDE):
-        scales = load(spots, 2 * spots.shape[1] + first)
-        certain = scales < 0.5
-        for target in range(known):
-            u, v = element(plane.directions, 2 * target), element(plane.directions, 2 * target + 1)
-            x = load(spots, first) - (u * element(plane.metric, 0) + v * element(plane.metric, 1))
-            y = load(spots, spots.shape[1] + first) - (u * element(plane.metric, 2) + v * element(plane.metric, 3))
-            certain |= x * x + y * y < BEAMWIDTH_NATURAL**2
-        store(plane.scales, first, where(certain, 0.0, scales))
-        for lane in range(min(WIDE, len(plane.places) - first) if any_lane(certain) else 0):
-            if certain[lane]:
-                plane.listed[count], count = first + lane, count + 1
+    """Lists the points that lie in a null, and then those near a known target. Returns how many."""
+    count, cells, metric, to_cells, reach = len(plane.nulled), plane.cells, plane.metric, plane.to_cells, plane.reach
+    for place in range(count):
+        plane.listed[place] = plane.nulled[place]
+    for target in range(known):
+        u, v = plane.directions[target, 0], plane.directions[target, 1]
+        down = u * to_cells[0, 0] + v * to_cells[1, 0] + to_cells[2, 0]
+        along = u * to_cells[0, 1] + v * to_cells[1, 1] + to_cells[2, 1]
+        if not abs(down) + abs(along) < 1e9:
+            continue
+        for row in range(max(int(down - reach), 0), min(int(down + reach) + 1, len(cells))):
+            for column in range(max(int(along - reach), 0), min(int(along + reach) + 1, cells.shape[1])):
+                if element(plane.scales, row * cells.shape[1] + column) == 0:
+                    continue
+                point = element(cells, row * cells.shape[1] + column)
+                for other in range(target, -1, -1):  # near this target, and not listed for an earlier one
+                    du = element(plane.points, 2 * point) - element(plane.directions, 2 * other)
+                    dv = element(plane.points, 2 * point + 1) - element(plane.directions, 2 * other + 1)
+                    x, y = du * metric[0, 0] + dv * metric[1, 0], du * metric[0, 1] + dv * metric[1, 1]
+                    if (x * x + y * y < BEAMWIDTH_NATURAL**2) != (other == target):
+                        break
+                else:
+                    plane.listed[count], count = point, count + 1
     return count
 
 
 @part
-def _list_best(scores: np.ndarray, scales: np.ndarray, listed: np.ndarray, best: np.ndarray) -> None:
+def _list_best(plane: Plane, count: int) -> None:
+    """Lists the `BEST` strongest points after the `count` that are listed already."""
+    powers, listed, best = plane.lattice.powers, plane.listed[count:], plane.gains[count:]
+    for place in range(count):
+        powers[plane.places[plane.listed[place], 0], plane.places[plane.listed[place], 1]] = 0
     for place in range(BEST):
         listed[place], best[place] = 0, 0.0
-    for first in range(0, len(scores), WIDE):
-        values = load(scores, first) * load(scales, first)
+    for first in range(0, powers.size, WIDE):
+        values = load(powers, first) * load(plane.scales, first)
         for lane in range(WIDE if any_lane(values > best[BEST - 1]) else 0):
             if values[lane] > best[BEST - 1]:
                 place = BEST - 1
                 while place and values[lane] > best[place - 1]:
                     listed[place], best[place], place = listed[place - 1], best[place - 1], place - 1
-                listed[place], best[place] = first + lane, values[lane]
+                listed[place], best[place] = element(plane.cells, first + lane), values[lane]
 
 
 @part
@@ -161,7 +172,7 @@ def _steer(plane: Plane, start: int, stop: int, pulses: int, wanted: Wanted) -> 
             for column in range(2 * pulses, 2 * (pulses + wanted.known)):
                 shared += np.float64(element(sums, row * sums.shape[1] + column)) ** 2
             gain = _in_pulses(plane, row) / max(1 + wanted.ridge - shared / wanted.level, _LEAST_NEW)
-            plane.gains[top + row], most = gain, max(most, gain * (plane.spots[2, plane.listed[top + row]] > 0))
+            plane.gains[top + row], most = gain, max(most, gain * (top + row >= len(plane.nulled)))
     return most
 
 
@@ -198,6 +209,6 @@ def shortlist(plane: Plane, pulses: np.ndarray, outside: float, wanted: Wanted) 
         if near > wanted.far_weight * math.sqrt(bound) * scale:
             return count
     _score(plane)
-    _list_best(plane.scores, plane.scales, plane.listed[count:], plane.gains[count:])
+    _list_best(plane, count)
     _steer(plane, count, count + BEST, len(pulses), wanted)
     return count + BEST

@@ -23,7 +23,9 @@ class Transform(NamedTuple):
     down: np.ndarray  # (baselines, _SPREAD), the weights of its rows
     across: np.ndarray  # (baselines, WIDE), those of its columns. Q's are negative where the opposite is summed.
     twiddles: np.ndarray  # (size / 2, 2)
-    kept: np.ndarray  # int32, where a transform leaves each of the lattice's first coordinates
+    kept: np.ndarray  # int32, where a transform leaves each of the lattice's coordinates
+    factors: np.ndarray  # (second coordinate, first in whole vectors), which undo the taper
+    conjugator: np.ndarray  # 1 and -1
 
 
 def size_for(coordinates: np.ndarray) -> int:
@@ -31,8 +33,8 @@ def size_for(coordinates: np.ndarray) -> int:
     return max(1 << int(_OVERSAMPLING * (2 * np.abs(coordinates).max() + 1)).bit_length(), 2 * WIDE)
 
 
-def transform_for(frequencies: np.ndarray, coordinates: np.ndarray) -> tuple[Transform, np.ndarray, np.ndarray]:
-    """For (nodes, 2) in cycles a lattice step. Also each point's place in the result, and the factor on it."""
+def transform_for(frequencies: np.ndarray, coordinates: np.ndarray) -> Transform:
+    """For (nodes, 2) in cycles a lattice step, and the least square lattice about zero that holds `coordinates`."""
     size, most = size_for(coordinates), int(np.abs(coordinates).max())
     sharpness = np.pi * _SPREAD * (1 - (most + 0.5) / size)  # the kernel's spectrum ends where the first alias begins
 
@@ -43,8 +45,6 @@ def transform_for(frequencies: np.ndarray, coordinates: np.ndarray) -> tuple[Tra
     baselines = (frequencies[columns] - frequencies[rows] + 0.5) % 1 - 0.5
     signs = np.where(baselines[:, 1] < 0, -1, 1)
     bins = baselines * signs[:, None] * size
-    order = np.argsort(np.floor(bins[:, 0]), kind="stable")  # row by row, so that the bins stay in the cache
-    rows, columns, signs, bins = rows[order], columns[order], signs[order], bins[order]
     first = np.floor(bins).astype(int) - 1
     weights = weight(first[..., None] + np.arange(_SPREAD) - bins[..., None])
     across = aligned_zeros(len(bins), WIDE)
@@ -53,24 +53,32 @@ def transform_for(frequencies: np.ndarray, coordinates: np.ndarray) -> tuple[Tra
     entries = [(panel * len(frequencies) + rows) * PANEL + 2 * output, first[:, 0] % size, 2 * (first[:, 1] + 1)]
     bits = np.arange(size.bit_length() - 1)
     reversed_bits = (np.arange(size)[:, None] >> bits & 1) @ (1 << bits[::-1])
-    transform = Transform(
+    steps, offsets = np.arange(-most, most + 1), (np.arange(64 * _SPREAD) + 0.5) / 64 - _SPREAD / 2
+    taper = np.cos(2 * np.pi * steps[:, None] * offsets / size) @ weight(offsets) / 64
+    return Transform(
         np.column_stack(entries).astype(np.int32),
         weights[:, 0].astype(np.float32),
         across,
         np.exp(-2j * np.pi * np.arange(size // 2)[:, None] / size).astype(np.complex64).view(np.float32),
-        reversed_bits[np.arange(-most, most + 1)].astype(np.int32),
+        reversed_bits[steps].astype(np.int32),
+        np.pad(1 / np.outer(taper, taper), [(0, 0), (0, -len(steps) % WIDE)]).astype(np.float32),
+        np.array([1, -1], np.float32),
     )
-    offsets = (np.arange(64 * _SPREAD) + 0.5) / 64 - _SPREAD / 2
-    taper = np.cos(2 * np.pi * np.arange(most + 1)[:, None] * offsets / size) @ weight(offsets) / 64
-    strip, lane = np.divmod(coordinates[:, 0] + most, LANES)
-    places = (strip * size + reversed_bits[coordinates[:, 1]]) * WIDE + 2 * lane
-    return transform, places.astype(np.int32), (2 / taper[np.abs(coordinates)].prod(axis=1)).astype(np.float32)
 
 
-def transform_buffers(transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-    """`bins` and `strips` for `sum_baselines`."""
-    size = 2 * len(transform.twiddles)
-    return aligned_zeros(size, size + 3 * WIDE), aligned_zeros(1 - (-len(transform.kept) // LANES), size, WIDE)
+class Sums(NamedTuple):
+    """Working memory."""
+
+    bins: np.ndarray  # all zeros between calls
+    strip: np.ndarray  # (size, WIDE), the columns being transformed
+    halfway: np.ndarray  # (strips, bins, WIDE), transformed along the first coordinate: its even and odd ones by turns
+    powers: np.ndarray  # the result, shaped as `Transform.factors`
+
+    @classmethod
+    def make(cls, transform: Transform) -> "Sums":
+        size, shape = 2 * len(transform.twiddles), transform.factors.shape
+        halfway = aligned_zeros(shape[1] // LANES, size // 2 + max(_SPREAD, LANES), WIDE)
+        return cls(aligned_zeros(size, size + 3 * WIDE), aligned_zeros(size, WIDE), halfway, aligned_zeros(*shape))
 
 
 @part
@@ -104,9 +112,10 @@ def _fft(twiddles: np.ndarray, strip: np.ndarray) -> None:
 
 
 @part
-def sum_baselines(transform: Transform, covariance: np.ndarray, bins: np.ndarray, strips: np.ndarray) -> None:
-    """Leaves in `strips` the sums over the lower triangle of `covariance`. `bins` is all zeros, before and after."""
-    entries, down, across, twiddles, kept = transform
+def sum_baselines(transform: Transform, covariance: np.ndarray, own: float, sums: Sums) -> None:
+    """Fills `sums.powers` from the lower triangle of `covariance`, and from its trace `own`."""
+    entries, down, across, twiddles, kept, factors, conjugator = transform
+    bins, strip, halfway, powers = sums
     size, width = bins.shape
     for baseline in range(len(entries)):
         values = load_pair(covariance, element(entries, 3 * baseline)) * load(across, baseline * WIDE)
@@ -114,18 +123,29 @@ def sum_baselines(transform: Transform, covariance: np.ndarray, bins: np.ndarray
         for row in range(_SPREAD):
             at = ((first_row + row) & (size - 1)) * width + column
             store(bins, at, add_inner(load(bins, at), element(down, _SPREAD * baseline + row), values))
-    for at in range(0, strips.size, WIDE):
-        store(strips, at, singles(0.0))
-    spare, pairs = strips[len(strips) - 1], strips.view(np.float64)  # a complex number is moved as one float64
-    for first in range(0, size // 2 + _SPREAD, LANES):
+    sources, pairs = strip.view(np.float64), halfway.view(np.float64)  # a complex number is moved as one float64
+    for first in range(0, halfway.shape[1], LANES):
         for row in range(size):
-            store(spare, row * WIDE, load(bins, row * width + 2 * first))
+            store(strip, row * WIDE, load(bins, row * width + 2 * first))
             store(bins, row * width + 2 * first, singles(0.0))
-        _fft(twiddles, spare)
+        _fft(twiddles, strip)
         for index in range(len(kept)):
-            source = ((len(strips) - 1) * size + element(kept, index)) * LANES
-            which, place = np.uint64(index // LANES), np.uint64(index % LANES)
+            which, place = np.uint64(index // WIDE * 2 + index % 2), np.uint64(index % WIDE // 2)
+            source = element(kept, index) * LANES
             for lane in range(LANES):
-                pairs[which, np.uint64((first + lane - 1) & (size - 1)), place] = element(pairs, source + lane)
-    for strip in range(len(strips) - 1):
-        _fft(twiddles, strips[strip])
+                pairs[which, np.uint64(first + lane), place] = element(sources, source + lane)
+    # With the opposite baselines the result is real, so one transform serves two strips: as its I, and as its Q.
+    conjugate, length = load_pair(conjugator, 0), halfway.shape[1] * WIDE
+    for pair in range(len(halfway) // 2):
+        for at in range(0, strip.size, WIDE):
+            store(strip, at, singles(0.0))
+        for column in range(halfway.shape[1]):
+            at = 2 * pair * length + column * WIDE
+            even, odd = load(halfway, at), turned(load(halfway, at + length))
+            ahead, behind = ((column - 1) & (size - 1)) * WIDE, ((1 - column) & (size - 1)) * WIDE
+            store(strip, ahead, load(strip, ahead) + even + odd)
+            store(strip, behind, load(strip, behind) + (even - odd) * conjugate)
+        _fft(twiddles, strip)
+        for index in range(len(kept)):
+            at = index * powers.shape[1] + pair * WIDE
+            store(powers, at, load(strip, element(kept, index) * WIDE) * load(factors, at) + own)
