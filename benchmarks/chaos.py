@@ -64,7 +64,9 @@ class Trial:
         if self.stages:
             return self.stages.running[name].popen
         entries = {f"{each['stage']} {each['shard']}": each for each in self.listener.status["stages"]}
-        pid = entries[name if " " in name else f"{name} 0"]["pid"]
+        if (entry := entries.get(name if " " in name else f"{name} 0")) is None:  # the collector has just restarted
+            raise psutil.NoSuchProcess(0)
+        pid = entry["pid"]
         if self.run.popen.pid not in (pid, (process := psutil.Process(pid)).ppid()):  # the status is behind
             raise psutil.NoSuchProcess(pid)
         return process
@@ -196,9 +198,10 @@ if __name__ == "__main__":
     parser.add_argument("--short", action="store_true")
     parser.add_argument("--way", choices=["run", "stages"], help="default: one after the other")
     parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--rate", type=float, help="pulses a second; default: half the capacity")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    rate = 10_000 if given.short else capacity(scene()[0], "--shards", 2) / 2
+    rate = given.rate or (10_000 if given.short else capacity(scene()[0], "--shards", 2) / 2)
     print(f"{rate:,.0f} pulses a second in {CELLS} cells", flush=True)
     timing = (22.5, 2.5) if given.short else (60 * given.minutes, 20)
     results = [chaos(way, given.seed, *timing, rate) for way in ([given.way] if given.way else ["run", "stages"])]

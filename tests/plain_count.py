@@ -51,6 +51,7 @@ def step(orders, test, targets, count, c=CONSTANTS):
     hidden = c["hidden_margin"] * (np.where(direct, of_pulse[:, NEAR], of_pulse[:, FAR]) - c["ample_threshold"])
     hidden = np.minimum(np.minimum(np.minimum(hidden, c["most_hidden"]) * noise, following - 2 * noise), stated)
     lent = np.where((noise > 0) & np.isfinite(for_pulse), np.maximum(lent, hidden), lent)
+    lent = np.maximum(lent, np.minimum(test.learned_errors * (1 - after[:, RESIDUAL]), following))
     own_noise = np.where(noise > 0, for_dwell * noise * pulses, 0)
     needed = np.where(lent > 0, np.maximum(for_noise, lent + own_noise), for_noise)
 

@@ -3,7 +3,8 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from receiver_cases import ARRAYS, RING, band_limited, filtered, unequal
+from receiver_cases import ARRAYS, RING, band_limited, filtered, scored, unequal
+from scipy.signal import lfilter
 from trials import directions, gaussian, margin, snapshots
 
 import subbeam
@@ -77,6 +78,17 @@ def test_filtered_noise_keeps_the_error_rates_and_the_error_bars(name, share, pu
     found = filtered(ARRAYS[name], share, pulses, 10, trials)
     assert found.too_many <= 0.05 + margin(0.05, trials)
     assert found.within_two_sigma == pytest.approx(0.95, abs=0.01 + margin(0.05, trials))
+
+
+@pytest.mark.parametrize("name", ["elan-21l", "ring-5"])
+@pytest.mark.parametrize("taps", [([1], [1, -0.9j]), ([1, 1, 1, 1], [1])], ids=["one pole", "boxcar"])
+def test_noise_with_a_peak_in_its_spectrum_keeps_the_error_rates(name, taps):
+    array, rng = ARRAYS[name], np.random.default_rng(7)
+    noises = lfilter(*taps, gaussian(rng, 20_000, array.channels), axis=0).reshape(1000, 20, -1)
+    truth = directions(rng, array, 1000, [0])
+    echoes = snapshots(rng, array, truth, 10, noise=0).transpose(1, 0, 2)
+    assert np.count_nonzero(scored(noises, truth, array, 20).counts) <= 3
+    assert scored(noises / noises.std() + echoes, truth, array, 20).too_many <= 0.05 + margin(0.05, 1000)
 
 
 @pytest.mark.slow

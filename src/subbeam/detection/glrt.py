@@ -69,6 +69,7 @@ class OrderTest(NamedTuple):
     accuracy: float  # stated error power over the signal's, where it is to be trusted; else infinite
     leakage: tuple[float, float] = (1.0, 1.0)  # as in `Survey`
     nulled: float = 0.0  # a response with a smaller squared length lies in a null
+    learned_errors: float = 0.0  # the share of an echo that learned gains may leave beside it
 
 
 @part
@@ -110,7 +111,8 @@ def _lent_by_errors(orders: np.ndarray, test: OrderTest, row: int, targets: int,
         # On a small array a fit can absorb the errors down to the noise, and so leave no mismatch to measure.
         hidden = min(_HIDDEN_MARGIN * (limits[1, NEAR if direct else FAR] - _AMPLE_THRESHOLD), _MOST_HIDDEN) * noise
         lent = max(lent, min(hidden, following - 2 * noise, stated))
-    return lent
+    # What learned gains get wrong comes from echoes' neighbours. It looks like one, and leaves little to measure.
+    return max(lent, min(test.learned_errors * (1 - after[RESIDUAL]), following))
 
 
 @part

@@ -23,6 +23,7 @@ _NULLED_SHARE = 0.7
 _DOPPLER_TRIES = 3
 # With more channels than this, the residual says more about the mismatch than a stated accuracy does.
 _MOST_CHANNELS_FOR_STATED_ACCURACY = 6
+_MOST_LEARNED_ERRORS = 3e-4  # larger ones show in what a fit leaves
 
 
 def live_channels(array: Array) -> int:
@@ -100,6 +101,9 @@ def order_test(sector: Sector, settings: Settings, rows: Rows, survey: Survey) -
     if live_channels(array) <= _MOST_CHANNELS_FOR_STATED_ACCURACY:
         stated = np.inf if array.accuracy_db is None else 10 ** (float(array.accuracy_db) / 10)
         accuracy = (survey.receiver and survey.receiver.accuracy) or stated
+    receiver, learned_errors = survey.receiver, 0.0
+    if receiver is not None and receiver.gains is not None:
+        learned_errors = min(receiver.accuracy or 0.0, _MOST_LEARNED_ERRORS)
     anywhere, in_nulls = map(float, survey.leakage)
     nulled = _NULLED_SHARE * live_channels(array) * power_gain(array)
     return OrderTest(
@@ -113,6 +117,7 @@ def order_test(sector: Sector, settings: Settings, rows: Rows, survey: Survey) -
         accuracy,
         (anywhere, in_nulls),
         nulled,
+        learned_errors,
     )
 
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import DwellBatch, ReceiverModel
+from subbeam.arrays.sector import sector_for
+from subbeam.core.blocks import DwellBatch, Dwells, ReceiverModel
 from subbeam.core.settings import Settings
 from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, condensed, looks_plain
 from subbeam.frontend.step import Findings, Step, learning_cells
@@ -77,7 +78,7 @@ class NoiseLearner(Step):
                 self._period = int(periods[index])
                 self._restart()
             if self._rows < _ROWS and self._collect(batch.samples[index][:, places].transpose(1, 0, 2)):
-                model = self._learn()
+                model = self._learn(dwells)
                 if model is not self._model and index > start:
                     done.append(self._labelled(batch.part(start, index)))
                     start = index
@@ -109,7 +110,7 @@ class NoiseLearner(Step):
         growth = 4 if self._is_plain else 2
         return self._rows >= _ROWS or (self._is_first and self._rows >= growth * self._learned_from)
 
-    def _learn(self) -> ReceiverModel | None:
+    def _learn(self, dwells: Dwells) -> ReceiverModel | None:
         rows, tails, self._learned_from = np.concatenate(self._heads), self._tails, self._rows
         if self._rows >= _ROWS:
             self._heads, self._tails, self._is_first = [], [], False
@@ -118,7 +119,9 @@ class NoiseLearner(Step):
             self._tell(1.0, None, 0)
             return None
         rows, impulses, uneven = calmed(rows)
-        correlation, redundancy = colour(rows, self._snapshots)
+        sector = sector_for(self.array.tuned(dwells.tuned_hz), self.settings, dwells.look)
+        grid = sector.own_grid_steering[:, self._live]
+        correlation, redundancy = colour(rows, self._snapshots, grid / np.sqrt(self._stated[self._live]))
         settings, powers = self.settings, None
         if settings.interference is None and settings.interference_cells is None:
             whole = np.concatenate([rows, np.concatenate(tails)], axis=1) if tails else rows

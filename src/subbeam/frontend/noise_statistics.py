@@ -12,8 +12,9 @@ _MOST_ECHOES, _USUAL_ECHOES = 4, 2
 _MOST_LAGS, _MOST_CHANNELS = 128, 48  # enough to show the colour
 # A redundancy under this moves the error rate from 0.042 to 0.05 at most.
 _LEAST_REDUNDANCY = 1.06
-# Taking an echo out of coloured noise takes some of its strongest part too: a tenth, measured for 20 pulses.
-_TAKEN_WITH_ECHO = 0.35
+_WHITE_SIGMAS = 5.0, 2.5  # with one echo out, and with more
+# An eigenvector is an echo if noise looks so like a beam with this chance, or if it is this far above the next.
+_CHANCE_LIKENESS, _CLEAR_ECHO = 0.002, 20.0
 _STEP = 1.05  # the redundancy is rounded up to a power of this, which keeps the thresholds few
 # Of the rounding of complex64 samples, as a share of their energy.
 _ROUNDING = 1e-11
@@ -76,35 +77,72 @@ def calmed(rows: np.ndarray) -> tuple[np.ndarray, int, float]:
     return rows, int(loud.sum()), max(float(uneven.mean()) / (1 + 1 / (rows.shape[2] - 1)), 1.0)
 
 
-def colour(rows: np.ndarray, snapshots: int) -> tuple[np.ndarray | None, float]:
-    """The noise's correlation and redundancy in a dwell of `snapshots`, from (rows, pulses, channels)."""
-    pulses = rows.shape[1]
-    waves, sizes, _ = np.linalg.svd(rows[..., :: 1 + rows.shape[2] // _MOST_CHANNELS], full_matrices=False)
-    modes, powers = waves.shape[2], sizes.astype(float) ** 2
-    spectra = np.abs(np.fft.fft(waves.transpose(0, 2, 1), 2 * pulses)) ** 2
-    lags = np.arange(1, min(pulses, _MOST_LAGS))
-    overlaps, best = 1 - lags / pulses, (None, np.inf)
-    for echoes in range(1, min(_MOST_ECHOES, modes - 1) + 1):
-        left = powers[:, echoes:].sum(axis=1)
-        if not (usable := left > _ROUNDING * powers[:, 0]).any():
-            return None, 1.0
+def _correlation(spectrum: np.ndarray, lags: int) -> np.ndarray:
+    """(lags,) from lag 1, given the periodogram of pulses that were padded to twice their number."""
+    measured = np.fft.ifft(spectrum)
+    return measured[1 : 1 + lags] / measured[0].real / (1 - np.arange(1, 1 + lags) / (len(spectrum) / 2))
+
+
+def _redundancy(correlation: np.ndarray, snapshots: int) -> float:
+    return float(1 + 2 * (1 - np.arange(1, 1 + len(correlation)) / snapshots) @ np.abs(correlation) ** 2)
+
+
+def _tail_factor(correlation: np.ndarray, snapshots: int) -> float:
+    """One waveform that stands out of the noise lengthens its tail. The third moment shows by how much."""
+    if snapshots > 1 + len(correlation):  # in a long dwell none does
+        return 1.0
+    apart = np.subtract.outer(*[np.arange(snapshots)] * 2)
+    sizes = np.maximum(np.linalg.eigvalsh(np.concatenate([[1], correlation, correlation[::-1].conj()])[apart]), 0)
+    return float(np.sqrt((sizes**3).sum() * sizes.sum()) / (sizes**2).sum())
+
+
+def _plane_waves(vectors: np.ndarray, powers: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """(rows,) how many of the eigenvectors (rows, modes, channels) are echoes, by their likeness to `grid`'s beams."""
+    channels, first = vectors.shape[2], vectors[:, : min(_MOST_ECHOES, max(vectors.shape[1] - 2, 1))]
+    shares = np.abs(first @ grid.conj().T) ** 2 / np.maximum(energies(grid), 1e-300)
+    likeness = (shares / np.maximum(1 - np.cumsum(shares, axis=1) + shares, 1e-3)).max(axis=2)
+    by_chance = 1 - (_CHANCE_LIKENESS / len(grid)) ** (1 / (channels - 1 - np.arange(first.shape[1])))
+    echoes = ((likeness > by_chance) * np.arange(1, first.shape[1] + 1)).max(axis=1)
+    return np.maximum(echoes, powers[:, 0] > _CLEAR_ECHO * powers[:, 1])
+
+
+def colour(rows: np.ndarray, snapshots: int, grid: np.ndarray) -> tuple[np.ndarray | None, float]:
+    """The noise's correlation and redundancy in a dwell of `snapshots`, from (rows, pulses, channels).
+
+    The noise is white if taking out some eigenvectors makes it so. If not, its own strongest waveforms pass for
+    echoes, so only those go that look like plane waves. `grid` is (points, channels) of steering vectors.
+    """
+    some, pulses = slice(None, None, 1 + rows.shape[2] // _MOST_CHANNELS), rows.shape[1]
+    waves, sizes, vectors = np.linalg.svd(rows[..., some], full_matrices=False)
+    modes, powers = np.arange(waves.shape[2]), sizes.astype(float) ** 2
+    spectra, lags = np.abs(np.fft.fft(waves.transpose(0, 2, 1), 2 * pulses)) ** 2, np.arange(1, min(pulses, _MOST_LAGS))
+
+    def without(echoes: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The correlation, the redundancy and its standard deviation in white noise."""
+        left = powers * (is_noise := modes >= echoes[:, None])
+        if not (usable := left.sum(axis=1) > _ROUNDING * powers[:, 0]).any():
+            return np.zeros(len(lags)), 1.0, 0.0
+        left = left[usable] / left[usable].sum(axis=1, keepdims=True)
         # The echoes' waveforms stay in at the level of the noise, or a steady one would leave a notch.
-        weights = np.where(np.arange(modes) < echoes, 1 / (pulses - echoes), powers / np.maximum(left, 1e-300)[:, None])
-        measured = np.fft.ifft(np.einsum("rm,rmf->f", weights[usable], spectra[usable]))
-        correlation = measured[lags] / measured[0].real / overlaps
-        series = usable.sum() ** 2 / (weights[usable, echoes:] ** 2).sum()  # how many independent ones are left
-        terms = 2 * (1 - lags / snapshots) * np.abs(correlation) ** 2
-        chances = 2 * (1 - lags / snapshots) / (series * pulses * overlaps)
-        redundancy = (1 + terms.sum()) / (1 + chances.sum())
-        if redundancy < _LEAST_REDUNDANCY + min(5 * np.linalg.norm(chances) / (1 + chances.sum()), (best[1] - 1) / 4):
+        weights = np.where(is_noise[usable], left, 1 / (pulses - echoes[usable, None]))
+        correlation = _correlation(np.einsum("rm,rmf->f", weights, spectra[usable]), len(lags))
+        chances = 2 * (1 - lags / snapshots) * (left**2).sum() / (len(left) ** 2 * (pulses - lags))
+        unbiased = np.array([_redundancy(correlation, snapshots), np.linalg.norm(chances)]) / (1 + chances.sum())
+        return correlation, *unbiased
+
+    best, least = np.zeros(0), np.inf
+    for echoes in range(1, min(_MOST_ECHOES, max(len(modes) - 2, 1)) + 1):
+        correlation, redundancy, sigma = without(np.full(len(rows), echoes))
+        if redundancy < _LEAST_REDUNDANCY + min(_WHITE_SIGMAS[echoes > 1] * sigma, (least - 1) / 4):
             return None, 1.0
-        # Noise of few independent pulses has few eigenvectors itself, and they cannot be told from echoes.
-        if (echoes == 1 or 3 * echoes * redundancy <= pulses) and redundancy < best[1]:
-            best = correlation * overlaps, redundancy
-            margin = 1 + _TAKEN_WITH_ECHO * echoes * redundancy / pulses + 1 / np.sqrt(series * pulses / redundancy)
-    if best[0] is None:
-        return None, 1.0
-    return best[0], float(_STEP ** np.ceil(np.log(best[1] * margin) / np.log(_STEP)))
+        if redundancy < least and (echoes == 1 or 3 * echoes * redundancy <= pulses):
+            best, least = correlation, redundancy
+    correlation, redundancy, _ = without(_plane_waves(vectors, powers, grid[:, some]))
+    if redundancy > least:
+        best, least = correlation, redundancy
+    scatter = np.sqrt(least / (len(rows) * pulses * max(len(modes) - 1, 1)))
+    least *= _tail_factor(best, snapshots) * (1 + 2 * scatter)
+    return best, float(_STEP ** np.ceil(np.log(least) / np.log(_STEP)))
 
 
 def channel_powers(rows: np.ndarray, worth: float) -> np.ndarray | None:

@@ -97,11 +97,13 @@ def in_phase(dwell: Evidence, dimensions: int, correlation: np.ndarray | None) -
     outside = dwell.outside[:, [1, 1]]
     kept = np.maximum(energies(snapshot) + outside[:, 0], 1e-300)
     rest = energies(pulses - tone[:, :, None] * snapshot[:, None]) + np.maximum(dwell.outside[:, 0] - outside[:, 0], 0)
-    measured = np.maximum(rest / kept, 1e-14) / (dimensions * np.maximum(dwell.pulses - 1, 1)) * (dwell.pulses > 1)
+    gain = 1.0 if correlation is None else noise_along(tone, correlation)
+    measured = np.maximum(rest / kept, 1e-14) / (dimensions * np.maximum(dwell.pulses - gain, 1)) * (dwell.pulses > 1)
+    if correlation is not None:  # fewer independent pulses measure it than the thresholds allow for
+        measured *= 1 + 2 * np.sqrt(gain / (dimensions * np.maximum(dwell.pulses - gain, 1)))
     share = kept / (kept + rest)
     known_noise = np.where(dwell.known_noise > 0, dwell.known_noise / share, measured)
     beams = np.repeat(snapshot.astype(np.complex64)[:, None], 2, axis=1)
-    gain = 1.0 if correlation is None else noise_along(tone, correlation)
     return dwell._replace(
         beams=beams,
         outside=np.ascontiguousarray(outside),
