@@ -1,6 +1,7 @@
-"""Prints the tables of docs/accuracy.md: python benchmarks/accuracy.py [FOLDER-OF-REAL-RECORDINGS]"""
+"""Prints the tables of docs/accuracy.md: python benchmarks/accuracy.py [PART...] [FOLDER-OF-REAL-RECORDINGS]"""
 
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from trials import directions, gaussian, score, snapshots, trial
 import subbeam
 
 TRIALS = 2000
+warnings.simplefilter("ignore")  # what is learned of the receiver
 
 
 def table(heading, rows):
@@ -144,8 +146,11 @@ def recordings(folder):
         print(name, np.round(found_u, 3))
 
 
+PARTS = (groups, imperfect_arrays, empty_cells, real_receivers, self_calibration, jammers, faint_pairs)
+
 if __name__ == "__main__":
-    for part in (groups, imperfect_arrays, empty_cells, real_receivers, self_calibration, jammers, faint_pairs):
+    named = [part for part in PARTS if part.__name__ in sys.argv[1:]]
+    for part in named or PARTS:
         part()
-    for folder in sys.argv[1:]:
+    for folder in set(sys.argv[1:]) - {part.__name__ for part in named}:
         recordings(Path(folder))

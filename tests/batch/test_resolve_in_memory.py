@@ -58,6 +58,7 @@ def test_nothing_gives_no_target(value, method):
 @pytest.mark.parametrize("name", ["elan-8l", "elan-21l", "elan-25", "elra"])
 @pytest.mark.parametrize("offsets_bw", [[0], [0, 0.1], [0, 0.5], [0, 0.5, 1], [0, 0.6, 1.2, 1.8]], ids=str)
 @pytest.mark.parametrize(("pulses", "phase"), [(20, None), (20, 1.0), (1, 1.0)])
+@pytest.mark.filterwarnings("error")
 def test_noise_free_input_gives_the_right_answer(name, offsets_bw, pulses, phase):
     array, rng = Array.named(name), np.random.default_rng(1)
     truth = directions(rng, array, 20, offsets_bw, spread=2 * array.beamwidth if array.channels > 8 else 0.1)

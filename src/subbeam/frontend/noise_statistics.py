@@ -169,6 +169,7 @@ def channel_powers(rows: np.ndarray, worth: float) -> np.ndarray | None:
         is_echo = np.arange(most + 1) < standing + (channels >= _ROOM_FOR_ONE_MORE)
         # An echo reaches every channel alike, and a noisy channel's eigenvector does not.
         is_echo &= (np.abs(vectors) ** 2).max(axis=2) < (1 + 1 / channels) / 2
+        is_echo &= sizes[:, : most + 1] > _ROUNDING * sizes[:, :1]  # the others' vectors are rounding errors
         vectors, echoes, taken = vectors * is_echo[..., None], is_echo.sum(axis=1), sizes[:, : most + 1] * is_echo
         left = (np.abs(even - even @ vectors.conj().transpose(0, 2, 1) @ vectors) ** 2).sum(axis=1)
         level = left.sum(axis=1) / (channels - echoes)
