@@ -153,7 +153,7 @@ class Estimator:
         margin = np.clip(2 * limits[:, 1] / np.maximum((limits[:, 0] - 1) * evidence.pulses, 1e-9), _LEAST_MARGIN, 1e6)
         weights = np.where(by_pulse > 0, 1 / np.maximum(by_pulse * margin[:, None], 1), 1)
         pulses = evidence.beams[:, 1:] * np.sqrt(weights, dtype=np.float32)[..., None]
-        sums = pulses @ self._scene.grid.conj().T
+        sums = (pulses.conj() @ self._scene.grid.T).conj()
         wave = sums[np.arange(len(sums)), :, (np.abs(sums) ** 2).sum(axis=1).argmax(axis=1)]
         wave /= np.maximum(np.linalg.norm(wave, axis=1, keepdims=True), 1e-300)
         beams = np.concatenate([wave.conj()[:, None] @ pulses, pulses], axis=1).astype(np.complex64)
