@@ -128,7 +128,7 @@ def colour(rows: np.ndarray, snapshots: int, grid: np.ndarray) -> tuple[np.ndarr
         correlation = _correlation(np.einsum("rm,rmf->f", weights, spectra[usable]), len(lags))
         chances = 2 * (1 - lags / snapshots) * (left**2).sum() / (len(left) ** 2 * (pulses - lags))
         unbiased = np.array([_redundancy(correlation, snapshots), np.linalg.norm(chances)]) / (1 + chances.sum())
-        return correlation, *unbiased
+        return correlation, unbiased[0], unbiased[1]
 
     best, least = np.zeros(0), np.inf
     for echoes in range(1, min(_MOST_ECHOES, max(len(modes) - 2, 1)) + 1):
