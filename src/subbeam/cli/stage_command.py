@@ -53,6 +53,7 @@ def _serve(stage: str, values: dict[str, Any]) -> None:
     if stage == "collector" and shards == 1:
         raise InputError("One shard needs no collector: its tester publishes the reports. Give --shards.")
     stop, watchdog = StopRequest(punctual=True).catch_signals(at_once=True), Watchdog()
+    click.get_current_context().call_on_close(watchdog.stop)
     take_logging(stage_name(stage, shard, shards), values)
     output = values.pop("bind") or default_endpoint(stage, shard, shards)
     job, origin = take_job(stage, output.replace("{shard}", str(shard)), values)

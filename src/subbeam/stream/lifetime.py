@@ -88,14 +88,18 @@ class Watchdog:
     """
 
     def __init__(self, show_life: Callable[[], None] = _tell_systemd, *, ends: bool = True) -> None:
-        self.turns = 0
+        self.turns, self._is_on = 0, True
         self.excuse_s: Callable[[], float] = lambda: 0.0
         threading.Thread(target=self._watch, args=(show_life, ends), daemon=True).start()
+
+    def stop(self) -> None:
+        """For a main loop that has returned, in a process that goes on."""
+        self._is_on = False
 
     def _watch(self, show_life: Callable[[], None], ends: bool) -> None:
         # Time is counted in our own steps, which leaves out any in which the whole process was paused.
         step_s, stalled_s, turns = FROZEN_S / 20, 0.0, 0
-        while True:
+        while self._is_on:
             if stalled_s < FROZEN_S:
                 with suppress(OSError):
                     show_life()

@@ -141,7 +141,7 @@ def _receiving_plan(form: bytes, classes: tuple[type, ...]) -> tuple[int, list[A
         small.append((shape, dtype, offset))
         offset += math.prod(shape) * dtype.itemsize
     order += [at for at in range(len(layouts)) if at not in order]
-    plains = sum((kinds or ()).count(_PLAIN) for _, _, kinds in outline)
+    plains = sum(tuple(kinds or ()).count(_PLAIN) for _, _, kinds in outline)
     places = {_PLAIN: iter(range(plains)), _ARRAY: (plains + order.index(at) for at in range(len(layouts)))}
     parts, steps = iter(outline), list[Any]()
 
