@@ -35,14 +35,14 @@ def _cell_ranges(range_m: ArrayLike) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _plain_settings(items: tuple[tuple[str, type, Any], ...]) -> Settings:
+def _plain_settings(items: tuple[tuple[str, str, Any], ...]) -> Settings:
     return Settings.from_mapping({name: value for name, _, value in items})
 
 
 def _checked_settings(values: dict[str, Any]) -> Settings:
     """Checking them takes a sixth of a call for one dwell, so plain ones are remembered."""
     if all(isinstance(value, int | float | str | None) for value in values.values()):
-        return _plain_settings(tuple((name, type(value), value) for name, value in values.items()))
+        return _plain_settings(tuple((name, type(value).__name__, value) for name, value in values.items()))
     return Settings.from_mapping(values)
 
 
