@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
+from subbeam.core.blas import one_thread
 from subbeam.core.blocks import DwellBatch, PulseBlock
 from subbeam.core.settings import Settings
 from subbeam.frontend.band import BandSelector
@@ -66,12 +67,13 @@ class FrontEnd:
         for step in self.steps if len(block.samples) else ():
             step.check(block)
         batches = self.cutter.push(block)
-        for step in self.steps:
-            batches = [
-                done
-                for batch in batches
-                for done in (step(batch) if len(batch.samples) or step.holds_dwells else [batch])
-            ]
+        with one_thread():
+            for step in self.steps:
+                batches = [
+                    done
+                    for batch in batches
+                    for done in (step(batch) if len(batch.samples) or step.holds_dwells else [batch])
+                ]
         return batches if self._own is None else [self._own_part(batch, self._own) for batch in batches]
 
     def idle_until(self) -> float:

@@ -20,6 +20,7 @@ _STEP = 1.05  # the redundancy is rounded up to a power of this, which keeps the
 _ROUNDING = 1e-11
 # Channels count as unequal when equal ones would look so less often than this.
 _CHANCE = 1e-5
+_FEWEST_PULSES = 32
 _QUIETEST, _FAULTY = 0.03, 0.25  # shares of the usual noise power
 _ROOM_FOR_ONE_MORE = 8
 _USUAL_SPREAD = 1.0  # the prior's, of a channel's noise power over the mean, in one step
@@ -151,7 +152,7 @@ def channel_powers(rows: np.ndarray, worth: float) -> np.ndarray | None:
     `rows` is (rows, pulses, channels), or anything with the same covariances. Each is worth `worth` pulses.
     """
     channels, rows = rows.shape[2], condensed(rows.astype(complex))
-    if worth < 2 * _MOST_ECHOES:  # too few to tell echoes from noise, and to be harmed by unequal noise
+    if worth < 2 * _MOST_ECHOES or len(rows) * worth < _FEWEST_PULSES:  # too few to tell echoes from noise
         return None
     # Eigenvalues of white noise reach Marchenko and Pastur's edge. Unequal channels may reach twice as far.
     edge, powers = 2 * (1 + np.sqrt(channels / worth)) ** 2, np.ones(channels)

@@ -171,6 +171,12 @@ def test_a_long_dwell_shows_no_mismatch_that_is_not_there(snr_db):
         assert np.std(found.errors / found.sigmas) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
+def test_long_dwells_of_noise_on_a_ring_do_not_pass_for_a_group():
+    noise = np.random.default_rng(8).standard_normal((3000, 1000, 10), np.float32).view(np.complex64)
+    assert np.count_nonzero(resolved(noise, RING).columns["count"] > 1) == 0
+
+
 @pytest.mark.parametrize("name", ["elan-21l", "elan-25"])
 @pytest.mark.parametrize("offsets_bw", [[0, 0.5, 1], [0, 0.6, 1.2, 1.8]], ids=str)
 def test_steady_echoes_of_alternating_phase_are_all_found(name, offsets_bw):

@@ -46,6 +46,7 @@ from subbeam.stages.tracker.starts import (
 
 _SUSPECT_CANCELLATION = 5.0
 _STALLED = 3.0  # times the noise; one of 8 channels passes this in a dwell of 500
+_STRONG_GROUP = 0.25  # the most that its fit of two leaves; noise alone leaves a half or more
 _WIDEST_GROUP = 4**2 * NEIGHBOURHOOD  # squared; four echoes 0.6 beamwidths apart pass for two that are 2.4 apart
 
 
@@ -157,6 +158,7 @@ def _may_be_stalled(results: Fits, group: _Group, targets: int) -> Mask:
     left = _left_by(results, group.first_row, targets)
     along = gather(results.orders, group.first_row, targets * COLUMNS + ALONG)
     close = gather(results.orders, group.first_row, 2 * COLUMNS + CLOSEST) < _WIDEST_GROUP
+    close &= _left_by(results, group.first_row, np.int64(2)) < _STRONG_GROUP
     return close & (along * (group.pulses + _STALLED) > larger(left * _STALLED, FAINTEST**1.5))
 
 
