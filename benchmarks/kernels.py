@@ -3,6 +3,7 @@
 import multiprocessing
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 from doa_py import algorithm
@@ -150,12 +151,16 @@ def paths(short):
 def self_calibration(short):
     from calibration_cases import errors, passers_by
 
-    rng, count, rows = np.random.default_rng(0), 200 if short else 20_000, []
-    for name, gains in (("an array with errors", errors(rng, LINE)), ("a perfect array", None)):
-        dwells = passers_by(rng, LINE, count) * (1 if gains is None else gains) + trials.gaussian(rng, count, DWELL, 21)
-        dwells = dwells.astype(np.complex64)
-        jobs = [_resolver(dwells, subbeam.Array(LINE.positions, gains=gains)), _resolver(dwells, self_calibrate=True)]
-        told, learning = _best_seconds(jobs, 1 if short else 7)
+    rng, count, rows = np.random.default_rng(0), 160 if short else 20_000, []
+    gains = errors(rng, LINE)
+    dwells = (passers_by(rng, LINE, count) * gains + trials.gaussian(rng, count, DWELL, 21)).astype(np.complex64)
+    for name, cells in (("one cell", 1), ("16 cells", 16)):
+        samples = np.tile(dwells.reshape(-1, cells, DWELL, 21).swapaxes(1, 2).reshape(-1, cells, 21), (3, 1, 1))
+        jobs = [
+            partial(subbeam.resolve, samples, subbeam.Array(LINE.positions, gains=gains)),
+            partial(subbeam.resolve, samples, LINE, self_calibrate=True),
+        ]
+        told, learning = _best_seconds(jobs, 1 if short else 3)
         measured = f"{told / learning:.2f} of the throughput with the gains given"
         rows.append(Row(f"self_calibrate on {name}", measured, "0.9", told >= 0.9 * learning))
     return rows

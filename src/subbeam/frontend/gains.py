@@ -23,7 +23,7 @@ from subbeam.frontend.step import Findings, Step
 
 # Rows are taken in bursts. These follow each other at first and after a change, and thin out while nothing changes.
 _BURST_ROWS, _MOST_ROWS_APART, _FIRST_BURSTS = 16, 512, 8
-_MOST_ROWS_OF_A_DWELL, _MOST_DWELLS_APART, _MOST_SECONDS_APART = 128, 8, 2.0
+_MOST_ROWS_OF_A_DWELL, _MOST_DWELLS_APART, _MOST_SECONDS_APART = 128, 128, 2.0
 _CHECKS_TO_A_FIT = 16
 _HALF_LIFE_ROWS, _LEAST_KEPT = 100, 0.35
 _MOST_ECHOES, _MOST_PULSES = 96, 1024
@@ -95,7 +95,7 @@ class GainLearner(Step):
 
     def _dwells_to_wait(self, batch: DwellBatch) -> int:
         dwells = batch.dwells
-        wait = max(self._apart // len(dwells.cells), min(self._apart // 64, _MOST_DWELLS_APART))
+        wait = max(self._apart // len(dwells.cells), self._apart * _MOST_DWELLS_APART // _MOST_ROWS_APART)
         if dwells.pulse_rate_hz:
             wait = min(
                 wait, int(_MOST_SECONDS_APART * dwells.pulse_rate_hz / self.settings.dwell_pulses(dwells.pulse_rate_hz))
