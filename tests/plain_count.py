@@ -41,7 +41,6 @@ def step(orders, test, targets, count, c=CONSTANTS):
     sure = np.maximum(mismatch - noise / np.sqrt(spare), 0)
     sloping = (after[:, CLOSEST] < c["crowded"]) | (after[:, CANCELLATION] > c["cancelling"])
     factor = np.where(sloping, of_pulse[:, FAR], np.minimum(for_pulse * c["smooth_errors"], of_pulse[:, FAR]))
-    factor = np.where(direct, np.minimum(factor, c["small_mismatch_threshold"] * (1 + sure / noise) ** 3), factor)
     lent = np.where(noise > 0, factor, for_pulse) * sure
     gathered = np.minimum(lent * spare / c["independent_errors"], c["strongest_spur"] * (1 - after[:, RESIDUAL]))
     rounding = np.minimum(lent * c["rounding_factor"], c["rounding_spur"]) * (sure > c["rounding_factor"] * noise)

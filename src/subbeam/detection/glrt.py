@@ -36,8 +36,6 @@ _STATED_MARGIN = 16.0  # times a stated accuracy's error in one dimension, which
 _SMOOTH_ERRORS, _INDEPENDENT_ERRORS, _STRONGEST_SPUR = 1.5, 20, 0.02
 # A gain that slopes across the aperture looks like two targets that are this close, or that cancel this much.
 _CROWDED, _CANCELLING = 0.4**2, 1.5
-# Mismatch no larger than the noise is as well known as the noise, so it needs only the threshold of a known variance.
-_SMALL_MISMATCH_THRESHOLD = 5.0
 # Rounding a steady echo makes spurs, which stand out of the rest of its error. This factor and share cover them.
 _ROUNDING_FACTOR, _ROUNDING_SPUR = 10.0, 1e-5
 _WORST_ERRORS = 0.1  # the share of an echo that an uncalibrated array scatters
@@ -100,8 +98,6 @@ def _lent_by_errors(orders: np.ndarray, test: OrderTest, row: int, targets: int,
         if noise > 0:
             sloping = after[CLOSEST] < _CROWDED or after[CANCELLATION] > _CANCELLING
             factor = limits[1, FAR] if sloping else min(factor * _SMOOTH_ERRORS, limits[1, FAR])
-            if direct:
-                factor = min(factor, _SMALL_MISMATCH_THRESHOLD * (1 + sure / noise) ** 3)
         lent = factor * sure
         gathered = min(lent * spare / _INDEPENDENT_ERRORS, _STRONGEST_SPUR * (1 - after[RESIDUAL]))
         rounding = min(lent * _ROUNDING_FACTOR, _ROUNDING_SPUR) if sure > _ROUNDING_FACTOR * noise else 0.0
