@@ -14,8 +14,9 @@ from subbeam.stages.tracker.evidence import Evidence, energies
 # A cell's sums over its pulses: of the weights w, and of w^2. Then the pulse after its last dwell, and the sums of
 # w^2 age^k energy for k = 0, 1 and 2, with the age in dwells.
 _WEIGHT, _SQUARES, _NEXT_PULSE, _AGED = range(4)
-# By chance a drift's statistic is exponential, and passes this once in 160,000 tries. A smaller drift is credited.
-_DRIFTING = 12.0
+# A drift is sure at this many times the noise beside the echo. A faint pair passes 12 in one dwell of 150.
+# A smaller one is credited.
+_DRIFTING = 20.0
 # A drift that explains less than this share of what stands beside the echo is only a neighbour's beat.
 _TRAIL_SHARE = 0.25
 
