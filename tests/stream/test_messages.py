@@ -85,18 +85,18 @@ def test_altered_headers_give_a_block_or_a_refusal():
 def test_the_codec_carries_a_block_exactly_and_refuses_an_altered_one(pulses):
     pipeline = Chain(subbeam.Array.named("elan-21l"), Settings(tracks=False))
     (beams,) = pipeline.beamformer.process(PulseBlock(samples=pair(pulses)))
-    frames, classes = codec.encode({"block": beams}), (BeamBlock, Dwells, Survey, Response)
+    frames, classes = codec.Writer().encode(beams), (BeamBlock, Dwells, Survey, Response)
 
     def reports(block):
         return pipeline.tester.process(*pipeline.tracker.process(block))
 
-    assert reports(codec.decode(frames, classes)["block"]) == reports(beams)
+    assert reports(codec.Reader(classes).decode(frames)[0]) == reports(beams)
     with pytest.raises(wire.BadMessage):
-        codec.decode(frames, classes[:1])
+        codec.Reader(classes[:1]).decode(frames)
     rng, refused = np.random.default_rng(1), 0
     for _ in range(300):
         try:
-            codec.decode([altered(rng, frames[0]), *frames[1:]], classes)
+            codec.Reader(classes).decode([altered(rng, frames[0]), *frames[1:]])
         except wire.BadMessage:
             refused += 1
     assert refused > 100
@@ -105,23 +105,25 @@ def test_the_codec_carries_a_block_exactly_and_refuses_an_altered_one(pulses):
 def test_the_bank_is_sent_only_when_it_changes_or_the_reader_is_new():
     beamformer = Chain(subbeam.Array.named("elan-21l"), Settings()).beamformer
     first, second = (beamformer.process(PulseBlock(samples=pair(20), first_pulse=at))[0] for at in (0, 20))
-    sent, heard, classes = {Response: None}, {Response: None}, (BeamBlock, Dwells, Survey, Response)
+    writer = codec.Writer(b"beams", [Response])
+    reader = codec.Reader((BeamBlock, Dwells, Survey, Response), b"beams", [Response], refills=True)
     other = replace(second, response=replace(second.response, weights=2 * second.response.weights))
-    messages = [codec.encode(block, b"beams", sent) for block in (first, second, other)]
+    messages = [writer.encode(block) for block in (first, second, other, other)]
     assert len(messages[1][0]) < len(messages[0][0]) - first.response.weights.nbytes
     with pytest.raises(wire.BadMessage):
-        codec.decode(messages[1], classes, b"beams", heard)
-    responses = [codec.decode(frames, classes, b"beams", heard).response for frames in messages]
+        reader.decode(messages[1])
+    responses = [reader.decode(frames)[0].response for frames in messages]
     assert responses[0] is responses[1]
+    assert responses[2] is responses[3]
     assert np.array_equal(responses[2].weights, 2 * first.response.weights)
 
 
 def test_the_codec_builds_no_array_of_objects():
     with pytest.raises(wire.BadMessage):
-        codec.decode(codec.encode({"block": np.array([None])}), ())
+        codec.Reader(()).decode(codec.Writer().encode({"block": np.array([None])}))
 
 
-@pytest.mark.parametrize("rows", [0, 1, 47, 300])
+@pytest.mark.parametrize("rows", [0, 1, 8, 9, 300])
 @pytest.mark.parametrize("array", ["elan-21l", "elan-25"])
 def test_packed_reports_unpack_to_their_records(array, rows):
     samples = pair(600, 10)

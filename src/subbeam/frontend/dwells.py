@@ -87,6 +87,10 @@ class DwellCutter:
     def is_between_dwells(self) -> bool:
         return not (self._held or self._flags) and self._stream is not None
 
+    def is_next(self, first_pulse: int) -> bool:
+        """Whether the next dwell starts at this pulse, with nothing held or to be flagged."""
+        return first_pulse == self._next_pulse and self.is_between_dwells
+
     def _slot(self, pulse: int) -> int:
         return (pulse - self._origin_pulse) // self._dwell
 

@@ -23,12 +23,10 @@ _NULL_REPORT: dict[str, Any] = dict.fromkeys(REPORT_KEYS) | {"version": REPORT_V
 # Few enough for their objects to stay in the cache, and to die before the garbage collector walks them twice.
 _ROWS_AT_ONCE = 256
 # Up to this length plain Python beats numpy's fixed costs, which a live feed would pay for every dwell.
-_FEW = 48
+FEW_ROWS = 8
 
 
 def _plain(column: np.ndarray) -> list[Any]:
-    if len(column) <= _FEW:
-        return [None if value != value or value == NULL_INTEGER else value for value in column.tolist()]
     null = np.isnan(column) if column.dtype.kind == "f" else column == NULL_INTEGER
     return (np.where(null, None, column) if null.any() else column).tolist()  # type: ignore[call-overload]
 
@@ -44,6 +42,15 @@ def _filled(template: dict[str, Any], columns: dict[str, list[Any]]) -> list[dic
     for key, values in columns.items():
         deque(map(setitem, rows, repeat(key), values), 0)
     return rows
+
+
+def _row_by_row(template: dict[str, Any], columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    """As `_filled`, for a few rows. A value that is a list is left as it is."""
+    keys = [key for key in columns if key in template]
+    return [
+        template | {key: value for key, value in zip(keys, row, strict=True) if NULL_INTEGER != value == value}
+        for row in zip(*[columns[key].tolist() for key in keys], strict=True)
+    ]
 
 
 def _instances(cls: type[Made], attributes: list[dict[str, Any]]) -> list[Made]:
@@ -145,10 +152,25 @@ class ReportTable(Sequence[Report]):
         return self._dicts(self._target_dicts())
 
     def _target_dicts(self) -> list[dict[str, Any]]:
+        if len(self) <= FEW_ROWS:
+            return _row_by_row(_NULL_TARGET, self.target_columns)
         present = {key: _plain(column) for key, column in self.target_columns.items() if key in _NULL_TARGET}
         return _filled(_NULL_TARGET, present)
 
+    def _few_dicts(self, targets: list[Any]) -> list[dict[str, Any]]:
+        records, first = _row_by_row(_NULL_REPORT, self.columns), 0
+        for record in records:
+            record["stream"], record["flags"] = self.stream, [*flag_words(record["flags"] or 0)]
+            record["targets"], first = targets[first : first + record["count"]], first + record["count"]
+            for key in ("statistics", "thresholds"):
+                record[key] = record[key] and [value for value in record[key] if value == value]
+            for key in ("dead_channels", "clipping_channels"):
+                record[key] = [channel for channel, named in enumerate(record[key] or ()) if named]
+        return records
+
     def _dicts(self, targets: list[Any]) -> list[dict[str, Any]]:
+        if len(self) <= FEW_ROWS:
+            return self._few_dicts(targets)
         present = {key: self._values(key) for key in _NULL_REPORT if key in self.columns or key.endswith("_channels")}
         present["targets"] = _split(targets, self.columns["count"])
         return _filled(_NULL_REPORT | {"stream": self.stream}, present)
@@ -161,8 +183,6 @@ class ReportTable(Sequence[Report]):
             return [[*flag_words(bits)] if bits else [] for bits in column.tolist()]
         if column.dtype == bool:
             return _split(np.nonzero(column)[1].tolist(), column.sum(axis=1))
-        if column.ndim == 2 and len(column) <= _FEW:
-            return [[value for value in row if value == value] for row in column.tolist()]
         if column.ndim == 2:
             present = ~np.isnan(column)
             return _split(column[present].tolist(), present.sum(axis=1))

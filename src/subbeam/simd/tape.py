@@ -20,8 +20,11 @@ class Call(NamedTuple):
         return partial(self.kernel.compile(tuple(map(self.kernel.typeof_pyval, self.arguments))), *self.arguments)
 
 
+Calls = dict[Any, list[Call]]
+
+
 class _Tape(threading.local):
-    calls: dict[Any, list[Call]] | None = None
+    calls: Calls | None = None
 
 
 _TAPE = _Tape()
@@ -35,7 +38,7 @@ def call(kernel: Any, *arguments: Any) -> Any:
 
 
 @contextmanager
-def recording() -> Iterator[dict[Any, list[Call]]]:
+def recording() -> Iterator[Calls]:
     """Gives each kernel's calls, with the kernels in the order of their first."""
     _TAPE.calls = {}
     try:

@@ -6,12 +6,11 @@ from threading import get_ident
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import FitBlock, PulseBlock, with_fields
+from subbeam.core.blocks import FitBlock, PulseBlock
 from subbeam.core.settings import Settings
 from subbeam.reports.table import ReportTable
-from subbeam.simd.tape import recording
 from subbeam.stages.beamformer.beamformer import Beamformer
-from subbeam.stages.dwell_plan import DwellPlan, can_be_planned
+from subbeam.stages.dwell_plan import BeamPlan, FitPlan, ReportPlan, can_be_planned
 from subbeam.stages.tester.tester import Tester
 from subbeam.stages.tracker.tracker import Tracker
 
@@ -24,12 +23,12 @@ class Chain:
         self.findings = self.beamformer.front_end.findings
         self.tracker = Tracker(array, settings)
         self.tester = Tester(array, settings)
-        self._plan: DwellPlan | None = None
-        self._next_pulse, self._planned_until = 0, 0.0
+        self._plans: tuple[BeamPlan, FitPlan, ReportPlan] | None = None
+        self._thread = 0  # whose buffers the plans use
 
     def fit(self, block: PulseBlock) -> list[FitBlock]:
         """The half that pieces of a long recording can share out."""
-        self._plan = None
+        self._plans = None
         return [fits for beams in self.beamformer.process(block) for fits in self.tracker.process(beams)]
 
     def report(self, fits: Iterable[FitBlock]) -> list[ReportTable]:
@@ -40,43 +39,37 @@ class Chain:
         return self.report(self.fit(block))
 
     def planned(self, samples: np.ndarray, first_pulse: int) -> ReportTable | None:
-        """The report on one cell's next whole dwell, (pulses, channels), if a plan can give it. Else `plan` must."""
-        plan = self._plan
-        if (
-            plan is None
-            or first_pulse != self._next_pulse
-            or first_pulse >= self._planned_until
-            or plan.thread != get_ident()
-        ):
+        """The report on one cell's next whole dwell, (pulses, channels), if the plans can give it. Else `plan` must."""
+        if self._plans is None or self._thread != get_ident():
             return None
-        plan.samples[:, 0] = samples
-        if (table := plan.run(first_pulse)) is not None:
-            self._next_pulse += len(samples)
-            self.beamformer.front_end.cutter.pass_over(len(samples))
+        beam_plan, fit_plan, report_plan = self._plans
+        if not beam_plan.is_due(first_pulse):
+            return None
+        beam_plan.samples[:, 0] = samples
+        if (beams := beam_plan.run(first_pulse)) is beam_plan.empty:
+            table: ReportTable | None = self.tester.empty_report(report_plan.input)
+        elif beams is None or fit_plan.run() is None or (table := report_plan.run()) is None:
+            return None
+        beam_plan.accept(beams)
         return table
 
     def plan(self, block: PulseBlock) -> list[ReportTable]:
         """As `process`, for one cell's next whole dwell. If that is ordinary, `planned` can take those that follow."""
-        if self._plan is not None and block.first_pulse == self._next_pulse < self._planned_until:
-            plan, tables = self._plan, self.process(block)
-            self._plan, self._next_pulse = plan, self._next_pulse + len(block.samples)
+        if (plans := self._plans) is not None and plans[0].is_due(block.first_pulse):
+            tables, self._plans = self.process(block), plans
             return tables
-        block = with_fields(block, samples=block.samples.copy())
-        was_between = self.beamformer.front_end.cutter.is_between_dwells
-        with recording() as calls:
-            tables = self.report(fits := self.fit(block))
-        self._planned_until, self._next_pulse = (
-            self.beamformer.front_end.idle_until(),
-            block.first_pulse + len(block.samples),
-        )
-        if (
-            was_between
-            and self._next_pulse < self._planned_until
-            and can_be_planned(self.tester.settings)
-            and DwellPlan.suits(calls, fits)
-        ):
-            tables = [table.take(np.arange(1)) for table in tables]  # the plan goes on to use its buffers
-            self._plan = DwellPlan(block.samples, calls, fits[0], self.tester)
+        if not can_be_planned(self.tester.settings):
+            return self.process(block)
+        self._plans = None
+        beams, beam_plan = BeamPlan.recorded(self.beamformer, block)
+        if beam_plan is None:
+            return self.report(fits for each in beams for fits in self.tracker.process(each))
+        fits, fit_plan = FitPlan.recorded(self.tracker, beam_plan.output)
+        if fit_plan is None:
+            return self.report(fits)
+        tables, report_plan = ReportPlan.recorded(self.tester, fit_plan.output)
+        if report_plan is not None:
+            self._plans, self._thread = (beam_plan, fit_plan, report_plan), get_ident()
         return tables
 
     def run(self, blocks: Iterable[PulseBlock]) -> Iterator[ReportTable]:

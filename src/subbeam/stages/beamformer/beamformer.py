@@ -120,7 +120,7 @@ class Beamformer:
     def __init__(self, array: Array, settings: Settings, own: OwnCells | None = None) -> None:
         self.front_end = FrontEnd(array, settings, own)
         self.counters = self.front_end.findings.counters
-        self._array, self._settings = array, settings
+        self._array, self.settings = array, settings
         self._depth = depth_for(array, settings)
         self._narrow = not settings.needs_every_channel
         self._nulls: Nulls | None = None
@@ -131,7 +131,7 @@ class Beamformer:
 
     def warm_up(self) -> None:
         """Compiles or loads the kernel, and prepares the bank."""
-        plain = replace(self._settings, interference_cells=None, replica=None, band_hz=None, dwell_s=None)
+        plain = replace(self.settings, interference_cells=None, replica=None, band_hz=None, dwell_s=None)
         Beamformer(self._array, plain).process(
             PulseBlock(samples=np.zeros((1, 1, self._array.channels), np.complex64), end=True)
         )
@@ -140,11 +140,11 @@ class Beamformer:
         if len(block.samples):
             check_channels(block.samples.shape[2], self._array, "The pulses")
             self._whitening.places(np.arange(block.samples.shape[1]) if block.cells is None else block.cells)
-        sector_for(self._array, self._settings, block.look)
+        sector_for(self._array, self.settings, block.look)
         return [beams for batch in self.front_end.push(block) for beams in self._beams(batch)]
 
     def _beams(self, batch: DwellBatch) -> list[BeamBlock]:
-        sector = sector_for(self._array.tuned(batch.dwells.tuned_hz), self._settings, batch.dwells.look)
+        sector = sector_for(self._array.tuned(batch.dwells.tuned_hz), self.settings, batch.dwells.look)
         array = _as_learned(sector.array, batch.receiver)
         return [
             self._form(run, sector, self._setup(sector, array, nulls)) for run, nulls in self._whitening.runs(batch)
@@ -164,11 +164,11 @@ class Beamformer:
 
     def _gates(self, sector: Sector, snapshots: int, pulses: float) -> np.ndarray:
         """What the strongest grid beam must pass for a fit to have a chance: a share of the energy, or an energy."""
-        if self._settings.fits_every_row:
+        if self.settings.fits_every_row:
             return np.zeros(2)
-        threshold = empty_threshold(sector, self._settings, pulses)
+        threshold = empty_threshold(sector, self.settings, pulses)
         channels, kept = live_channels(self._array), 1 - 1.2 * sector.grid_loss
-        if (noise_power := self._settings.noise_power) is not None:
+        if (noise_power := self.settings.noise_power) is not None:
             return np.array([1.0, (1 + (threshold - 1) * kept) * snapshots * noise_power])
         alarm_share = 1 / (1 + (channels - 1) / threshold)
         return np.array([min(1 / channels + (alarm_share - 1 / channels) * kept, MASKED_SHARE / self._depth), np.inf])
@@ -205,7 +205,7 @@ class Beamformer:
             )
             return rows.start, *call(search, samples, rows.start, weights, gates, buffers, own, plane)
 
-        starts, occupied, suspects = zip(*share_rows(self._settings.threads, count, work), strict=True)
+        starts, occupied, suspects = zip(*share_rows(self.settings.threads, count, work), strict=True)
         whole = found._asdict()
         for keys, lengths in (
             (("occupied", "beams", "outside"), occupied),
@@ -219,7 +219,7 @@ class Beamformer:
         own = None if batch.own_snapshots is None else batch.own_snapshots.ravel()
         self._count(pulses * count if own is None else int(own.sum()), whole["good_pulses"], len(beams))
         colouring = None
-        if self._settings.test == "coloured" and setup.whitener is not None:
+        if self.settings.test == "coloured" and setup.whitener is not None:
             colouring = np.linalg.inv(np.delete(setup.whitener, self._array.dead_channels, axis=1))
         return BeamBlock(
             dwells=batch.dwells,

@@ -47,7 +47,7 @@ def _estimator(sector: Sector, key: _ByContent) -> Estimator:
 class Tracker:
     def __init__(self, array: Array, settings: Settings) -> None:
         self.counters: Counter[str] = Counter()
-        self._array, self._settings = array, settings
+        self._array, self.settings = array, settings
         self._depth = depth_for(array, settings)
         self._memory = Memory(settings.memory) if settings.memory else None
         if settings.method == "grid":  # refuses a grid that is too large, before any data
@@ -55,20 +55,20 @@ class Tracker:
 
     def warm_up(self) -> None:
         """Compiles or loads the kernels."""
-        sector = sector_for(self._array, self._settings)
-        Tracker(self._array, self._settings).process(sample_beams(sector, self._settings))
+        sector = sector_for(self._array, self.settings)
+        Tracker(self._array, self.settings).process(sample_beams(sector, self.settings))
 
     def process(self, block: BeamBlock) -> list[FitBlock]:
-        sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self._settings, block.dwells.look)
+        sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self.settings, block.dwells.look)
         estimator = _estimator(sector, _ByContent(block.response))
         self._check(block, estimator.model)
-        evidence, fits = self._fit(estimator, block, one_dwell(block, self._settings.noise_power))
+        evidence, fits = self._fit(estimator, block, one_dwell(block, self.settings.noise_power))
         self.counters["rows_fitted"] += len(evidence.pulses)
         about = {key: getattr(evidence, key) for key in ROW_COLUMNS}
         return [FitBlock(dwells=block.dwells, survey=block.survey, fits=fits, **about)]
 
     def _fit(self, estimator: Estimator, block: BeamBlock, evidence: Evidence) -> tuple[Evidence, Fits]:
-        settings, sector, model, rows = self._settings, estimator.sector, estimator.model, len(evidence.pulses)
+        settings, sector, model, rows = self.settings, estimator.sector, estimator.model, len(evidence.pulses)
         correlation = None if block.survey.receiver is None else block.survey.receiver.correlation
         if settings.coherent and rows:
             evidence = in_phase(evidence, live_channels(self._array), correlation)

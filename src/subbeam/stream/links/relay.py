@@ -55,7 +55,8 @@ class Upstream:
         self._job, self._sender, self._endpoint, self._faults = job, sender, endpoint, faults
         self.fingerprint = job.setup.fingerprint(sender)
         self.status: dict[str, Any] = {}
-        self.kept: codec.Kept = dict.fromkeys(_SENT_ONCE)
+        # The collector may hold a block back, and every other stage is done with one before it takes the next.
+        self.reader = codec.Reader(_CLASSES, _TOPICS[sender], _SENT_ONCE, refills=job.stage != "collector")
         self._heard_s = time.monotonic()
         self._differences = ""
 
@@ -158,16 +159,16 @@ class LinkInlet(Inlet):
             sender = upstream.status["stages"][-1]
             shard = self._job.shard if sender["stage"] == "source" else self._checked_shard(sender["shard"])
             return Item(None, progress, shard)
-        message = self._decode(frames, upstream)
-        block = message["block"] if upstream.agrees(message.get("setup")) else None
-        progress, shard = wire.checked_progress(message.get("progress")), self._checked_shard(message.get("shard"))
-        return Item(block, progress, shard, message.get("frequency_hz"))
+        block, (progress, shard, fingerprint, frequency_hz) = self._decode(frames, upstream)
+        block = block if upstream.agrees(fingerprint) else None
+        return Item(block, wire.checked_progress(progress), self._checked_shard(shard), frequency_hz)
 
-    def _decode(self, frames: wire.Frames, upstream: Upstream) -> dict[str, Any]:
-        message = codec.decode(frames, _CLASSES, self._topics[0], upstream.kept)
-        if type(message) is not dict or type(message.get("block")) is not self._carries:
+    def _decode(self, frames: wire.Frames, upstream: Upstream) -> tuple[Any, tuple[Any, ...]]:
+        """The block; and its progress, shard, fingerprint and frequency."""
+        block, envelope = upstream.reader.decode(frames)
+        if type(block) is not self._carries or type(envelope) is not tuple or len(envelope) != 4:
             raise BadMessage("it does not hold the block that this stage takes")
-        return message
+        return block, envelope
 
     def _checked_shard(self, shard: Any) -> int:
         job = self._job
@@ -216,9 +217,9 @@ class PulseInlet(LinkInlet):
         self._open: Numbered | None = None  # the latest block, unless it ended its stream
         self._reached: Item | None = None  # what to say once the backlog is empty
 
-    def _decode(self, frames: wire.Frames, upstream: Upstream) -> dict[str, Any]:
+    def _decode(self, frames: wire.Frames, upstream: Upstream) -> tuple[Any, tuple[Any, ...]]:
         block, header = wire.decode_pulse(frames)
-        return {**header, "block": block, "shard": self._job.shard}
+        return block, (header.get("progress"), self._job.shard, header.get("setup"), block.frequency_hz)
 
     def pump(self) -> None:
         while self._backlog.bytes < BLOCK_BYTES and (item := super().take(0)) is not None:
@@ -270,7 +271,7 @@ class LinkOutlet(Outlet):
         self._encode: Callable[[bytes, Item], wire.Frames] = self._pulses if job.stage == "source" else self._block
         self._waiting: list[deque[Item]] = [deque() for _ in self._topics]
         self._encoded: list[wire.Frames | None] = [None] * self.lanes  # the first that waits, once it has been refused
-        self._kept: codec.Kept = dict.fromkeys(_SENT_ONCE)
+        self._writer = codec.Writer(self._topics[0][0], _SENT_ONCE)
         self._looked_s = 0.0
         self._beats: list[dict[str, Any] | None] = [None] * self.lanes
         self._sent = [Progress()] * self.lanes
@@ -280,13 +281,13 @@ class LinkOutlet(Outlet):
         return wire.encode_pulse(item.block, topic, progress=item.progress, setup=self._fingerprint)
 
     def _block(self, topic: bytes, item: Item) -> wire.Frames:
-        message = {"block": item.block, "progress": (*item.progress,), "shard": item.shard, "setup": self._fingerprint}
-        return codec.encode(message | {"frequency_hz": item.frequency_hz}, topic, self._kept)
+        return self._writer.encode(item.block, (item.progress, item.shard, self._fingerprint, item.frequency_hz))
 
     def _look_for_subscribers(self) -> None:
         self._looked_s = time.monotonic()
         if self._publisher.read_subscriptions():
-            self.beat_now, self._kept, self._encoded = True, dict.fromkeys(_SENT_ONCE), [None] * self.lanes
+            self.beat_now, self._encoded = True, [None] * self.lanes
+            self._writer = codec.Writer(self._topics[0][0], _SENT_ONCE)
         self._absent = [lane for lane, pair in enumerate(self._topics) if not self._publisher.has_subscriber(pair[0])]
 
     def tick(self) -> None:

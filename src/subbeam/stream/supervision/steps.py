@@ -15,18 +15,19 @@ from subbeam.stream.checkpoint import LARGE_SLOT_BYTES, Checkpoint
 from subbeam.stream.job import Job
 from subbeam.stream.links.ledger import TestedDwells
 from subbeam.stream.links.runner import Item, Step
-from subbeam.stream.wire.messages import Progress
+from subbeam.stream.wire.messages import COPIED_BYTES, Progress
 
 _HOMES = {
     "beamformer": "subbeam.stages.beamformer.beamformer",
     "tracker": "subbeam.stages.tracker.tracker",
     "tester": "subbeam.stages.tester.tester",
 }
+_PLANS = "subbeam.stages.dwell_plan"
 
 
 def import_stages() -> None:
     """Does now what every stage would do first."""
-    for home in _HOMES.values():
+    for home in (*_HOMES.values(), _PLANS):
         import_module(home)
     import_module("subbeam.simd.cache").prepare_loading()
 
@@ -35,6 +36,15 @@ def make_stage(job: Job, frequency_hz: float | None = None) -> Any:
     stage, setup = getattr(import_module(_HOMES[job.stage]), job.stage.capitalize()), job.setup
     own: Any = {"beamformer": [partial(setup.own_cells, shard=job.shard)], "tester": [True]}.get(job.stage, [])
     return stage(setup.array_at(frequency_hz), setup.settings, *(own if setup.shards > 1 else []))
+
+
+def _planned(job: Job, stage: Any) -> Any:
+    plans = import_module(_PLANS)
+    if not plans.can_be_planned(job.setup.settings):
+        return stage
+    if job.stage == "beamformer":
+        return plans.PlannedBeamformer(stage, COPIED_BYTES // 2)  # larger beams would leave without being copied
+    return plans.Planned(stage, plans.FitPlan if job.stage == "tracker" else plans.ReportPlan)
 
 
 class ShardStep(Step):
@@ -67,7 +77,7 @@ class StageStep(Step):
     """The tracker's step, and the base of the others."""
 
     def __init__(self, job: Job, stage: Any) -> None:
-        self._job, self._stage, self.counters = job, stage, stage.counters
+        self._job, self._stage, self.counters = job, _planned(job, stage), stage.counters
         self._frequency_hz = job.setup.array.frequency_hz
 
     def _tuned(self, item: Item) -> Any:
@@ -77,7 +87,7 @@ class StageStep(Step):
         return self._stage
 
     def _retune(self, frequency_hz: float) -> None:
-        self._stage, self._frequency_hz = make_stage(self._job, frequency_hz), frequency_hz
+        self._stage, self._frequency_hz = _planned(self._job, make_stage(self._job, frequency_hz)), frequency_hz
         self._stage.counters.update(self.counters)
         self.counters = self._stage.counters
 
@@ -148,7 +158,7 @@ class BeamformerStep(StageStep):
         for beams in self._tuned(item).process(block):
             dwells, reached = beams.dwells, progress
             if not dwells.end:
-                position = progress.offset + int(dwells.first_pulse[-1] + dwells.pulses[-1])
+                position = progress.offset + dwells.first_pulse.item(-1) + dwells.pulses.item(-1)
                 reached = progress._replace(position=position, ended=False)
             results.append(item._replace(block=beams, progress=reached))
         return results
@@ -163,7 +173,7 @@ class TesterStep(StageStep):
     def _with_unused_tracks(self, table: ReportTable) -> ReportTable:
         """A tester that takes a stream over numbers its tracks above those of the one that died."""
         tracks = table.target_columns.get("track")
-        if self._job.state is None or tracks is None or (highest := int(tracks.max(initial=-1))) < 0:
+        if self._job.state is None or tracks is None or (highest := max(tracks.tolist(), default=-1)) < 0:
             return table
         if self._inherited.get("stream") == table.stream:
             step = 1000 * 10 ** len(str(table.total_cells))  # leaves the digits that name the cell as they are
@@ -190,7 +200,7 @@ class TesterStep(StageStep):
         tested = TestedDwells(
             table=self._with_unused_tracks(table),
             first_pulse=int(dwells.first_pulse[0]) if len(dwells.first_pulse) else 0,
-            pulses=int(dwells.pulses.sum()),
+            pulses=sum(dwells.pulses.tolist()),
             dwells=len(dwells.pulses),
             empty_cells=decisions - len(table),
         )

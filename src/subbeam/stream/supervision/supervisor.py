@@ -58,7 +58,7 @@ def wire_up(whole: Job, folder: Path) -> tuple[list[Job], Job]:
 def start_stage(job: Job, standby: Standby, folder: Folder) -> Any:
     """The job goes through a pipe. The stage reads no settings or array file again, so a restart changes nothing."""
     folder.prepare(job.own_state)
-    process, packed = standby.start(job.stage), msgpack.packb(codec.encode({"job": job, "folder": str(folder.path)}))
+    process, packed = standby.start(job.stage), msgpack.packb(codec.Writer().encode(job, str(folder.path)))
     with suppress(OSError):
         process.stdin.write(len(packed).to_bytes(8) + packed)
         process.stdin.flush()
@@ -75,8 +75,7 @@ def read_job() -> tuple[Job, str]:
         return content
 
     frames = msgpack.unpackb(read(int.from_bytes(read(8))))
-    message = codec.decode(frames, (Job, Setup, Array, Settings, Access, Limits))
-    return message["job"], message["folder"]
+    return codec.Reader((Job, Setup, Array, Settings, Access, Limits)).decode(frames)
 
 
 def _cause(status: int) -> str:

@@ -6,9 +6,9 @@ offsets. Successive blocks mostly share a form, so each end plans it once, and t
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, is_dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from operator import attrgetter, itemgetter
 from typing import Any
 
@@ -19,15 +19,15 @@ from subbeam.stream.wire.messages import COPIED_BYTES, PACKERS, BadMessage, Fram
 
 _MOST_FORM_BYTES = 16 << 10
 _CACHED_FORMS = 512
-_VERSION = 2
-_HEADER = struct.Struct("<BII")  # the version, and the lengths of the form and of the plain values
+_REFILLED_BLOCKS = 8
+_VERSION = 3
+_HEADER = struct.Struct("<BIII")  # the version, and the lengths of the form, the plain values and the envelope
 # What a member is. A container's own members follow, depth first.
 _PLAIN, _ARRAY, _CONTAINER = range(3)
-_layout_of = attrgetter("dtype", "shape")
+_layout_of, _is_in_order = attrgetter("dtype", "shape"), attrgetter("flags.c_contiguous")
+_unpacked = partial(msgpack.unpackb, use_list=False, unicode_errors="surrogatepass")
 
 Getter = Callable[[Any], Sequence[Any]]
-# Some classes, each with the last of its objects on a link, or None. While that stays the same, it is not sent again.
-Kept = dict[type, Any]
 
 
 def _getter(make: Callable[..., Any], keys: Sequence[Any]) -> Getter:
@@ -68,34 +68,52 @@ def _sending_plan(outline: tuple[bytes, ...], layouts: tuple[Any, ...]) -> tuple
     return form, _getter(itemgetter, small), [at for at in range(len(layouts)) if at not in small]
 
 
-def encode(message: Any, topic: bytes = b"", kept: Kept | None = None) -> list[Any]:
-    """A frame that starts with the topic, and one for each large array. Those arrays must not change afterwards."""
-    outline: list[bytes] = []
-    values: list[Any] = []
-    arrays: list[np.ndarray] = []
-    waiting = [message]
-    while waiting:
-        cls: Any = type(container := waiting.pop())
-        if kept and cls in kept:
-            if kept[cls] is container:
-                outline.append(PACKERS.for_us.pack([cls.__name__, None, None]))
-                continue
-            kept[cls] = container
-        if cls is dict:
-            names, members = tuple(container), tuple(container.values())
-        else:
-            names, members_of = _members(cls)
-            members = members_of(container)  # type: ignore[assignment]
-        part, plain_ones, array_ones, containers = _sorter(cls, names, tuple(map(type, members)))
-        outline.append(part)
-        values += plain_ones(members)
-        arrays += array_ones(members)
-        waiting += containers(members)
-    form, small_ones, large = _sending_plan(tuple(outline), tuple(map(_layout_of, arrays)))
-    packed = PACKERS.for_us.pack(values)
-    header = _HEADER.pack(_VERSION, len(form), len(packed))
-    first = b"".join([topic, header, form, packed, *map(np.ndarray.tobytes, small_ones(arrays))])
-    return [first, *(np.ascontiguousarray(arrays[at]).reshape(-1).view(np.uint8).data for at in large)]
+def _record(topic: bytes, start: tuple[bytes, bytes], envelope: Any, small: Iterable[Any]) -> bytes:
+    packed = PACKERS.for_us.pack(envelope)
+    return b"".join([topic, _HEADER.pack(_VERSION, *map(len, start), len(packed)), *start, packed, *small])
+
+
+class Writer:
+    """The sending end of a link. An object of a class in `sent_once` is left out while it stays the same."""
+
+    def __init__(self, topic: bytes = b"", sent_once: Iterable[type] = ()) -> None:
+        self._topic, self._kept = topic, dict[type, Any].fromkeys(sent_once)
+        self._latest: tuple[Any, tuple[bytes, bytes], Sequence[np.ndarray]] | None = None
+
+    def encode(self, block: Any, envelope: Any = None) -> list[Any]:
+        """A frame that starts with the topic, and one for each large array. Those arrays must not change afterwards.
+
+        `envelope` holds plain values. The same `block` may come again, with other numbers in its arrays.
+        """
+        if self._latest is not None and self._latest[0] is block:
+            return [_record(self._topic, self._latest[1], envelope, self._latest[2])]
+        outline: list[bytes] = []
+        values: list[Any] = []
+        arrays: list[np.ndarray] = []
+        waiting, kept, can_repeat = [block], self._kept, True
+        while waiting:
+            cls: Any = type(container := waiting.pop())
+            if cls in kept:
+                if kept[cls] is container:
+                    outline.append(PACKERS.for_us.pack([cls.__name__, None, None]))
+                    continue
+                kept[cls], can_repeat = container, False
+            if cls is dict:
+                names, members = tuple(container), tuple(container.values())
+            else:
+                names, members_of = _members(cls)
+                members = members_of(container)  # type: ignore[assignment]
+            part, plain_ones, array_ones, containers = _sorter(cls, names, tuple(map(type, members)))
+            outline.append(part)
+            values += plain_ones(members)
+            arrays += array_ones(members)
+            waiting += containers(members)
+        form, small_ones, large = _sending_plan(tuple(outline), tuple(map(_layout_of, arrays)))
+        start, small = (form, PACKERS.for_us.pack(values)), small_ones(arrays)
+        is_packed = all(map(_is_in_order, small))
+        self._latest = (block, start, small) if can_repeat and is_packed and not large else None
+        first = _record(self._topic, start, envelope, small if is_packed else map(np.ndarray.tobytes, small))
+        return [first, *(np.ascontiguousarray(arrays[at]).reshape(-1).view(np.uint8).data for at in large)]
 
 
 def _layout(name: str, shape: tuple[int, ...]) -> tuple[np.dtype, tuple[int, ...]]:
@@ -157,27 +175,51 @@ def _receiving_plan(form: bytes, classes: tuple[type, ...]) -> tuple[int, list[A
     return plains, small, [layouts[at] for at in order[len(small) :]], steps
 
 
-def decode(frames: Frames, classes: tuple[type, ...], topic: bytes = b"", kept: Kept | None = None) -> Any:
-    """The inverse of `encode`. Arrays come back aligned and writable, and lists as tuples."""
-    try:
-        record, form_at = frames[0], len(topic) + _HEADER.size
-        version, form_bytes, plain_bytes = _HEADER.unpack_from(record, len(topic))
-        plain_at, arrays_at = form_at + form_bytes, form_at + form_bytes + plain_bytes
-        plains, small, large, steps = _receiving_plan(bytes(record[form_at:plain_at]), classes)
-        values = [*msgpack.unpackb(record[plain_at:arrays_at], use_list=False, unicode_errors="surrogatepass")]
-        if version != _VERSION or len(values) != plains:
+class Reader:
+    """The receiving end. With `refills`, a small block may be an earlier one again, whose numbers are overwritten."""
+
+    def __init__(
+        self, classes: tuple[type, ...], topic: bytes = b"", sent_once: Iterable[type] = (), refills: bool = False
+    ) -> None:
+        self._classes, self._topic, self._refills = classes, topic, refills
+        self._kept = dict[type, Any].fromkeys(sent_once)
+        self._blocks: dict[bytes, tuple[Any, bytearray]] = {}  # by form and plain values, with their arrays' memory
+
+    def decode(self, frames: Frames) -> tuple[Any, Any]:
+        """The block and its envelope. Arrays come back aligned and writable, and lists as tuples."""
+        try:
+            record, form_at = frames[0], len(self._topic) + _HEADER.size
+            version, form_bytes, plain_bytes, envelope_bytes = _HEADER.unpack_from(record, len(self._topic))
+            if version != _VERSION:
+                raise ValueError
+            arrays_at = (envelope_at := form_at + form_bytes + plain_bytes) + envelope_bytes
+            start, content = bytes(record[form_at:envelope_at]), record[arrays_at:]
+            block, memory = self._blocks.get(start, (None, None))
+            if memory is not None and len(memory) == len(content) and len(frames) == 1:
+                memory[:] = content
+            else:
+                block = self._built(start, form_bytes, bytearray(content), frames[1:])
+            return block, _unpacked(record[envelope_at:arrays_at])
+        except (ValueError, TypeError, LookupError, StopIteration, RuntimeError, OverflowError, struct.error):
+            raise BadMessage("it does not hold the block that this stage takes; run one version of subbeam") from None
+
+    def _built(self, start: bytes, form_bytes: int, memory: bytearray, frames: Frames) -> Any:
+        plains, small, large, steps = _receiving_plan(start[:form_bytes], self._classes)
+        values, kept, can_refill = [*_unpacked(start[form_bytes:])], self._kept, self._refills and not large
+        if len(values) != plains:
             raise ValueError
-        content = bytearray(record[arrays_at:])
-        values += [np.ndarray(shape, dtype, content, offset) for shape, dtype, offset in small]
-        for frame, (dtype, shape) in zip(frames[1:], large, strict=True):
+        values += [np.ndarray(shape, dtype, memory, offset) for shape, dtype, offset in small]
+        for frame, (dtype, shape) in zip(frames, large, strict=True):
             array = np.frombuffer(frame, dtype).reshape(shape)
             values.append(array if array.flags.aligned and array.flags.writeable else array.copy())
         for cls, make, members in steps:
-            if (container := make(members(values)) if make else (kept or {})[cls]) is None:
+            if (container := make(members(values)) if make else kept[cls]) is None:
                 raise LookupError
             values.append(container)
-            if kept and cls in kept:
-                kept[cls] = container
+            if make and cls in kept:
+                kept[cls], can_refill, self._blocks = container, False, {}
+        if can_refill:
+            if len(self._blocks) >= _REFILLED_BLOCKS:
+                self._blocks = {}
+            self._blocks[start] = values[-1], memory
         return values[-1]
-    except (ValueError, TypeError, LookupError, StopIteration, RuntimeError, OverflowError, struct.error):
-        raise BadMessage("it does not hold the block that this stage takes; run one version of subbeam") from None

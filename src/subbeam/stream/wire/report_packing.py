@@ -11,7 +11,7 @@ import numpy as np
 
 from subbeam.core.flags import flag_words
 from subbeam.reports.report import REPORT_VERSION
-from subbeam.reports.table import NULL_INTEGER, REPORT_KEYS, TARGET_KEYS, ReportTable
+from subbeam.reports.table import FEW_ROWS, NULL_INTEGER, REPORT_KEYS, TARGET_KEYS, ReportTable
 from subbeam.stream.wire.messages import PACKERS
 
 _FLOAT64, _INT64, _NIL = b"\xcb", b"\xd3", b"\xc0"
@@ -136,6 +136,6 @@ def _packed_rows(table: ReportTable) -> list[bytes]:
 
 def pack_reports(table: ReportTable, reports_per_message: int) -> list[bytes]:
     """msgpack lists that together unpack to `table.records()`."""
-    rows = _packed_rows(table) if len(table) else []
+    rows = _packed_rows(table) if len(table) > FEW_ROWS else list(map(PACKERS.for_others.pack, table.records()))
     messages = [rows[at : at + reports_per_message] for at in range(0, len(rows), reports_per_message)]
     return [b"".join([PACKERS.for_others.pack_array_header(len(message)), *message]) for message in messages]
