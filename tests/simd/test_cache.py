@@ -48,3 +48,28 @@ def test_a_full_disk_costs_a_warning_and_leaves_no_part_of_a_file(tmp_path):
     assert "cannot be written" in output
     assert output.endswith("7 compiled\n")
     assert not list((tmp_path / "subbeam").iterdir())
+
+
+AHEAD = """
+import sys
+from subbeam.simd import ahead
+import some_kernels
+ahead._has_spare_core = lambda: True
+{first}
+with ahead.compiled_meanwhile(some_kernels.work, 2):
+    pass
+print(some_kernels.work(2), "loaded" if some_kernels.work.stats.cache_hits else "compiled")
+"""
+
+
+@pytest.mark.parametrize(
+    ("first", "expected"),
+    [("", "7 loaded\n"), ("sys.executable = '/nowhere/python'", "7 compiled\n"), ("sys.path.pop(0)", "7 compiled\n")],
+    ids=["works", "cannot start", "fails"],
+)
+def test_a_kernel_is_compiled_by_another_process_or_failing_that_here(tmp_path, first, expected):
+    (tmp_path / "some_kernels.py").write_text(PROGRAM.format(factor=3, first="").rpartition("print")[0])
+    (tmp_path / "program.py").write_text(AHEAD.format(first=first))
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    result = subprocess.run([sys.executable, tmp_path / "program.py"], env=environment, capture_output=True, text=True)
+    assert result.stdout + result.stderr == expected

@@ -75,7 +75,7 @@ class Batch:
         self.jobs = [FileJob.of(source, self._only or source.open(), settings) for source in sources]
 
     def compile(self) -> None:
-        """Makes the first job's kernels in this process, so that no worker has to."""
+        """Makes the first job's usual kernels in this process, so that no worker has to."""
         chain = Chain(self.jobs[0].array, self.jobs[0].settings)
         for stage in (chain.beamformer, chain.tracker, chain.tester):
             stage.warm_up()

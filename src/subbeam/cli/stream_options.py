@@ -166,6 +166,7 @@ def take_job(stage: str, output: str, values: MutableMapping[str, Any]) -> tuple
         access=take_access(values),
         limits=Limits(**{name: values[name] for name in _LIMITS if values.get(name) is not None}),
         dwells=values.pop("dwells", None),
+        may_have_ranges=origin.may_have_ranges,
         source=asdict(request),
     )
     return job, origin

@@ -64,6 +64,7 @@ class Origin:
     pulse_rate_hz: float | None = None  # of a replay
     pulses_per_s: float | None = None  # None: not paced by us
     truth: Truth | None = None
+    may_have_ranges = True
 
     def __init__(self, request: Request) -> None:
         self.request, self.options = request, ReadOptions.from_mapping(request.reading)
@@ -158,7 +159,7 @@ class _Scene(_Replay):
             self._simulator = Simulator(scene, array)
         self.array, self.title, self.description = self._simulator.array, Path(name).stem, scene.description
         self.settings, self.cells, self.pulses = scene.settings, scene.cells, None if request.loop else scene.pulses
-        self._pass_pulses = scene.pulses
+        self._pass_pulses, self.may_have_ranges = scene.pulses, scene.cell_ranges_m is not None
         self._set_pace(scene.pulse_rate_hz, usual_speed=1.0)
         self.true_paths = true_paths(self._simulator)
         self.truth = truth_of_paths(self.true_paths)

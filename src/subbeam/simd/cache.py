@@ -4,6 +4,7 @@ Numba's own cache notices a change in a kernel's file only, not in the functions
 from other files, and one damaged file stops it. This one names no path, so that it can be built once and copied.
 """
 
+import gc
 import hashlib
 import os
 import pickle
@@ -33,6 +34,9 @@ _CHECKSUM_BYTES = 32
 # What an installation brings along, as the image does. It is only read.
 _INSTALLED = Path(sys.prefix, "cache", "subbeam")
 _PROGRESS_S = 3.0
+_MAKE_NO_CODE = ("ahead", "cache", "tape", "threads")
+# Compiling makes millions of objects, and collecting every 700 of them, as Python does, takes a tenth of its time.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 progress_log = log.getChild("compiling")
 
 
@@ -49,7 +53,7 @@ def _own_folders() -> list[Path]:
 @cache
 def _toolchain() -> bytes:
     """What turns Python into machine code: numba, and the code generators of this package."""
-    sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py")) if path.stem not in ("cache", "threads")]
+    sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py")) if path.stem not in _MAKE_NO_CODE]
     return b"".join([f"{sys.version} {numba.__version__} {llvmlite.__version__} {np.__version__}".encode(), *sources])
 
 
@@ -93,7 +97,7 @@ def _type_words(kind: Any) -> str:
 
 
 class _Progress(event.Listener):
-    """Says how many of a kernel's functions are compiled, once that has taken a while."""
+    """Says how many of a kernel's functions are compiled, once that has taken a while. It also spaces collections."""
 
     def __init__(self) -> None:
         self.depth = 0  # of functions within functions; 0 when none is being compiled
@@ -102,13 +106,17 @@ class _Progress(event.Listener):
         if not self.depth:
             kernel, self._left = started.data["dispatcher"], set[int]()
             self._name = kernel.py_func.__module__.removeprefix("subbeam.").removeprefix("stages.")
+            self._thresholds = gc.get_threshold()
             if isinstance(kernel._cache, KernelCache):  # the caller's own numba functions are not our business
+                gc.set_threshold(self._thresholds[0] and _OBJECTS_BETWEEN_COLLECTIONS, 2, 2)
                 list(_words(kernel, self._left))
             self._functions, self._due_s = len(self._left), time.monotonic() + _PROGRESS_S / 3
         self.depth += 1
 
     def on_end(self, ended: Any) -> None:
         self.depth -= 1
+        if not self.depth:
+            gc.set_threshold(*self._thresholds)
         self._left.discard(id(ended.data["dispatcher"].py_func))
         if self._left and time.monotonic() > self._due_s:
             self._due_s, done = time.monotonic() + _PROGRESS_S, self._functions - len(self._left)
@@ -139,6 +147,10 @@ class KernelCache:
         kinds = [_type_words(kind) for kind in getattr(signature, "args", signature)]
         digest = hashlib.sha256(self._digest + f"{kinds} {codegen.magic_tuple()}".encode()).hexdigest()[:24]
         return f"{self.py_func.__module__.rpartition('.')[2]}.{self.py_func.__name__}-{digest}"
+
+    def lacks(self, signature: Any, codegen: Any) -> bool:
+        name = self._file_name(signature, codegen)
+        return not any(os.path.exists(folder / name) for folder in (*_own_folders(), _INSTALLED))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         prepare_loading()

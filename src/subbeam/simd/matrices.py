@@ -128,6 +128,10 @@ class Scratch(threading.local):
     def __init__(self) -> None:
         self._memory = np.zeros(LANES, np.int64)
 
+    @property
+    def memory(self) -> np.ndarray:
+        return self._memory
+
     def run(self, kernel: Callable[..., None], *arguments: Any) -> None:
         """Calls `kernel(scratch, *arguments)`."""
         while True:

@@ -99,6 +99,7 @@ class Job:
     dwells: int | None = None  # the stream ends after this many
     supervised: bool = False  # by `run`, which is then the collector
     strict: bool = False  # whether data that does not fit stops the stage, as a file should and a feed should not
+    may_have_ranges: bool = True  # in what the source sends
     source: dict[str, Any] = field(default_factory=dict)  # the command's options that say what to read
 
     @property

@@ -88,6 +88,8 @@ class Tester:
             along_noise=ones,
         )
         Tester(self._array, self.settings).process(block)
+
+    def warm_up_for_ranges(self) -> None:
         if self._keeper is not None:
             self._keeper.warm_up()
 

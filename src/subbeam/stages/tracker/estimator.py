@@ -1,5 +1,6 @@
 """The default method: `newton`'s fits, their review, and a second fit of the rows that held impulses or blanks."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -8,9 +9,10 @@ from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.arrays.sector import Sector
 from subbeam.core.blocks import BeamBlock, Fits, Response
 from subbeam.core.settings import Settings
-from subbeam.detection.glrt import OrderTest
+from subbeam.detection.glrt import OrderTest, empty_fits
 from subbeam.detection.plan import depth_for, order_test
 from subbeam.detection.thresholds import EMPTY
+from subbeam.simd.ahead import compiled_meanwhile
 from subbeam.simd.matrices import SCRATCH
 from subbeam.simd.threads import share_rows
 from subbeam.stages.plane.plan import plane_scan
@@ -124,19 +126,25 @@ class Estimator:
         settings: Settings,
         strongest: np.ndarray | None = None,
     ) -> tuple[Fits, Review]:
-        fits = fit_newton(
-            self.model, evidence, test, depth_for(self.sector.array, settings), settings.threads, self.plane, strongest
-        )
-        rows, pulses = len(curvatures), evidence.beams.shape[1] - 1
+        rows, pulses, depth = len(curvatures), evidence.beams.shape[1] - 1, depth_for(self.sector.array, settings)
         found = np.full(rows, np.inf), np.ones(rows), np.zeros(rows, np.int64), np.zeros((rows, pulses), np.float32)
         review, floats = Review(curvatures, evidence.timed, ~evidence.timed, *found), evidence.floats
+
+        def for_review(fits: Fits, span: tuple[int, int]) -> tuple[object, ...]:
+            return self._scene, floats, evidence.outside, test, fits, review, np.empty((3, pulses)), span
+
+        # The two kernels take about equally long to compile, and longer than all the others together.
+        meanwhile: AbstractContextManager[None] = nullcontext()
+        if rows and not review_rows.overloads:
+            blank = empty_fits(rows, depth, self.sector.axes)
+            meanwhile = compiled_meanwhile(review_rows, SCRATCH.memory, *for_review(blank, (0, rows)))
+        with meanwhile:
+            fits = fit_newton(self.model, evidence, test, depth, settings.threads, self.plane, strongest)
 
         def work(some: slice) -> None:
             span = some.start, some.stop
             SCRATCH.run(screen_rows, self.model.steering, self.model.grid, floats, test, fits, review.doubtful, span)
-            SCRATCH.run(
-                review_rows, self._scene, floats, evidence.outside, test, fits, review, np.empty((3, pulses)), span
-            )
+            SCRATCH.run(review_rows, *for_review(fits, span))
 
         if rows:
             share_rows(settings.threads, rows, work)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from subbeam.frontend.detector import EchoDetector
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
 from subbeam.stream.links.collector import Collector
@@ -20,6 +21,8 @@ def _step(job: Job) -> Step:
         return ShardStep(job) if job.stage == "source" else Step()
     stage = make_stage(job)
     stage.warm_up()
+    if job.stage == "tester" and (job.may_have_ranges or EchoDetector.is_wanted(job.setup.settings)):
+        stage.warm_up_for_ranges()
     return STEPS[job.stage](job, stage)
 
 
