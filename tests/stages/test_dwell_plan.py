@@ -115,3 +115,24 @@ def test_stages_that_plan_behind_their_links_give_the_reports_and_counters_of_pl
     for stage in ("beamformer", "tracker", "tester"):
         assert getattr(own, stage).counters == getattr(plain, stage).counters
     assert "self_calibrate" in settings or min(sum(each) for each in runs.values()) > 50
+
+
+@pytest.mark.filterwarnings("ignore:Some pulses", "ignore:The ")
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        *((name, {}) for name in ARRAYS),
+        ("elan-21l", {"noise_power": 1.0, "tracks": False}),
+        ("elan-8l", {"max_targets": 2, "look": 0.1, "search_radius": 0.6}),
+    ],
+    ids=str,
+)
+def test_calls_of_resolve_on_one_dwell_share_plans_and_nothing_else(name, settings, monkeypatch):
+    array = ARRAYS[name]
+    dwells = eventful_dwells(np.random.default_rng(5), array, 120)
+    expected = [subbeam.resolve(list(dwell), array, **settings) for dwell in dwells]  # a list takes the full path
+    runs = watched(monkeypatch)
+    found = [subbeam.resolve(dwell, array, **settings) for dwell in dwells]
+    assert [(table.end, table.records()) for table in found] == [(table.end, table.records()) for table in expected]
+    assert [set(table.target_columns) for table in found] == [set(table.target_columns) for table in expected]
+    assert sum(runs[ReportPlan]) > 10

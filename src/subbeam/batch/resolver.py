@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from subbeam.arrays.array import Array
 from subbeam.arrays.covariance import as_snapshots, shortened, snapshots_for
 from subbeam.arrays.snapshots import check_channels, checked_snapshots, refuse_covariance, refuse_real
+from subbeam.batch.lone_dwell import resolve_lone_dwell
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.checks import checked_value, whole
 from subbeam.core.errors import InputError
@@ -46,6 +47,10 @@ def _checked_settings(values: dict[str, Any]) -> Settings:
     return Settings.from_mapping(values)
 
 
+# All that is prepared for an array is kept under that very object.
+_named_array = lru_cache(maxsize=8)(Array.named)
+
+
 def _single(samples: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):  # a sample too large becomes infinite, and is then counted as bad
         return samples.astype(np.complex64)
@@ -73,7 +78,7 @@ class Resolver:
         **settings: Any,
     ) -> None:
         if isinstance(array, str):
-            array = Array.named(array)
+            array = _named_array(array)
         if not isinstance(array, Array):
             raise InputError(f"array must be an Array or a name, not {type(array).__name__}. Try Array(positions).")
         self._array, self._settings = array, _checked_settings(settings)
@@ -148,6 +153,20 @@ class Resolver:
         return tables[0] if len(tables) == 1 else ReportTable.concatenate(tables)
 
 
+def _as_lone_dwell(snapshots: ArrayLike, array: Array | str, values: dict[str, Any]) -> ReportTable | None:
+    """None for all but one plain dwell of one cell, and so for whatever may have to be refused."""
+    array = _named_array(array) if isinstance(array, str) else array
+    if type(snapshots) is not np.ndarray or not isinstance(array, Array) or {"pulse_rate_hz", "range_m"} & set(values):
+        return None
+    if snapshots.shape[1:] not in ((array.channels,), (1, array.channels)) or snapshots.dtype.kind != "c":
+        return None
+    if len(snapshots) != (settings := _checked_settings(values)).dwell or not (np.abs(snapshots.imag) > 0).any():
+        return None
+    samples = snapshots.reshape(settings.dwell, 1, -1)
+    refuse_covariance(samples)
+    return resolve_lone_dwell(np.ascontiguousarray(_single(samples)), array, settings)
+
+
 def resolve(snapshots: ArrayLike, array: Array | str, **settings: Any) -> ReportTable:
     """Counts and locates the targets in a recording. What was learned of the receiver is given as warnings.
 
@@ -164,6 +183,8 @@ def resolve(snapshots: ArrayLike, array: Array | str, **settings: Any) -> Report
     Raises:
         InputError: The snapshots, the array and the settings do not fit together.
     """
+    if (table := _as_lone_dwell(snapshots, array, settings)) is not None:
+        return table
     resolver = Resolver(array, **settings)
     return resolver._resolve(resolver._checked(snapshots, is_all=True), end=True)
 

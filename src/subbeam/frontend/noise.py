@@ -6,6 +6,7 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.sector import sector_for
+from subbeam.core.blas import one_thread
 from subbeam.core.blocks import DwellBatch, Dwells, ReceiverModel
 from subbeam.core.settings import Settings
 from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, condensed, looks_plain
@@ -92,17 +93,27 @@ class NoiseLearner(Step):
     def _labelled(self, batch: DwellBatch) -> DwellBatch:
         return batch if self._model is None else replace(batch, receiver=self._model)
 
+    def finds_nothing_in(self, samples: np.ndarray) -> bool:
+        """Whether a stream of just this dwell, (pulses, 1, channels), would surely pass unchanged and with no note."""
+        if not _FEWEST_PULSES <= len(samples) <= _MOST_PULSES or not len(rows := self._scaled(samples.swapaxes(0, 1))):
+            return False
+        with one_thread():
+            return looks_plain(rows)
+
+    def _scaled(self, rows: np.ndarray) -> np.ndarray:
+        rows = rows.take(self._live, axis=2)
+        sizes = np.abs(rows.view(np.float32)).max(axis=(1, 2))
+        kept = np.isfinite(sizes) & (sizes > 1e-30)
+        return rows[kept] / (sizes[kept, None, None] * np.sqrt(self._stated[self._live], dtype=np.float32))
+
     def _collect(self, rows: np.ndarray) -> bool:
         """Adds those of (rows, pulses, channels) that are finite and not blank. Returns whether it is time to learn."""
         if rows.shape[1] < self._snapshots:  # a gap cut it short
             return False
         if rows.shape[1] > self._snapshots:
             self._restart(rows.shape[1])
-        rows = rows.take(self._live, axis=2)
-        sizes = np.abs(rows.view(np.float32)).max(axis=(1, 2))
-        if not (kept := np.isfinite(sizes) & (sizes > 1e-30)).any():
+        if not len(rows := self._scaled(rows)):
             return False
-        rows = rows[kept] / (sizes[kept, None, None] * np.sqrt(self._stated[self._live], dtype=np.float32))
         self._heads.append(rows[:, :_MOST_PULSES].copy())
         if rows.shape[1] > _MOST_PULSES:
             self._tails.append(condensed(rows[:, _MOST_PULSES:]))

@@ -38,6 +38,10 @@ class Chain:
     def process(self, block: PulseBlock) -> list[ReportTable]:
         return self.report(self.fit(block))
 
+    @property
+    def has_plans(self) -> bool:
+        return self._plans is not None
+
     def planned(self, samples: np.ndarray, first_pulse: int) -> ReportTable | None:
         """The report on one cell's next whole dwell, (pulses, channels), if the plans can give it. Else `plan` must."""
         if self._plans is None or self._thread != get_ident():
