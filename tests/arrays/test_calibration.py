@@ -161,3 +161,12 @@ def test_the_lab_recordings_need_neither_factors_nor_angles(real_data):
         return subbeam.load_array("calibrated.toml")
 
     assert ti_lab_counts(real_data, calibrated) >= 16
+
+
+@pytest.mark.parametrize(("second_db", "pulses", "is_told"), [(30, 200, True), (-99, 200, False), (-99, 5, False)])
+def test_a_second_source_in_a_known_direction_s_recording_is_told(second_db, pulses, is_told):
+    samples = echo(LINE_8, 10, pulses=pulses) + echo(LINE_8, 20, pulses=pulses, snr_db=second_db, seed=1)
+    np.save("both.npy", samples)
+    result = command("calibrate", "both.npy", "--azimuth-deg=10", "--array=elan-8l")
+    assert result.exit_code == 0
+    assert ("second source" in result.stderr) == is_told

@@ -3,7 +3,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 from made_up_files import printed_reports
-from made_up_kraken import Radio, eventful_frames, frame, header
+from made_up_kraken import RATE_HZ, Radio, eventful_frames, frame, header
 from made_up_ring import CENTRE_HZ, RADIUS_M
 from running import Process, free_port, wait_for
 
@@ -100,3 +100,4 @@ def test_a_recording_keeps_the_retune_and_the_overdrive(tmp_path):
     assert [round(record["targets"][0]["bearing_deg"]) for record in before + after] == [20, 20, 20, 250, 250]
     assert [record["clipping_channels"] for record in before] == [[], [], [2]]
     assert after[0]["misfit_db"] < -9
+    assert printed_reports(tmp_path / "a", "--max-targets=1")[0]["pulses"] == 0.1 * RATE_HZ  # the dwell of a live run

@@ -168,6 +168,14 @@ def test_the_real_pair_in_one_command(real_data):
 
 
 @pytest.mark.parametrize(("cfg", "ending"), [("1ghz", "_1GHz"), ("4ghz", "")])
+def test_the_ghosts_of_an_uncalibrated_board_are_flagged(real_data, cfg, ending):
+    raw = real_data / "ti-lab" / "raw"
+    for truth in (-10, 10, 30, 50):
+        reports = resolve_file(raw / f"{truth}{ending}.raw", cfg=raw / f"{cfg}.cfg", min_range_m=1.9, max_range_m=2.15)
+        assert all(report.count < 2 or "poor_fit" in report.flags for report in reports), truth
+
+
+@pytest.mark.parametrize(("cfg", "ending"), [("1ghz", "_1GHz"), ("4ghz", "")])
 def test_the_board_s_pitch_against_real_reflectors(real_data, cfg, ending):
     raw = real_data / "ti-lab" / "raw"
     for truth in (-10, 10, 30, 50):

@@ -139,8 +139,15 @@ def test_a_mangled_dump_is_read_or_refused(folder):
     assert read > 15
 
 
-def test_far_fewer_frames_than_stated_are_told(folder):
+def test_more_or_far_fewer_frames_than_stated_are_told(folder):
     WORDS.tofile(folder / "a.bin")
-    for frames, is_told in ((100, True), (4, False), (0, False)):
+    for frames, is_told in ((100, True), (1, True), (4, False), (0, False)):
         result = command("resolve", folder / "a.bin", "--cfg", SWEEP.cfg(folder / "b.cfg", frames=frames))
         assert ("holds 4 frames, and its setup states" in result.stderr) == is_told
+
+
+def test_a_plain_line_in_place_of_the_board_is_told(folder):
+    WORDS.tofile(folder / "a.bin")
+    cfg, line = SWEEP.cfg(folder / "b.cfg"), "elan-8l"
+    assert "may mirror" in command("resolve", folder / "a.bin", "--cfg", cfg, "--array", line).stderr
+    assert "may mirror" not in command("resolve", folder / "a.bin", "--cfg", cfg).stderr

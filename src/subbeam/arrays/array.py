@@ -183,7 +183,10 @@ class Array:
     def _check_geometry(self) -> None:
         spreads = np.linalg.svd(self.positions - self.positions.mean(axis=0), compute_uv=False)
         if spreads[0] < _FLAT_WAVELENGTHS:
-            raise InputError("All the array's positions are the same point. Give them in wavelengths.")
+            raise InputError(
+                "All the array's positions are the same point, in wavelengths. Check their unit, and that the "
+                "frequency is in hertz, such as 433e6."
+            )
         if not self.is_line and spreads[1] < 1e-4 * spreads[0]:
             raise InputError(
                 "The array's positions lie on a line that is not along x. Give each one's distance along that line "

@@ -1,5 +1,6 @@
 """Resolves snapshots that the caller holds in memory, all at once or as they come."""
 
+import os
 import warnings
 from functools import lru_cache
 from typing import Any
@@ -47,8 +48,11 @@ def _checked_settings(values: dict[str, Any]) -> Settings:
     return Settings.from_mapping(values)
 
 
-# All that is prepared for an array is kept under that very object.
-_named_array = lru_cache(maxsize=8)(Array.named)
+@lru_cache(maxsize=8)  # all that is prepared for an array is kept under that very object
+def _named_array(name: str) -> Array:
+    if os.path.splitext(name)[1]:
+        raise InputError(f"{name!r} is not the name of an array. For an array file, give subbeam.load_array({name!r}).")
+    return Array.named(name)
 
 
 def _single(samples: np.ndarray) -> np.ndarray:

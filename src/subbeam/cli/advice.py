@@ -24,7 +24,7 @@ class FitAdvice:
                 f"{self._poor:,} of {self._occupied:,} reports are flagged poor_fit: {source} does not match the "
                 "array. Check the order of the channels (channel_order in an array file), the positions and the "
                 "sign convention (--phase-sign). Then give --self-calibrate, or run `subbeam calibrate`. "
-                "Clutter that is spread over many directions sets this flag too."
+                "Clutter sets this flag too: for a pulse radar, give --remove-static --doppler."
             )
         elif self._full and self._full >= _WORRYING_SHARE * self._occupied:
             note(

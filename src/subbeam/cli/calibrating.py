@@ -20,6 +20,7 @@ from subbeam.recordings.opening import open_recording, required_array
 
 _POOR_MISFIT = 0.1
 _MOST_ECHOES = 600
+_SPOILING_SHARE = 0.01  # a second source this strong, 20 dB down, leaves errors that a count would notice
 
 
 def _warn(message: str) -> None:
@@ -37,6 +38,20 @@ def _cosines(array: Array, given: dict[str, float]) -> tuple[float, float]:
     azimuth_deg = azimuth_of_bearing(array, given["bearing_deg"]) if is_bearing else given.get("azimuth_deg", 0.0)
     u, v = cosines(array, azimuth_deg, given.get("elevation_deg", 0.0))
     return float(u), float(v)
+
+
+def _warn_unless_alone(file: str, source: KnownSource) -> None:
+    channels = len(source.covariance)
+    first, second, *rest = np.linalg.eigvalsh(source.covariance)[::-1][: max(min(source.pulses, channels), 2)]
+    # Marchenko and Pastur's edge, doubled for noise that is not quite white.
+    by_noise = 2 * (1 + (channels / source.pulses) ** 0.5) ** 2 * np.mean(rest) if rest else np.inf
+    if second > 0.25 * first:
+        _warn(f"in {file} the source is barely stronger than the noise or another echo. Record it alone, and closer.")
+    elif second > max(by_noise, _SPOILING_SHARE * first):
+        _warn(
+            f"{file} seems to hold a second source, or one that moves, which will bend the calibration. Record one "
+            "source alone, standing still."
+        )
 
 
 class Sources(NamedTuple):
@@ -60,12 +75,7 @@ def read_sources(
             raise InputError(f"{file} was taken with other positions than {files[0]}. Calibrate one array at a time.")
         if place is not None:
             sources.known.append(read_known_source(recording, *place, cell))
-            *_, second, first = np.linalg.eigvalsh(sources.known[-1].covariance)
-            if second > 0.25 * first:
-                _warn(
-                    f"in {file} the source is barely stronger than the noise or another echo. Record it alone, and "
-                    "closer."
-                )
+            _warn_unless_alone(file, sources.known[-1])
         if None in places:
             echoes = read_echoes(recording, arrays[0], cell, max(_MOST_ECHOES // len(files), 1))
             sources.echoes.extend([] if echoes is None else [echoes])
@@ -85,12 +95,13 @@ def blind_calibration(sources: Sources) -> tuple[Array, str]:
     if result.slope_is_lost:
         _warn(
             "the phases are too far from the array file's to show their slope, so counts will be right but every "
-            "direction is shifted by an unknown amount. Give the direction of one file, as in --azimuth-deg=0,?,?."
+            "direction is shifted by an unknown amount. Give one file's direction in --azimuth-deg, and ? for others."
         )
     elif not sources.known:
         note(
             "A phase slope across the array cannot be seen without a known direction. It stays as the array has it, "
-            "and so does any shift of the bearings. To fix it, give the direction of one file: --azimuth-deg=0,?,?."
+            "and so does any shift of the bearings. To fix it, add a recording of one source, and give its "
+            "direction in --azimuth-deg, with ? for each other file."
         )
     lines = [
         f"Fitted: gains, from {result.echoes} echoes in about {result.directions:.0f} directions.",
@@ -103,9 +114,12 @@ def blind_calibration(sources: Sources) -> tuple[Array, str]:
 
 def checked_calibration(array: Array, known_sources: Sequence[KnownSource], with_coupling: bool) -> Array:
     """The calibrated array, with a warning for whatever looks wrong."""
-    several = direction_numbers(array, known_sources).max() > 0
+    directions = direction_numbers(array, known_sources).max() + 1
+    several = directions > 1
     if seems_mirrored(array, known_sources):
         cure = f"The new file has phase_sign = {-array.phase_sign}." if several else "A second direction would tell."
+        if directions == 2:
+            cure += " Two files given in the wrong order look just the same: check that, or add a third direction."
         _warn(
             "the source appears mirrored. The recordings use the other sign convention, or the channels or the "
             f"directions run the other way. {cure}"

@@ -70,7 +70,7 @@ class ReadOptions:
     """Checked options. None leaves a thing to the file or to its default."""
 
     array: str | None = _option(
-        "array", _text("NAME|FILE"), "A named array, a TI board, or an array file. Default: the recording's own."
+        "array", _text("NAME|FILE"), "A named array, a TI board, or an array file. Default: the source's own, if any."
     )
     ring_radius: float | None = _option(
         "array",
@@ -80,7 +80,9 @@ class ReadOptions:
     heading_deg: float | None = _option(
         "array", DEGREES, "The compass direction of the array's forward, or of a ring's antenna 0."
     )
-    position_units: str | None = _option("array", _text("UNIT"), "Of positions that state none: wavelengths, m or mm.")
+    position_units: str | None = _option(
+        "array", _text("UNIT"), "Of positions that state none: m, cm, mm, wavelengths or half_wavelengths."
+    )
     frequency_hz: float | None = _option("array", _HERTZ, "The signal's frequency, such as 101MHz.", "frequency")
     phase_sign: int | None = _option(
         "array",

@@ -68,7 +68,7 @@ class Feed(ABC):
 
     def writer(self, path: str, overwrite: bool) -> Writer:
         """What `record` saves the blocks with. It is asked for before `open`."""
-        return SigmfWriter(path, self.array, overwrite)
+        return SigmfWriter(path, self.array, overwrite, self.settings.get("dwell_s"))
 
     @abstractmethod
     def open(self, access: Access, limits: Limits, faults: Faults) -> None:

@@ -116,7 +116,8 @@ def open_recording(
                 f"The array is given for {given_hz:g} Hz, and is steered at the recording's {array.frequency_hz:g} Hz. "
                 "--frequency-hz overrules that."
             )
-    return replace(recording, array=array, pulse_rate_hz=options.pulse_rate_hz or recording.pulse_rate_hz)
+    rate_hz = options.pulse_rate_hz or recording.pulse_rate_hz
+    return replace(recording, array=array, pulse_rate_hz=rate_hz, dwell_s=None if dwell else recording.dwell_s)
 
 
 def required_array(recording: Recording) -> Array:

@@ -119,7 +119,7 @@ def _lines(found: dict[str, Any], find: str | None) -> list[tuple[str, str]]:
         ("Bound, fixed amplitudes", bound(found["bound_fixed_bw"])),
         ("Curvature of the fit", ", ".join(f"{value:.4g}" for value in found["curvature_eigenvalues"])),
         ("Best gain of classic", f"{found['best_gain']:.4g}"),
-        ("Its error after n steps", f"{found['tracker_variance_bw2'] ** 0.5:.3g} beamwidths / sqrt(n)"),
+        ("Error of classic, n steps", f"{found['tracker_variance_bw2'] ** 0.5:.3g} beamwidths / sqrt(n)"),
     ]
 
 

@@ -234,6 +234,8 @@ def open_sigmf(path: Path, options: ReadOptions) -> Recording:
     if options.array and (unused := [key for key in ATTITUDE_KEYS if any(run.fields.get(key) for run in runs)]):
         notes.append(f"The array that was given is taken as it stands, so {' and '.join(unused)} had no effect.")
     starts = [segment.start for segment in segments]
+    if (dwell_s := datasets[0].header.number("subbeam:dwell_s")) is not None and dwell_s <= 0:
+        raise datasets[0].header.wrong("subbeam:dwell_s", "a time above 0")
 
     def read(start: int, stop: int) -> np.ndarray:
         place = bisect_right(starts, start) - 1
@@ -249,6 +251,7 @@ def open_sigmf(path: Path, options: ReadOptions) -> Recording:
         read=read,
         array=None if options.array else _array(path, datasets, runs, collection, options, notes),
         pulse_rate_hz=rate_hz,
+        dwell_s=dwell_s if rate_hz else None,
         frequency_hz=next((run.frequency_hz for run in runs if run.frequency_hz), None),
         segments=segments,
         notes=notes,

@@ -53,13 +53,14 @@ def checked_stem(path: PathLike, overwrite: bool) -> str:
     return stem
 
 
-def _header(block: PulseBlock, array: Array | None) -> dict[str, Any]:
+def _header(block: PulseBlock, array: Array | None, dwell_s: float | None) -> dict[str, Any]:
     _, cells, channels = block.samples.shape
     header: dict[str, Any] = common_header() | {
         "core:datatype": "cf32_le",
         "core:num_channels": cells * channels,
         "core:sample_rate": block.pulse_rate_hz,
         "subbeam:cells": cells,
+        "subbeam:dwell_s": dwell_s,
         "subbeam:array": array and array_to_table(array),
     }
     if array is not None and array.frequency_hz and cells == 1:
@@ -76,13 +77,17 @@ def _form(block: PulseBlock) -> tuple[Any, ...]:
 class _Pair:
     """One metadata file with its data. A capture is written before its samples, so no sample is ever mislabelled."""
 
-    def __init__(self, stem: str, first: PulseBlock, array: Array | None, overwrite: bool) -> None:
+    def __init__(
+        self, stem: str, first: PulseBlock, array: Array | None, dwell_s: float | None, overwrite: bool
+    ) -> None:
         self.form, self.meta_bytes, self.pulses = _form(first), 0, 0
         self._array, self._pulse_bytes = array, math.prod(first.samples.shape[1:]) * SAMPLE_BYTES
         self._meta, self._data = (FileIO(stem + ending, "w" if overwrite else "x") for ending in (META, DATA))
         self._last: PulseBlock | None = None
         self._stamp: tuple[int, int] | None = None
-        self._opening = f'{{"global": {json.dumps(_header(first, array))},\n"annotations": [],\n{CAPTURES_START}'
+        self._opening = (
+            f'{{"global": {json.dumps(_header(first, array, dwell_s))},\n"annotations": [],\n{CAPTURES_START}'
+        )
 
     def write(self, block: PulseBlock) -> None:
         try:
@@ -166,9 +171,11 @@ class SigmfWriter:
     It goes on in NAME-2 and so on when the shape, the rate or the tuning changes, or the metadata nears its limit.
     """
 
-    def __init__(self, path: PathLike, array: Array | None, overwrite: bool = False) -> None:
+    def __init__(
+        self, path: PathLike, array: Array | None, overwrite: bool = False, dwell_s: float | None = None
+    ) -> None:
         self._stem = checked_stem(path, overwrite)
-        self._array, self._overwrite = array, overwrite
+        self._array, self._overwrite, self._dwell_s = array, overwrite, dwell_s
         self._pair: _Pair | None = None
         self._closed_pulses = 0
         self.paths: list[str] = []
@@ -203,7 +210,7 @@ class SigmfWriter:
             number += 1
             stem = f"{self._stem}-{number}"
         array = self._array and self._array.tuned(block.frequency_hz)
-        self._pair = _Pair(stem, block, array, self._overwrite and not self.paths)
+        self._pair = _Pair(stem, block, array, self._dwell_s, self._overwrite and not self.paths)
         self.paths.append(stem + META)
         return self._pair
 

@@ -8,6 +8,7 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.boards import BOARDS, Board, board_name
 from subbeam.arrays.chosen_array import adjusted, given_array
+from subbeam.arrays.named import is_named
 from subbeam.arrays.snapshots import check_channels
 from subbeam.core.read_options import ReadOptions
 from subbeam.recordings.ti.config import RadarConfig
@@ -147,6 +148,10 @@ def radar_array(config: RadarConfig, options: ReadOptions, given: Array | None, 
     else:
         array = given or given_array(options, config.frequency_hz)  # type: ignore[assignment]
         check_channels(config.channels, array, "The radar's frames", "Give the array that took them, with --array.")
+        if is_named(options.array or "") and not options.phase_sign:
+            notes.append(
+                f"{options.array} is no TI board, and may mirror every direction. Leave out --array, or name the board."
+            )
     has_own_gains = (
         options.corrections or options.gains or options.calibration or (not board and array.gains is not None)
     )

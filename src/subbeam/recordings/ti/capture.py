@@ -228,7 +228,7 @@ def open_capture(path: Path, options: ReadOptions, dwell: int, array: Array | No
             f"{path.name} ends {spare_bytes:,} bytes into frame {frames}, which was left out. "
             "If the capture was not cut short, the setup is another's."
         )
-    if config.frames > 1 and not _FAR_FEWER * config.frames <= frames <= config.frames:
+    if config.frames and not _FAR_FEWER * config.frames <= frames <= config.frames:
         notes.append(
             f"{path.name} holds {frames:,} frames, and its setup states {config.frames:,}. "
             + ("The capture was cut short, a part is missing, or the" if frames < config.frames else "Perhaps the")

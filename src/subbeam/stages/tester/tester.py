@@ -28,6 +28,7 @@ from subbeam.detection.plan import (
 from subbeam.reports.table import ReportTable
 from subbeam.simd.tape import call
 from subbeam.stages.tester.channels import dead_channels
+from subbeam.stages.tester.spurs import rows_with_spurs, transmitter_offsets
 from subbeam.stages.tester.targets import MEASURED, PLANAR_KEYS, WORK_ROWS, Found, View, describe
 from subbeam.stages.warm_up import sample_beams
 from subbeam.tracks.keeper import TrackKeeper
@@ -69,6 +70,7 @@ class Tester:
         self._array, self.settings = array, settings
         self._depth, self._channels = depth_for(array, settings), live_channels(array)
         self._keys = [key for key in MEASURED.names or () if not (array.is_line and key in PLANAR_KEYS)]
+        self._spur_offsets = None if settings.self_calibrate else transmitter_offsets(array)
         self._keeper = TrackKeeper(array, settings, is_shard) if settings.tracks else None
 
     def warm_up(self) -> None:
@@ -118,6 +120,8 @@ class Tester:
         """The reports of `columns`, with the first `targets` that were found, their angles and their tracks."""
         by_key = np.ndarray((targets, MEASURED.itemsize // 8), float, found.targets).T.copy()
         measured = dict(zip(self._keys, by_key, strict=False))
+        if self._spur_offsets is not None and targets > rows_with_targets:
+            columns["flags"][rows_with_spurs(self._spur_offsets, columns["count"], measured)] |= int(Flag.POOR_FIT)
         range_m = columns["range_m"].repeat(columns["count"]) if "range_m" in columns else None
         table = ReportTable(
             stream=dwells.stream,
