@@ -54,7 +54,7 @@ AHEAD = """
 import sys
 from subbeam.simd import ahead
 import some_kernels
-ahead._has_spare_core = lambda: True
+ahead.usable_cores = lambda: 2
 {first}
 with ahead.compiled_meanwhile(some_kernels.work, 2):
     pass

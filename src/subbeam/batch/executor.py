@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import subbeam
 from subbeam.core.errors import InputError, import_extra
+from subbeam.simd.threads import usable_cores
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -28,10 +29,6 @@ class _Pool:
     submit: Callable[..., Any]
     wait_for_one: Callable[[list[Any]], None]
     workers: Callable[[], int]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _start_local_worker() -> None:

@@ -16,15 +16,12 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from subbeam.simd.cache import progress_log
-
-
-def _has_spare_core() -> bool:
-    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1) > 1
+from subbeam.simd.threads import usable_cores
 
 
 def _start(kernel: Any, signature: tuple[Any, ...]) -> "subprocess.Popen[bytes] | None":
     is_python = os.path.basename(sys.executable or "").lower().startswith("python")  # not so inside another program
-    if not is_python or not _has_spare_core() or not kernel._cache.lacks(signature, kernel.targetctx.codegen()):
+    if not is_python or usable_cores() < 2 or not kernel._cache.lacks(signature, kernel.targetctx.codegen()):
         return None
     try:
         return subprocess.Popen(

@@ -13,6 +13,10 @@ Result = TypeVar("Result")
 _FEWEST_ROWS = 32
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @cache
 def _pool(threads: int, process_id: int) -> ThreadPoolExecutor:
     """A forked child inherits no threads, so each process has its own pool."""

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
-from subbeam.batch.executor import map_tasks, usable_cores
+from subbeam.batch.executor import map_tasks
 from subbeam.core.errors import InputError
+from subbeam.simd.threads import usable_cores
 from subbeam.studies.plan import Point
 from subbeam.studies.trials import Batch, Tally, run_batch
 

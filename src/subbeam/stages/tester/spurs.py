@@ -14,8 +14,9 @@ _LEAST_DROP_DB, _MOST_CYCLES_OFF = 10.0, 0.125
 
 def transmitter_offsets(array: Array) -> np.ndarray | None:
     """(others, 2) in wavelengths from one transmitter. None if there is no other, or the array has been calibrated."""
-    has_gains = array.gains is not None and not np.isin(array.gains, (-1, 1)).all()
-    if array.transmitters is None or has_gains or array.accuracy_db is not None:
+    if array.transmitters is None or array.accuracy_db is not None:
+        return None
+    if array.gains is not None and not np.isin(array.gains, (-1, 1)).all():  # a board's signs are no calibration
         return None
     places = np.unique(array.transmitters, axis=0)
     return places[1:] - places[0] if len(places) > 1 else None
