@@ -62,13 +62,24 @@ print(some_kernels.work(2), "loaded" if some_kernels.work.stats.cache_hits else 
 """
 
 
+SLOW = "import os; os.environ['DELAY_S'] = '6'"
+WATCHED = "from subbeam.stream import lifetime; lifetime.FROZEN_S = 3.0; lifetime.Watchdog(lambda: None)"
+
+
 @pytest.mark.parametrize(
     ("first", "expected"),
-    [("", "7 loaded\n"), ("sys.executable = '/nowhere/python'", "7 compiled\n"), ("sys.path.pop(0)", "7 compiled\n")],
-    ids=["works", "cannot start", "fails"],
+    [
+        ("", "7 loaded\n"),
+        ("sys.executable = '/nowhere/python'", "7 compiled\n"),
+        ("sys.path.pop(0)", "7 compiled\n"),
+        (f"{SLOW}; {WATCHED}", "7 loaded\n"),
+        (f"{SLOW}; ahead._MOST_WAIT_S = 0.1", "7 compiled\n"),
+    ],
+    ids=["works", "cannot start", "fails", "the wait is no hang", "takes too long"],
 )
 def test_a_kernel_is_compiled_by_another_process_or_failing_that_here(tmp_path, first, expected):
-    (tmp_path / "some_kernels.py").write_text(PROGRAM.format(factor=3, first="").rpartition("print")[0])
+    delay = "import os, time; time.sleep(float(os.environ.get('DELAY_S', 0)))"
+    (tmp_path / "some_kernels.py").write_text(PROGRAM.format(factor=3, first=delay).rpartition("print")[0])
     (tmp_path / "program.py").write_text(AHEAD.format(first=first))
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     result = subprocess.run([sys.executable, tmp_path / "program.py"], env=environment, capture_output=True, text=True)

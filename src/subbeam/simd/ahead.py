@@ -15,8 +15,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from subbeam.simd.cache import progress_log
+from subbeam.simd.cache import PROGRESS, progress_log
 from subbeam.simd.threads import usable_cores
+
+_MOST_WAIT_S = 300.0  # 25 times what the largest kernel takes on the machine of docs/performance.md
 
 
 def _start(kernel: Any, signature: tuple[Any, ...]) -> "subprocess.Popen[bytes] | None":
@@ -44,14 +46,19 @@ def compiled_meanwhile(kernel: Any, *arguments: Any) -> Iterator[None]:
         return
     assert child.stdin is not None
     assert child.stdout is not None
+    limit = threading.Timer(_MOST_WAIT_S, child.kill)
     try:
         with suppress(OSError):
             child.stdin.write(pickle.dumps(signature))
             child.stdin.flush()
         yield
+        limit.start()
+        PROGRESS.is_waiting = True
         while said := os.read(child.stdout.fileno(), 1 << 16):  # only its latest progress is news
             progress_log.info("%s", said.decode(errors="replace").strip().rpartition("\n")[2])
     finally:
+        PROGRESS.is_waiting = False
+        limit.cancel()
         child.kill()
         with suppress(OSError):
             child.communicate()

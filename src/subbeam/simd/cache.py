@@ -100,6 +100,7 @@ class _Progress(event.Listener):
     """Says how many of a kernel's functions are compiled, once that has taken a while. It also spaces collections."""
 
     def __init__(self) -> None:
+        self.is_waiting = False  # for another process that compiles
         self.depth = 0  # of functions within functions; 0 when none is being compiled
 
     def on_start(self, started: Any) -> None:

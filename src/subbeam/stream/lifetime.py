@@ -108,17 +108,18 @@ class Watchdog:
                 _abandon(f"Stuck for {FROZEN_S:g} s in {place.name}, at {place.filename}:{place.lineno}. Exiting.")
             used_s = time.process_time()
             time.sleep(step_s)
-            if self.turns != turns:
+            if self.turns != turns or _compiler("is_waiting"):
                 stalled_s, turns = 0.0, self.turns
             elif time.process_time() - used_s < step_s / 100:
                 stalled_s += step_s
-            elif turns and not _is_compiling():
+            elif turns and not _compiler("depth"):
                 stalled_s += step_s * FROZEN_S / (FROZEN_S + self.excuse_s())
 
 
-def _is_compiling() -> bool:
+def _compiler(state: str) -> bool:
+    """Whether that attribute of the kernel compiler's progress is set."""
     kernels = sys.modules.get("subbeam.simd.cache")  # a process without kernels should not wait for numba
-    return bool(getattr(getattr(kernels, "PROGRESS", None), "depth", 0))
+    return bool(getattr(getattr(kernels, "PROGRESS", None), state, 0))
 
 
 def end_with_parent(on_drain: Callable[[], None] = lambda: None, folder: str | None = None) -> None:
