@@ -10,6 +10,7 @@ import re
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -69,6 +70,9 @@ COMMANDS = (
 )
 
 
+_SIGNS_OF_FLOW = {"report.targets.u", "status.delay_s.median", "status.stages.busy", "subbeam_delay_seconds"}
+
+
 def _calls(path, function):
     """Each argument by name, with its default, and by position where it can be given so."""
     for place, (name, argument) in enumerate(inspect.signature(function).parameters.items()):
@@ -123,19 +127,22 @@ def messages(folder):
     """One line for each key and metric that a running pipeline sends to a plain subscriber."""
     endpoint, metrics = f"tcp://127.0.0.1:{_free_port()}", f"127.0.0.1:{_free_port()}"
     flags = ("--loop", "--speed", "1", "--quiet", "--reports", endpoint, "--metrics", metrics)
-    lines = set()
+    lines, deadline_s = set(), time.monotonic() + 200
     with zmq.Context() as context, context.socket(zmq.SUB) as subscriber:
         subscriber.rcvtimeo = 200_000
         subscriber.subscribe(b"")
         subscriber.connect(endpoint)
         with _start("run", "pair.npz", *flags, folder=folder) as pipeline:
             try:
-                while not {"report.targets.u", "status.delay_s.median", "status.stages.busy"} <= lines:
+                # The metrics may be a status behind the subscriber, and a second with no report has no delay.
+                while not lines >= _SIGNS_OF_FLOW and time.monotonic() < deadline_s:
                     topic, packed = subscriber.recv_multipart()[:2]
                     if topic in (b"report", b"status"):
                         lines |= _key_paths(msgpack.unpackb(packed, strict_map_key=False), topic.decode())
-                with urlopen(f"http://{metrics}/metrics") as answer:
-                    return lines | set(re.findall(r"# TYPE (subbeam_\w+)", answer.read().decode()))
+                    if topic == b"status":
+                        with urlopen(f"http://{metrics}/metrics") as answer:
+                            lines |= set(re.findall(r"# TYPE (subbeam_\w+)", answer.read().decode()))
+                return lines
             finally:
                 pipeline.terminate()
 
