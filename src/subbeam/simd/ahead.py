@@ -32,6 +32,7 @@ def _start(kernel: Any, signature: tuple[Any, ...]) -> "subprocess.Popen[bytes] 
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Linux shares the cores out by session
         )
     except OSError:
         return None

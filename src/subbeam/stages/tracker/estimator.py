@@ -133,17 +133,22 @@ class Estimator:
         def for_review(fits: Fits, span: tuple[int, int]) -> tuple[object, ...]:
             return self._scene, floats, evidence.outside, test, fits, review, np.empty((3, pulses)), span
 
-        # The two kernels take about equally long to compile, and longer than all the others together.
+        def for_screen(fits: Fits, span: tuple[int, int]) -> tuple[object, ...]:
+            return self.model.steering, self.model.grid, floats, test, fits, review.doubtful, span
+
+        # The review takes about as long to compile as the fit.
         meanwhile: AbstractContextManager[None] = nullcontext()
-        if rows and not review_rows.overloads:
+        if is_first := rows and not review_rows.overloads:
             blank = empty_fits(rows, depth, self.sector.axes)
             meanwhile = compiled_meanwhile(review_rows, SCRATCH.memory, *for_review(blank, (0, rows)))
         with meanwhile:
             fits = fit_newton(self.model, evidence, test, depth, settings.threads, self.plane, strongest)
+            if is_first:
+                screen_rows.compile(tuple(map(screen_rows.typeof_pyval, (SCRATCH.memory, *for_screen(fits, (0, 0))))))
 
         def work(some: slice) -> None:
             span = some.start, some.stop
-            SCRATCH.run(screen_rows, self.model.steering, self.model.grid, floats, test, fits, review.doubtful, span)
+            SCRATCH.run(screen_rows, *for_screen(fits, span))
             SCRATCH.run(review_rows, *for_review(fits, span))
 
         if rows:
