@@ -1,7 +1,6 @@
 """Numba's compiler, cut down to what kernels need, so that the first start is short.
 
-Kernels mean the same with numba's own compiler. Only this file, `cache.py` and `jit.py` lean on numba's insides, which
-is why `pyproject.toml` gives numba an upper bound.
+Kernels mean the same with numba's own compiler. This leans on numba's internals, so `pyproject.toml` caps numba.
 """
 
 from collections.abc import Callable
@@ -98,11 +97,15 @@ class _KernelLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
+    def _link_parts_into(self, module: Any) -> Any:
+        for library in self._parts:
+            module.link_in(JITCodeLibrary._get_module_for_linking(library), preserve=True)
+        return module
+
     def _link_parts(self) -> None:
         """Each part once, and as the kernel's own, so that one with a single caller is not also optimised alone."""
         own = {function.name for function in self._final_module.functions if not function.is_declaration}
-        for library in self._parts:
-            self._final_module.link_in(library._get_module_for_linking(), preserve=True)
+        self._link_parts_into(self._final_module)
         for function in self._final_module.functions:
             if not function.is_declaration and function.name not in own:
                 function.linkage = "internal"
@@ -131,6 +134,10 @@ class _OnlyLinked(_KernelLibrary):
 
     def _optimize_final_module(self) -> None:
         """Left to the kernel. Each level of callers would otherwise optimise a part once more."""
+
+    def _get_module_for_linking(self) -> Any:
+        """For a caller that numba's own compiler compiles, and which expects the part whole."""
+        return self._link_parts_into(super()._get_module_for_linking().clone())
 
     def _finalize_final_module(self) -> None:
         self._finalize_dynamic_globals()
