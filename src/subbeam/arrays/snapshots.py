@@ -25,7 +25,7 @@ def refuse_real(pieces: Iterable[np.ndarray], what: str) -> bool:
     """
     differ = False
     for samples in pieces:
-        if (np.abs(samples.imag) > 0).any():
+        if any((np.abs(part.imag) > 0).any() for part in (samples[:1, :1], samples)):  # a glance is mostly enough
             return True
         differ = differ or bool((samples.real.max(axis=-1) > samples.real.min(axis=-1)).any())
     if differ:

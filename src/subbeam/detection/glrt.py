@@ -125,13 +125,20 @@ def _small_array_floor(orders: np.ndarray, test: OrderTest, row: int, targets: i
 
 
 @part
+def _noise_unit(orders: np.ndarray, test: OrderTest, row: int, targets: int) -> float:
+    """The dwell's noise in one dimension: as stated, or else all that `targets` leave there."""
+    left = max(orders[row, targets, RESIDUAL], LEAST_RESIDUAL)
+    return test.known_noise[row] * test.pulses[row] or left / (test.dimensions - targets)
+
+
+@part
 def glrt(orders: np.ndarray, test: OrderTest, row: int, targets: int, count: int) -> tuple[float, float]:
     """The energy that the last of `targets` removed, and what it had to exceed. `count` have passed so far."""
     before, after, limits = orders[row, targets - 1], orders[row, targets], test.limits[test.kinds[row], :, targets - 1]
     gain, direct, spare = before[RESIDUAL] - after[RESIDUAL], count == targets - 1, test.dimensions - targets
     place = EMPTY if count == 0 else NEAR if direct and after[IS_NEAR] else FAR
-    unit = test.known_noise[row] * test.pulses[row] or max(after[RESIDUAL], LEAST_RESIDUAL) / spare
-    for_noise = limits[0, place] * unit * test.leakage[int(after[LEAST_SEEN] < test.nulled)]
+    leakage = test.leakage[int(after[LEAST_SEEN] < test.nulled)]
+    for_noise = limits[0, place] * leakage * _noise_unit(orders, test, row, targets)
     if count == 0:  # with no target, there is none to be mismatched
         return gain, max(for_noise, FAINTEST)
     # Mismatch must not be allowed for twice, and a measured unit holds it too.
@@ -154,15 +161,24 @@ def glrt(orders: np.ndarray, test: OrderTest, row: int, targets: int, count: int
 
 
 @part
+def _may_pass(orders: np.ndarray, test: OrderTest, row: int, targets: int) -> bool:
+    """False where the lowest threshold for noise alone is missed, which settles most last steps cheaply."""
+    kind, left = test.kinds[row], orders[row, targets, RESIDUAL]
+    limit = min(test.limits[kind, 0, targets - 1, EMPTY], test.limits[kind, 0, targets - 1, NEAR])
+    limit = min(limit, test.limits[kind, 0, targets - 1, FAR]) * min(test.leakage[0], test.leakage[1])
+    return orders[row, targets - 1, RESIDUAL] - left > limit * _noise_unit(orders, test, row, targets)
+
+
+@part
 def count_targets(orders: np.ndarray, test: OrderTest, row: int, fitted: int) -> int:
     """The most targets whose last one passes. A step may fail and a later one pass, when the targets still left out
     were taken for noise; that later step then faces a stricter threshold.
     """
     count = 0
     for targets in range(1, fitted + 1):
-        gain, needed = glrt(orders, test, row, targets, count)
-        if gain > needed:
-            count = targets
+        if _may_pass(orders, test, row, targets):
+            gain, needed = glrt(orders, test, row, targets, count)
+            count = targets if gain > needed else count
     return count
 
 
@@ -170,6 +186,6 @@ def count_targets(orders: np.ndarray, test: OrderTest, row: int, fitted: int) ->
 def worth_another(orders: np.ndarray, test: OrderTest, row: int, fitted: int, depth: int) -> bool:
     """Whether to fit one more target: the last one passed, or it took so much that others like it may be hiding it."""
     before, left = orders[row, fitted - 1, RESIDUAL], orders[row, fitted, RESIDUAL]
-    if count_targets(orders, test, row, fitted) == fitted:
+    if before - left > max(MASKED_SHARE * before / (depth - fitted + 1), FAINTEST):
         return True
-    return before - left > max(MASKED_SHARE * before / (depth - fitted + 1), FAINTEST)
+    return _may_pass(orders, test, row, fitted) and count_targets(orders, test, row, fitted) == fitted

@@ -3,8 +3,9 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import accumulate, chain, repeat
-from operator import setitem
+from functools import partial
+from itertools import accumulate, chain, compress, repeat
+from operator import and_, eq, ne, setitem
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -24,6 +25,7 @@ _NULL_REPORT: dict[str, Any] = dict.fromkeys(REPORT_KEYS) | {"version": REPORT_V
 _ROWS_AT_ONCE = 256
 # Up to this length plain Python beats numpy's fixed costs, which a live feed would pay for every dwell.
 FEW_ROWS = 8
+_NOT_NULL = partial(ne, NULL_INTEGER)
 
 
 def _plain(column: np.ndarray) -> list[Any]:
@@ -48,7 +50,7 @@ def _row_by_row(template: dict[str, Any], columns: dict[str, np.ndarray]) -> lis
     """As `_filled`, for a few rows. A value that is a list is left as it is."""
     keys = [key for key in columns if key in template]
     return [
-        template | {key: value for key, value in zip(keys, row, strict=True) if NULL_INTEGER != value == value}
+        template | dict(compress(zip(keys, row, strict=True), map(and_, map(eq, row, row), map(_NOT_NULL, row))))
         for row in zip(*[columns[key].tolist() for key in keys], strict=True)
     ]
 

@@ -314,19 +314,35 @@ def element(call: Call) -> Any:
     return call.builder.load(call.address(0, call.scalar(1)))
 
 
-@primitive(lambda *kinds: REAL, types.Array, types.Integer, types.Integer)
-def gather(call: Call) -> Any:
-    """gather(array, first_row, offset): the value at `offset` in each of `LANES` rows. The last row repeats."""
+def _gathered(call: Call, kind: Any) -> Any:
     builder = call.builder
     array = call.context.make_array(call.kinds[0])(call.context, builder, call.values[0])
     rows, *inner = cgutils.unpack_tuple(builder, array.shape)
     row_size = rows.type(1)
     for length in inner:
         row_size = builder.mul(row_size, length)
-    vector = ir.Constant(ir.VectorType(call.context.get_value_type(call.kinds[0].dtype), LANES), ir.Undefined)
+    vector = ir.Constant(ir.VectorType(kind, LANES), ir.Undefined)
     for lane in range(LANES):
         row = builder.add(call.scalar(1), rows.type(lane))
         row = builder.select(builder.icmp_signed("<", row, rows), row, builder.sub(rows, rows.type(1)))
-        value = builder.load(builder.gep(builder.gep(array.data, [builder.mul(row, row_size)]), [call.scalar(2)]))
+        address = builder.gep(builder.gep(array.data, [builder.mul(row, row_size)]), [call.scalar(2)])
+        value = builder.load(builder.bitcast(address, kind.as_pointer()), align=4)
         vector = builder.insert_element(vector, value, _INDEX(lane))
-    return vector if call.kinds[0].dtype == types.float64 else builder.fpext(vector, call.context.get_value_type(REAL))
+    return vector
+
+
+@primitive(lambda *kinds: REAL, types.Array, types.Integer, types.Integer)
+def gather(call: Call) -> Any:
+    """gather(array, first_row, offset): the value at `offset` in each of `LANES` rows. The last row repeats."""
+    vector = _gathered(call, call.context.get_value_type(kind := call.kinds[0].dtype))
+    return vector if kind == types.float64 else call.builder.fpext(vector, call.context.get_value_type(REAL))
+
+
+@primitive(lambda *kinds: types.UniTuple(REAL, 2), types.Array, types.Integer, types.Integer)
+def gather_pair(call: Call) -> Any:
+    """gather_pair(array, first_row, offset): as `gather`, for two float32 values that lie side by side."""
+    builder = call.builder
+    pairs = builder.bitcast(_gathered(call, ir.DoubleType()), call.context.get_value_type(SINGLE))
+    orders = (ir.Constant(ir.VectorType(_INDEX, LANES), [*range(first, WIDE, 2)]) for first in range(2))
+    halves = (builder.shuffle_vector(pairs, pairs, order) for order in orders)
+    return cgutils.pack_array(builder, [builder.fpext(half, call.context.get_value_type(REAL)) for half in halves])

@@ -20,6 +20,7 @@ from subbeam.simd.vectors import (
     conj,
     element,
     gather,
+    gather_pair,
     lanes,
     larger,
     real,
@@ -66,7 +67,7 @@ def load_pulses(beams: np.ndarray, first_row: int, first_pulse: int, pulses: int
     for pulse in range(pulses):
         for beam in range(out.shape[1]):
             place = (first_pulse + pulse) * beams.shape[2] + 2 * beam
-            in_phase, quadrature = gather(beams, first_row, place), gather(beams, first_row, place + 1)
+            in_phase, quadrature = gather_pair(beams, first_row, place)
             if is_complex(out):
                 out[pulse, beam] = complex_lanes(in_phase, quadrature)
             else:
@@ -107,22 +108,33 @@ def times_covariance(dwell: Dwell, vectors: Matrix, out: Matrix) -> Matrix:
 
 
 @part
+def _add_four(sums: tuple, beams: np.ndarray, at: int, values: tuple) -> tuple:
+    return (
+        add_inner(sums[0], element(beams, at), values[0]),
+        add_inner(sums[1], element(beams, at + 1), values[1]),
+        add_inner(sums[2], element(beams, at + 2), values[2]),
+        add_inner(sums[3], element(beams, at + 3), values[3]),
+    )
+
+
+@part
 def _quadratic_forms(covariance: Matrix, beams: np.ndarray, first: int, powers: Matrix) -> None:
-    """g* C g for the four columns g of `beams` from `first` on, from the lower triangle of C."""
-    p0 = p1 = p2 = p3 = lanes(0.0)
+    """g* C g from the lower triangle of C, for eight columns g of `beams` from `first` on, or four if complex."""
+    second = first if is_complex(covariance) else first + 4
+    p0 = p1 = p2 = p3 = p4 = p5 = p6 = p7 = lanes(0.0)
     for column in range(covariance.shape[0]):
         entry = covariance[column, column] * 0.5
-        s0 = s1 = s2 = s3 = zero_of(covariance)
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero_of(covariance)
         for row in range(column, covariance.shape[0]):
-            at = row * CHUNK + first
-            s0, s1 = add_inner(s0, element(beams, at), entry), add_inner(s1, element(beams, at + 1), entry)
-            s2, s3 = add_inner(s2, element(beams, at + 2), entry), add_inner(s3, element(beams, at + 3), entry)
+            s0, s1, s2, s3 = _add_four((s0, s1, s2, s3), beams, row * CHUNK + first, (entry, entry, entry, entry))
+            s4, s5, s6, s7 = _add_four((s4, s5, s6, s7), beams, row * CHUNK + second, (entry, entry, entry, entry))
             entry = covariance[min(row + 1, covariance.shape[0] - 1), column]
-        at = column * CHUNK + first
-        p0, p1 = add_inner(p0, element(beams, at), conj(s0)), add_inner(p1, element(beams, at + 1), conj(s1))
-        p2, p3 = add_inner(p2, element(beams, at + 2), conj(s2)), add_inner(p3, element(beams, at + 3), conj(s3))
-    for point, power in enumerate((p0, p1, p2, p3)):
-        powers[first + point, 0] = power * 2.0
+        at = column * CHUNK
+        p0, p1, p2, p3 = _add_four((p0, p1, p2, p3), beams, at + first, (conj(s0), conj(s1), conj(s2), conj(s3)))
+        p4, p5, p6, p7 = _add_four((p4, p5, p6, p7), beams, at + second, (conj(s4), conj(s5), conj(s6), conj(s7)))
+    for point in range(4):
+        powers[first + point, 0] = (p0, p1, p2, p3)[point] * 2.0
+        powers[second + point, 0] = (p4, p5, p6, p7)[point] * 2.0
 
 
 @part
@@ -131,7 +143,8 @@ def grid_powers(dwell: Dwell, grid: np.ndarray, powers: Matrix) -> None:
     for chunk in range(len(grid)):
         out = block(powers, chunk * CHUNK, 0, CHUNK, 1)
         if dwell.covariance.shape[0]:
-            for first in range(0, CHUNK, 4):
+            # Eight real sums at once hide the latency of a multiplication, and so do four complex ones.
+            for first in range(0, CHUNK, 4 if is_complex(dwell.covariance) else 8):
                 _quadratic_forms(dwell.covariance, grid[chunk], first, out)
         else:
             sums = product(dwell.spare, grid[chunk], transposed(dwell.pulses))

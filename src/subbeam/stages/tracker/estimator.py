@@ -1,6 +1,5 @@
 """The default method: `newton`'s fits, their review, and a second fit of the rows that held impulses or blanks."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +17,7 @@ from subbeam.simd.threads import share_rows
 from subbeam.stages.plane.plan import plane_scan
 from subbeam.stages.tracker.evidence import Evidence, energies, thinned
 from subbeam.stages.tracker.model import grid_responses, in_plane, model_for
-from subbeam.stages.tracker.newton import fit_newton
+from subbeam.stages.tracker.newton import fit_rows
 from subbeam.stages.tracker.review import Review, review_rows
 from subbeam.stages.tracker.screen import screen_rows
 from subbeam.stages.tracker.wave_descent import Scene
@@ -130,27 +129,24 @@ class Estimator:
         found = np.full(rows, np.inf), np.ones(rows), np.zeros(rows, np.int64), np.zeros((rows, pulses), np.float32)
         review, floats = Review(curvatures, evidence.timed, ~evidence.timed, *found), evidence.floats
 
-        def for_review(fits: Fits, span: tuple[int, int]) -> tuple[object, ...]:
+        fits, model = empty_fits(rows, depth, self.sector.axes), self.model
+
+        def fit_and_screen(some: slice) -> None:
+            fit_rows(model, evidence, test, fits, some, self.plane, strongest)
+            span = some.start, some.stop
+            SCRATCH.run(screen_rows, model.steering, model.grid, floats, test, fits, review.doubtful, span)
+
+        def for_review(some: slice) -> tuple[object, ...]:
+            span = some.start, some.stop
             return self._scene, floats, evidence.outside, test, fits, review, np.empty((3, pulses)), span
 
-        def for_screen(fits: Fits, span: tuple[int, int]) -> tuple[object, ...]:
-            return self.model.steering, self.model.grid, floats, test, fits, review.doubtful, span
-
-        # The review takes about as long to compile as the fit.
-        meanwhile: AbstractContextManager[None] = nullcontext()
-        if is_first := rows and not review_rows.overloads:
-            blank = empty_fits(rows, depth, self.sector.axes)
-            meanwhile = compiled_meanwhile(review_rows, SCRATCH.memory, *for_review(blank, (0, rows)))
-        with meanwhile:
-            fits = fit_newton(self.model, evidence, test, depth, settings.threads, self.plane, strongest)
-            if is_first:
-                screen_rows.compile(tuple(map(screen_rows.typeof_pyval, (SCRATCH.memory, *for_screen(fits, (0, 0))))))
-
         def work(some: slice) -> None:
-            span = some.start, some.stop
-            SCRATCH.run(screen_rows, *for_screen(fits, span))
-            SCRATCH.run(review_rows, *for_review(fits, span))
+            fit_and_screen(some)
+            SCRATCH.run(review_rows, *for_review(some))
 
+        if rows and not review_rows.overloads:  # the review takes about as long to compile as the fit
+            with compiled_meanwhile(review_rows, SCRATCH.memory, *for_review(slice(0, 0))):
+                fit_and_screen(slice(0, 0))
         if rows:
             share_rows(settings.threads, rows, work)
         return fits, review

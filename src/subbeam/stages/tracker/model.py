@@ -14,7 +14,7 @@ from subbeam.core.errors import InputError
 from subbeam.simd.algebra import phasor
 from subbeam.simd.jit import part
 from subbeam.simd.matrices import Matrix, zero_of
-from subbeam.simd.vectors import Lanes, add_inner, larger, sqrt
+from subbeam.simd.vectors import Lanes, add_inner, any_lane, larger, sqrt
 
 # Grid points in one matrix product.
 CHUNK = 8
@@ -127,6 +127,7 @@ def confined(region: Region, u: Lanes, v: Lanes) -> tuple[Lanes, Lanes]:
     """The direction, pulled into the region."""
     for centre_u, centre_v, radius in region.discs:
         du, dv = u - centre_u, v - centre_v
-        excess = 1.0 - radius / larger(sqrt(du * du + dv * dv), radius)
-        u, v = u - du * excess, v - dv * excess
+        if any_lane(du * du + dv * dv > radius * radius * (1 - 1e-9)):
+            excess = 1.0 - radius / larger(sqrt(du * du + dv * dv), radius)
+            u, v = u - du * excess, v - dv * excess
     return u, v

@@ -274,23 +274,25 @@ def _fit_rows(
                 break
 
 
-def fit_newton(
+def fit_rows(
     model: Model,
     evidence: Evidence,
     test: OrderTest,
-    depth: int,
-    threads: int,
-    plane: PlaneScan | None = None,
+    results: Fits,
+    rows: slice,
+    plane: PlaneScan | None,
     strongest: np.ndarray | None = None,
-) -> Fits:
-    """`strongest` is as in `BeamBlock`, and saves `plane` its first search."""
-    results = empty_fits(len(evidence.pulses), depth, model.steering.axes)
+) -> None:
+    """Fills those rows of `results`. `strongest` is as in `BeamBlock`, and saves `plane` its first search."""
+    wide = plane and plane.workspace(evidence.beams.shape[1] - 1, results.directions.shape[1] - 1, strongest)
     inputs = model, evidence.floats, evidence.outside, test, results
+    SCRATCH.run(_fit_rows, *inputs, rows.start, rows.stop, model.grid if wide is None else None, wide)
 
-    def work(rows: slice) -> None:
-        wide = None if plane is None else plane.workspace(evidence.beams.shape[1] - 1, depth - 1, strongest)
-        SCRATCH.run(_fit_rows, *inputs, rows.start, rows.stop, model.grid if wide is None else None, wide)
 
+def fit_newton(
+    model: Model, evidence: Evidence, test: OrderTest, depth: int, threads: int, plane: PlaneScan | None = None
+) -> Fits:
+    results = empty_fits(len(evidence.pulses), depth, model.steering.axes)
     if len(evidence.pulses):
-        share_rows(threads, len(evidence.pulses), work)
+        share_rows(threads, len(evidence.pulses), lambda rows: fit_rows(model, evidence, test, results, rows, plane))
     return results

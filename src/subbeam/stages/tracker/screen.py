@@ -13,7 +13,7 @@ from subbeam.simd.vectors import (
     add_inner,
     complex_lanes,
     conj,
-    gather,
+    gather_pair,
     lanes,
     larger,
     real,
@@ -91,7 +91,7 @@ def _by_pulse(beams: np.ndarray, first_row: int, vectors: Matrix, moments: Matri
         in_phase_energy = quadrature_energy = lanes(0.0)
         for beam in range(vectors.shape[0]):
             place = (1 + pulse) * beams.shape[2] + 2 * beam
-            in_phase, quadrature = gather(beams, first_row, place), gather(beams, first_row, place + 1)
+            in_phase, quadrature = gather_pair(beams, first_row, place)
             in_phase_energy = add_inner(in_phase_energy, in_phase, in_phase)
             quadrature_energy = add_inner(quadrature_energy, quadrature, quadrature)
             value = complex_lanes(in_phase, quadrature)

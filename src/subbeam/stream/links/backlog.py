@@ -10,7 +10,7 @@ from subbeam.core.blocks import PulseBlock, StreamBlock, piece, time_stamps, wit
 from subbeam.stream.wire.messages import Progress
 
 # Large enough to hide the Python around a block, and small enough that the few on each link add little delay.
-BLOCK_BYTES = 2 << 20
+BLOCK_BYTES = 4 << 20
 _OVERHEAD_BYTES = 1024  # of a queued block, however few its samples
 
 Numbered = tuple[StreamBlock, Progress]

@@ -111,8 +111,9 @@ class LinkInlet(Inlet):
         self._job, self._faults = job, faults
         sender = STAGES[-1] if job.stage == "collector" else STAGES[STAGES.index(job.stage) - 1]
         self._topics, self._carries = topics(sender, job.shard, job.setup.shards), _CARRIES.get(sender)
-        # Anyone may publish to a beamformer, so it keeps to the feed's limit.
-        most_bytes = int(job.limits.max_message_mb * MEGABYTE) if sender == "source" else _MOST_BLOCK_BYTES
+        # Anyone may publish to a beamformer, so it keeps to the feed's limit. But the source joins what it has let in.
+        from_source = max(int(job.limits.max_message_mb * MEGABYTE), 2 * BLOCK_BYTES)
+        most_bytes = from_source if sender == "source" else _MOST_BLOCK_BYTES
         self._links = deque(
             (
                 InputSocket(

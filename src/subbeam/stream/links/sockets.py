@@ -175,11 +175,14 @@ class Publisher:
         return topic in self._subscriptions if exactly else any(map(topic.startswith, self._subscriptions))
 
     def send(self, frames: Frames) -> bool:
-        """Whether the message was taken. Large frames are not copied."""
+        """Whether the message was taken. Frames of a megabyte or more are not copied.
+
+        Sharing a smaller one costs more than the copy, for it wakes a thread of pyzmq's that lets go of it.
+        """
         try:
             for frame in frames[:-1]:
-                _send(self.socket, frame, _MORE, len(frame) < zmq.COPY_THRESHOLD)
-            _send(self.socket, frames[-1], _LAST, len(frames[-1]) < zmq.COPY_THRESHOLD)
+                _send(self.socket, frame, _MORE, len(frame) < MEGABYTE)
+            _send(self.socket, frames[-1], _LAST, len(frames[-1]) < MEGABYTE)
         except zmq.Again:
             return False
         return True
