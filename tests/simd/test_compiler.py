@@ -2,10 +2,14 @@
 
 import itertools
 
+import numba
 import numpy as np
 import pytest
 
+from subbeam.simd.algebra import add_product
 from subbeam.simd.jit import kernel, part
+from subbeam.simd.matrices import Scratch, allocate, has_room
+from subbeam.simd.vectors import gather, real
 
 
 @part
@@ -51,3 +55,25 @@ def test_elements_are_found_in_any_layout_and_from_either_end(laid_out):
     _move(source, ours)
     _move.py_func(source, pythons)
     np.testing.assert_array_equal(ours, pythons)
+
+
+def _products(scratch, floats, out):
+    one, gram = allocate(scratch, 2, 1, 0j), allocate(scratch, 1, 1, 0j)
+    if has_room(scratch):
+        one[0, 0], one[1, 0] = gather(floats, 0, 0), gather(floats, 0, 1)
+        add_product(gram, one, one, out[0] > 0, np.bool_(False))
+        out[0] = real(gram[0, 0])[0]
+        add_product(one, gram, gram, out[1] > 0, np.bool_(False))
+        out[1] = real(one[0, 0])[0]
+        add_product(gram, one, one, out[1] > 0, np.bool_(False))
+        out[2] = real(gram[0, 0])[0]
+
+
+@pytest.mark.slow
+def test_a_kernel_lends_none_of_its_parts_to_other_compiled_code(tmp_path, monkeypatch):
+    """The optimiser changes how a kernel's own parts are called."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    for compiled in (kernel(_products), numba.njit(_products)):
+        out = np.zeros(3)
+        Scratch().run(compiled, np.array([[3.0, 4.0]]), out)
+        assert out.tolist() == [25, 625, 25 + 625**2 + 16]

@@ -108,7 +108,7 @@ class _KernelLibrary(JITCodeLibrary):
         self._link_parts_into(self._final_module)
         for function in self._final_module.functions:
             if not function.is_declaration and function.name not in own:
-                function.linkage = "internal"
+                function.linkage = "private"  # the loader would offer an "internal" one to other code, by its name
 
     def add_linking_library(self, library: Any) -> None:
         library._ensure_finalized()
