@@ -308,6 +308,16 @@ def store(call: Call) -> Any:
     return call.context.get_dummy_value()
 
 
+@primitive(lambda *kinds: types.none, types.Array, types.Integer, types.Number, Vector)
+def add_eight(call: Call) -> Any:
+    """add_eight(array, offset, factor, vector): adds `factor` times the first eight float32 lanes, in place."""
+    builder, eight = call.builder, ir.Constant(ir.VectorType(_INDEX, 8), [*range(8)])
+    factor, values = (builder.shuffle_vector(each, each, eight) for each in (*call.parts(2), *call.parts(3)))
+    address = builder.bitcast(call.address(0, call.scalar(1)), values.type.as_pointer())
+    builder.store(call.llvm("fmuladd", factor, values, builder.load(address, align=4)), address, align=4)
+    return call.context.get_dummy_value()
+
+
 @primitive(lambda array, offset: array.dtype, types.Array, types.Integer)
 def element(call: Call) -> Any:
     """element(array, offset): one value, with none of the checks for a negative index."""

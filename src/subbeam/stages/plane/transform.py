@@ -10,7 +10,7 @@ import numpy as np
 
 from subbeam.simd.jit import part
 from subbeam.simd.panels import PANEL, aligned_zeros
-from subbeam.simd.vectors import LANES, WIDE, add_inner, element, load, load_pair, singles, store, turned
+from subbeam.simd.vectors import LANES, WIDE, add_eight, element, load, load_pair, singles, store, turned
 
 # Each baseline is spread over this many bins along each axis, of a grid at least so much finer than the lattice needs.
 _SPREAD, _OVERSAMPLING = 4, 1.4
@@ -21,7 +21,7 @@ class Transform(NamedTuple):
 
     entries: np.ndarray  # (baselines, 3) int32: the place in the covariance, and the first bin's row and column
     down: np.ndarray  # (baselines, _SPREAD), the weights of its rows
-    across: np.ndarray  # (baselines, WIDE), those of its columns. Q's are negative where the opposite is summed.
+    across: np.ndarray  # (baselines, 2 _SPREAD), those of its columns. Q's are negative where the opposite is summed.
     twiddles: np.ndarray  # (size / 2, 2)
     kept: np.ndarray  # int32, where a transform leaves each of the lattice's coordinates
     factors: np.ndarray  # (second coordinate, first in whole vectors), which undo the taper
@@ -47,8 +47,8 @@ def transform_for(frequencies: np.ndarray, coordinates: np.ndarray) -> Transform
     bins = baselines * signs[:, None] * size
     first = np.floor(bins).astype(int) - 1
     weights = weight(first[..., None] + np.arange(_SPREAD) - bins[..., None])
-    across = aligned_zeros(len(bins), WIDE)
-    across[:, : 2 * _SPREAD : 2], across[:, 1 : 2 * _SPREAD : 2] = weights[:, 1], weights[:, 1] * signs[:, None]
+    across = aligned_zeros(len(bins) + 1, 2 * _SPREAD)  # a whole vector is read at the last too
+    across[:-1, ::2], across[:-1, 1::2] = weights[:, 1], weights[:, 1] * signs[:, None]
     panel, output = np.divmod(columns, WIDE)
     entries = [(panel * len(frequencies) + rows) * PANEL + 2 * output, first[:, 0] % size, 2 * (first[:, 1] + 1)]
     bits = np.arange(size.bit_length() - 1)
@@ -118,11 +118,11 @@ def sum_baselines(transform: Transform, covariance: np.ndarray, own: float, sums
     bins, strip, halfway, powers = sums
     size, width = bins.shape
     for baseline in range(len(entries)):
-        values = load_pair(covariance, element(entries, 3 * baseline)) * load(across, baseline * WIDE)
+        values = load_pair(covariance, element(entries, 3 * baseline)) * load(across, baseline * 2 * _SPREAD)
         first_row, column = element(entries, 3 * baseline + 1), element(entries, 3 * baseline + 2)
         for row in range(_SPREAD):
             at = ((first_row + row) & (size - 1)) * width + column
-            store(bins, at, add_inner(load(bins, at), element(down, _SPREAD * baseline + row), values))
+            add_eight(bins, at, element(down, _SPREAD * baseline + row), values)
     sources, pairs = strip.view(np.float64), halfway.view(np.float64)  # a complex number is moved as one float64
     for first in range(0, halfway.shape[1], LANES):
         for row in range(size):
