@@ -11,6 +11,8 @@ from subbeam.stream.wire.messages import Progress
 
 # Large enough to hide the Python around a block, and small enough that the few on each link add little delay.
 BLOCK_BYTES = 4 << 20
+# One cell's dwells go faster one by one, from the stages' plans, until so many wait.
+_FEWEST_DWELLS_JOINED = 6
 _OVERHEAD_BYTES = 1024  # of a queued block, however few its samples
 
 Numbered = tuple[StreamBlock, Progress]
@@ -85,8 +87,10 @@ class Backlog:
             return None
         first = self._queue[0][0]
         room = max(1, BLOCK_BYTES // max(1, first.samples[:1].nbytes))
+        is_one_dwell = len(first.samples) == self._dwell_pulses(first.pulse_rate_hz) and first.samples.shape[1] == 1
+        alone = is_one_dwell and len(self._queue) < _FEWEST_DWELLS_JOINED
         taken = [self._pop(room)]
-        room -= len(taken[0][0].samples)
+        room = -1 if alone else room - len(taken[0][0].samples)
         while self._queue and len(self._queue[0][0].samples) <= room and _continues(taken[-1][0], self._queue[0][0]):
             taken.append(self._pop(room))
             room -= len(taken[-1][0].samples)
