@@ -9,7 +9,7 @@ import msgpack
 import numpy as np
 import zmq
 
-BLOCK_BYTES = 2 << 20
+BLOCK_BYTES = 2 << 20  # its fastest, of 1, 2 and 4 MB
 QUEUED_BLOCKS = 4
 
 

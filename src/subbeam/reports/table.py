@@ -129,6 +129,11 @@ class ReportTable(Sequence[Report]):
     def __repr__(self) -> str:
         return f"<{len(self)} reports with {int(self.columns['count'].sum())} targets>"
 
+    def with_columns(self, **columns: np.ndarray) -> "ReportTable":
+        """The same reports with further columns, or other ones. `count` must stay."""
+        (table,) = _instances(ReportTable, [vars(self) | {"columns": self.columns | columns}])
+        return table
+
     def first_targets(self) -> np.ndarray:
         """(rows,) where each row's targets start in `target_columns`."""
         if "_first_targets" not in vars(self):

@@ -47,7 +47,7 @@ class _Fixed:
     """Arrays from which a plan has worked something out, so that they must stay as they were."""
 
     def __init__(self, block: BeamBlock | FitBlock, *others: np.ndarray) -> None:
-        self._arrays: Any = block.survey.good_pulses, block.survey.occupied, *others
+        self._arrays = [each.data for each in (block.survey.good_pulses, block.survey.occupied, *others)]
         self._content = b"".join(self._arrays)
 
     def has_changed(self) -> bool:

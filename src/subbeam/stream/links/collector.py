@@ -42,7 +42,7 @@ def _described(setup: Setup) -> dict[str, Any]:
 def _flagged_as_gap(table: ReportTable, first_pulse: int) -> ReportTable:
     flags = table.columns["flags"].copy()
     flags[table.columns["first_pulse"] == first_pulse] |= Flag.GAP.value
-    return replace(table, columns={**table.columns, "flags": flags})
+    return table.with_columns(flags=flags)
 
 
 class _Summary:
@@ -184,7 +184,7 @@ class Collector(Outlet):
         for table in tables:
             if self.has_subscriber():
                 numbers = np.arange(sequence, sequence + len(table))
-                numbered = replace(table, columns={**table.columns, "sequence": numbers})
+                numbered = table.with_columns(sequence=numbers)
                 for packed in pack_reports(numbered, _REPORTS_PER_MESSAGE):
                     self._publisher.send([wire.REPORT, packed])
             sequence += len(table)

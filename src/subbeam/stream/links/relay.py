@@ -107,6 +107,8 @@ class Upstream:
 class LinkInlet(Inlet):
     """Blocks from the stage before. The collector has one sender for each shard."""
 
+    _takes_one_by_one = True  # and so has waited for each
+
     def __init__(self, job: Job, faults: Faults) -> None:
         self._job, self._faults = job, faults
         sender = STAGES[-1] if job.stage == "collector" else STAGES[STAGES.index(job.stage) - 1]
@@ -140,7 +142,7 @@ class LinkInlet(Inlet):
         for _ in range(len(self._links)):
             self._links.rotate()
             receiver, upstream = self._links[0]
-            if (frames := receiver.receive()) is None:
+            if (frames := receiver.receive(self._takes_one_by_one)) is None:
                 continue
             if self._quiet_since_s < math.inf:
                 self._quiet_since_s = time.monotonic()
@@ -210,6 +212,8 @@ class LinkInlet(Inlet):
 
 class PulseInlet(LinkInlet):
     """The source's pulses. Those that wait are joined, since one large block costs far less than many small ones."""
+
+    _takes_one_by_one = False
 
     def __init__(self, job: Job, faults: Faults) -> None:
         super().__init__(job, faults)
@@ -305,6 +309,8 @@ class LinkOutlet(Outlet):
         self._flush_lane(lane)
 
     def flush(self) -> Sequence[int]:
+        if not (self._absent or any(self._waiting) or any(self._beats)):
+            return range(self.lanes)
         return [lane for lane in range(self.lanes) if self._flush_lane(lane)]
 
     def _flush_lane(self, lane: int) -> bool:
