@@ -97,6 +97,26 @@ def self_calibration():
     table(["Array", "Error left at worst, dB", "Weak neighbour found", "One counted as more"], rows)
 
 
+def drifting_gains():
+    """Every phase turns by 30 degrees, one way or the other, over 10,000 dwells. Half were long still before."""
+    rows = []
+    for name in ("elan-8l", "elan-21l", "elan-25"):
+        array, left_db, found = ARRAYS[name], [], []
+        for seed in range(8):
+            radar = Radar(array, seed)
+            gains = errors(radar.rng, array)
+            radar.hear(passers_by(radar.rng, array, 100 if seed % 2 else 2000), gains)
+            turns = np.radians(30) / 10_000 * radar.rng.choice([-1, 1], array.channels)
+            for start in range(0, 10_000, 100):
+                now = gains * np.exp(1j * turns * (start + np.arange(100))[:, None, None])
+                radar.hear(passers_by(radar.rng, array, 97), now[:97])
+                found.append(radar.right(weak_neighbours(radar.rng, array, 3), now[97:]).right)
+                left_db.append(error_left_db(array, now[-1, 0], radar.gains))
+        levels = [f"{each:.0f}" for each in np.quantile(left_db, [0.5, 1])]
+        rows.append([name, *levels, f"{np.mean(np.less(left_db, -35)):.2f}", f"{np.mean(found):.3f}"])
+    table(["Array", "Usual error left, dB", "Worst, dB", "Time under -35 dB", "Weak neighbour found"], rows)
+
+
 def jammers():
     """A few unlucky sets of snapshots make most of the alarms, so there are many sets."""
     rng, rows = np.random.default_rng(0), []
@@ -146,7 +166,7 @@ def recordings(folder):
         print(name, np.round(found_u, 3))
 
 
-PARTS = (groups, imperfect_arrays, empty_cells, real_receivers, self_calibration, jammers, faint_pairs)
+PARTS = (groups, imperfect_arrays, empty_cells, real_receivers, self_calibration, drifting_gains, jammers, faint_pairs)
 
 if __name__ == "__main__":
     named = [part for part in PARTS if part.__name__ in sys.argv[1:]]

@@ -48,7 +48,8 @@ def test_a_drift_is_followed_and_a_jump_is_learned_afresh():
         now = gains * np.exp(1j * turns * (start + np.arange(200))[:, None])
         radar.hear(passers_by(radar.rng, LINE, 200), now[:, None])
         left_db.append(error_left_db(LINE, now[-1], radar.gains))
-    assert np.median(left_db) < -35
+    assert np.median(left_db) < -38
+    assert max(left_db[4:]) < -35  # once the drift has been noticed
     assert radar.status["drift_deg"] == pytest.approx(9, abs=5)
     radar.hear(passers_by(radar.rng, LINE, 700), jumped := errors(radar.rng, LINE))
     assert error_left_db(LINE, jumped, radar.gains) < -35

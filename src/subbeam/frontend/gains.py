@@ -30,9 +30,15 @@ _MOST_ECHOES, _MOST_PULSES = 96, 1024
 # New gains must differ from those in use by this many times their own uncertainty, and by this error power. At the
 # second, a neighbour 15 dB under a target and half a beamwidth away begins to be lost.
 _SURE, _WORTHWHILE = 3.0, 5e-5
+_SUSPECT = 2.0  # in place of `_SURE`: a change that may be a drift, so that the next burst comes sooner
 # A change of this error power is a jump, and what was seen before it no longer holds.
 _JUMP = 3e-3
 _BEST_ACCURACY = 1e-4
+
+
+def _least_change(fit: GainFit, times_uncertainty: float) -> float:
+    """A change far under what the fit still leaves gains nothing, and may come from the echoes' weak neighbours."""
+    return max(times_uncertainty * fit.uncertainty, _WORTHWHILE, fit.accuracy / 10)
 
 
 class GainLearner(Step):
@@ -117,7 +123,7 @@ class GainLearner(Step):
         if self._apart == _MOST_ROWS_APART and self._accuracy and self._burst_agrees(self._accuracy):
             self._burst, self._apart = [], self._longer()
             return False
-        new, changed, gains = self._burst_echoes(), False, self._gains
+        new, changed, gains, may_drift = self._burst_echoes(), False, self._gains, False
         # The old echoes lag in a drift, but are needed for as long as the new ones come from few directions.
         if self._echoes is not None and self._fitter.directions(new) >= FEWEST_DIRECTIONS:
             kept = max(0.5 ** ((self._apart + _BURST_ROWS) / _HALF_LIFE_ROWS), _LEAST_KEPT)
@@ -125,9 +131,15 @@ class GainLearner(Step):
         if len(new.noise):
             fit = self._fit_with(new)
             self._keep(fit.echoes)
+            may_drift = _least_change(fit, _SUSPECT) < error_power(gains, fit.gains) < _JUMP
             changed = self._adopt(fit)
         if self._bursts >= _FIRST_BURSTS:
-            self._apart = self._longer() if gains is self._gains else self._apart // 3
+            if gains is not self._gains:
+                self._apart //= 3
+            elif may_drift and self._accuracy:
+                self._apart = max(self._apart // 3, _BURST_ROWS)
+            else:
+                self._apart = self._longer()
         return changed
 
     def _longer(self) -> int:
@@ -177,7 +189,7 @@ class GainLearner(Step):
 
     def _adopt(self, fit: GainFit) -> bool:
         change, accuracy = error_power(self._gains, fit.gains), max(fit.accuracy, _BEST_ACCURACY)
-        differs = change > max(_SURE * fit.uncertainty, _WORTHWHILE)
+        differs = change > _least_change(fit, _SURE)
         if fit.directions < FEWEST_DIRECTIONS or (
             differs and change > _JUMP and self._fitter.supporters(fit, self._gains) < FEWEST_DIRECTIONS
         ):
