@@ -46,8 +46,11 @@ class Buffers(NamedTuple):
     @classmethod
     def make(cls, weights: Weights, pulses: int) -> "Buffers":
         channel_floats, grid_floats = padded(2 * len(weights.scales)), len(weights.grid) * PANEL
-        raw = aligned_zeros(1 + pulses, channel_floats)
-        white = aligned_zeros(*raw.shape) if len(weights.whitener) or len(weights.opposites) else raw
+        # A long dwell is bound by memory, so its rows are no wider than need be. Products take whole panels.
+        least = channel_floats if len(weights.unbank) else -(-2 * len(weights.scales) // WIDE) * WIDE
+        raw = white = aligned_zeros(1 + pulses, least)
+        if len(weights.whitener) or len(weights.opposites):
+            white = aligned_zeros(1 + pulses, channel_floats if len(weights.whitener) else least)
         beams = aligned_zeros(1 + pulses, padded(2 * weights.beams)) if len(weights.bank) else white
         sums, rebuilt = aligned_zeros(RUN, grid_floats), aligned_zeros(RUN, channel_floats)
         squares, powers = aligned_zeros(channel_floats), aligned_zeros(grid_floats)
