@@ -18,7 +18,7 @@ from typing import Any
 from subbeam.simd.cache import PROGRESS, progress_log
 from subbeam.simd.threads import usable_cores
 
-_MOST_WAIT_S = 300.0  # 25 times what the largest kernel takes on the machine of docs/performance.md
+_MOST_WAIT_S = 300.0  # 30 times what the largest kernel takes on the machine of docs/performance.md
 
 
 def _start(kernel: Any, signature: tuple[Any, ...]) -> "subprocess.Popen[bytes] | None":
