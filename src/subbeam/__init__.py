@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from subbeam.reports.report import Report, Target
     from subbeam.reports.schema import report_schema
     from subbeam.reports.target_rows import target_table
+    from subbeam.reports.track_state import TrackState
     from subbeam.stream.links.subscriber import subscribe
 
 __version__ = "0.1.0"
@@ -25,6 +26,7 @@ __all__ = [
     "Report",
     "Resolver",
     "Target",
+    "TrackState",
     "load_array",
     "ordinary_beams",
     "report_schema",
@@ -44,6 +46,7 @@ _HOMES = {
     "Resolver": "subbeam.batch.resolver",
     "StoneSoupReader": "subbeam.reports.stone_soup",  # not in __all__, since it needs an extra
     "Target": "subbeam.reports.report",
+    "TrackState": "subbeam.reports.track_state",
     "load_array": "subbeam.arrays.array_file",
     "ordinary_beams": "subbeam.arrays.ordinary_beams",
     "report_schema": "subbeam.reports.schema",

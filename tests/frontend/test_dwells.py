@@ -1,4 +1,5 @@
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -50,3 +51,28 @@ def test_a_new_look_starts_a_new_grid():
         (60, 20),
         (80, 5),
     ]
+
+
+@pytest.mark.parametrize("key", ["frequency_hz", "pulse_rate_hz"])
+def test_a_burst_at_another_frequency_or_rate_starts_a_new_grid_and_is_no_gap(key):
+    blocks = [numbered(25 * burst, 25 * burst + 25, **{key: 1e3 + 100 * burst}) for burst in range(3)]
+    assert [(pulses[0], len(pulses), flags) for pulses, _, flags in cut(blocks, 20)] == [
+        *((0, 20, 0), (20, 5, 0), (25, 20, 0), (45, 5, 0), (50, 20, 0))
+    ]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_each_dwell_has_its_pulses_times_and_the_heading_at_its_middle(seed):
+    rng = np.random.default_rng(seed)
+    times_ns, edges = np.cumsum(rng.integers(900_000, 1_100_000, 100)), [0, *sorted(set(rng.integers(1, 96, 9))), 96]
+    cutter, dwells = DwellCutter(8, Counter()), []
+    for start, stop in pairwise(edges):
+        own_s = (times_ns[start:stop] - times_ns[start]) / 1e9
+        block = numbered(start, stop, time_ns=int(times_ns[start]), pulse_times_s=own_s, heading_deg=float(start))
+        dwells += [each.dwells for batch in cutter.push(block) for each in batch.singly()]
+    assert len(dwells) == 12
+    for index, dwell in enumerate(dwells):
+        own_ns = times_ns[8 * index :][:8]
+        assert dwell.time_ns[0] == own_ns[0]
+        assert dwell.pulse_times_s[0] == pytest.approx((own_ns - own_ns[0]) / 1e9, abs=1e-12)
+        assert dwell.heading_deg == dwell.pose_pulse == max(edge for edge in edges if edge <= 8 * index + 4)

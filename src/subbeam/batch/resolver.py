@@ -12,10 +12,10 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.covariance import as_snapshots, shortened, snapshots_for
 from subbeam.arrays.snapshots import check_channels, checked_snapshots, refuse_covariance, refuse_real
 from subbeam.batch.lone_dwell import resolve_lone_dwell
-from subbeam.core.blocks import PulseBlock
+from subbeam.core.blocks import PulseBlock, piece, with_fields
 from subbeam.core.checks import checked_value, whole
 from subbeam.core.errors import InputError
-from subbeam.core.read_options import ReadOptions
+from subbeam.core.pulse_keys import checked_keys, mean_rate_hz
 from subbeam.core.settings import Settings
 from subbeam.reports.table import ReportTable
 from subbeam.stages.chain import Chain
@@ -24,16 +24,6 @@ from subbeam.stages.chain import Chain
 BLOCK_BYTES = 8 << 20
 # Fewer samples than this, coarsely quantised, may all be real by chance.
 _FEWEST_TO_JUDGE = 64
-
-
-def _cell_ranges(range_m: ArrayLike) -> np.ndarray:
-    try:
-        ranges = np.array(range_m, float, ndmin=1)
-    except (TypeError, ValueError):
-        ranges = np.full(1, np.inf)
-    if ranges.ndim != 1 or np.isinf(ranges).any():
-        raise InputError("range_m must hold one finite number for each cell, in metres.")
-    return ranges
 
 
 @lru_cache(maxsize=16)
@@ -86,28 +76,31 @@ class Resolver:
         if not isinstance(array, Array):
             raise InputError(f"array must be an Array or a name, not {type(array).__name__}. Try Array(positions).")
         self._array, self._settings = array, _checked_settings(settings)
-        self._pulse_rate_hz = (
-            pulse_rate_hz if pulse_rate_hz is None else ReadOptions(pulse_rate_hz=pulse_rate_hz).pulse_rate_hz
-        )
-        self._labels = {} if range_m is None else {"range_m": _cell_ranges(range_m)}
+        self._usual_keys = checked_keys({"pulse_rate_hz": pulse_rate_hz, "range_m": range_m})
+        self._pose: dict[str, Any] = {}  # the latest heading and site, and the pulse at which they were given
+        self._had_keys = False  # whether the latest block was told more than the usual keys
         self._chain = Chain(array, self._settings)
         self._next_pulse, self._cells = 0, 1
         self._dwell_shapes = (self._settings.dwell, array.channels), (self._settings.dwell, 1, array.channels)
         self._has_phase = False  # whether a sample has been seen that is not real
 
-    def push(self, snapshots: ArrayLike) -> ReportTable:
+    def push(self, snapshots: ArrayLike, **keys: Any) -> ReportTable:
         """The reports of the dwells that these pulses complete, by dwell and then by cell.
 
         Args:
             snapshots: Complex samples: (channels,), (pulses, channels) or (pulses, cells, channels).
+            **keys: What a `pulse` message can say of these pulses: `first_pulse`, `time_ns`, `pulse_rate_hz`,
+                `frequency_hz`, `look`, `range_m`, `heading_deg`, `site` and `pulse_times_s`. The heading and the site
+                hold until they are given again.
         """
-        if type(snapshots) is np.ndarray and snapshots.shape in self._dwell_shapes and snapshots.dtype.kind == "c":
+        is_dwell = type(snapshots) is np.ndarray and snapshots.shape in self._dwell_shapes
+        if is_dwell and snapshots.dtype.kind == "c" and not (keys or self._had_keys):
             if snapshots.dtype != np.complex64:
                 snapshots = _single(snapshots)
             if (table := self._chain.planned(snapshots.reshape(self._dwell_shapes[0]), self._next_pulse)) is not None:
                 self._next_pulse += len(snapshots)
                 return table
-        return self._resolve(self._checked(snapshots, is_all=False), end=False)
+        return self._resolve(self._checked(snapshots, is_all=False), end=False, keys=checked_keys(keys))
 
     def _checked(self, snapshots: ArrayLike, is_all: bool) -> np.ndarray:
         samples = checked_snapshots(snapshots, self._array, "The snapshots")
@@ -126,29 +119,40 @@ class Resolver:
         """The reports of the pulses that are left, as a shorter dwell. A later `push` starts a new stream."""
         return self._resolve(np.empty((0, self._cells, self._array.channels), np.complex64), end=True)
 
-    def _resolve(self, samples: np.ndarray, end: bool, timeless: bool = False) -> ReportTable:
-        pulses, self._cells, channels = samples.shape
-        if pulses and self._labels and (ranges := len(self._labels["range_m"])) != self._cells:
+    def _block(self, samples: np.ndarray, keys: dict[str, Any]) -> PulseBlock:
+        pulses, cells, _ = samples.shape
+        said = {"first_pulse": self._next_pulse} | self._usual_keys | keys
+        labels = {"range_m": said.pop("range_m")} if "range_m" in said else {}
+        if pulses and labels and (ranges := len(labels["range_m"])) != cells:
+            raise InputError(f"range_m has {ranges} numbers, but the snapshots have {cells} cells. Give one each.")
+        if said["first_pulse"] < self._next_pulse:
             raise InputError(
-                f"range_m has {ranges} numbers, but the snapshots have {self._cells} cells. Give one each."
+                f"first_pulse is {said['first_pulse']}, but the pulses up to {self._next_pulse - 1} have been pushed. "
+                "Call finish() before you start a new stream."
             )
+        if "pulse_times_s" in keys and (rate_hz := mean_rate_hz(keys["pulse_times_s"], pulses)):
+            said["pulse_rate_hz"] = keys.get("pulse_rate_hz", rate_hz)
+        if pose := {key: keys[key] for key in ("heading_deg", "site") if key in keys}:
+            self._pose |= pose | {"pose_pulse": said["first_pulse"]}
+        self._had_keys = bool(keys or self._pose)
+        return with_fields(PulseBlock(samples=samples, cell_labels=labels), **said | self._pose)
+
+    def _resolve(
+        self, samples: np.ndarray, end: bool, timeless: bool = False, keys: dict[str, Any] | None = None
+    ) -> ReportTable:
+        whole_block = with_fields(self._block(samples, keys or {}), end=end, timeless=timeless)
+        pulses, self._cells, channels = samples.shape
         dwell, tables = self._settings.dwell, []
         step = dwell * max(1, BLOCK_BYTES * self._settings.threads // (dwell * self._cells * channels * 8))
         for start in range(0, max(pulses, 1), step):
-            piece = samples[start : start + step]
-            if piece.dtype != np.complex64:
-                piece = _single(piece)
-            block = PulseBlock(
-                samples=np.ascontiguousarray(piece),
-                first_pulse=self._next_pulse + start,
-                pulse_rate_hz=self._pulse_rate_hz,
-                end=end and start + step >= pulses,
-                cell_labels=self._labels,
-                timeless=timeless,
-            )
-            is_one_dwell = samples.shape == self._dwell_shapes[1] and self._has_phase and not end
+            block = piece(whole_block, start, start + step)
+            single = block.samples if samples.dtype == np.complex64 else _single(block.samples)
+            block = with_fields(block, samples=np.ascontiguousarray(single))
+            is_one_dwell = samples.shape == self._dwell_shapes[1] and self._has_phase and not (end or self._had_keys)
             tables += self._chain.plan(block) if is_one_dwell else self._chain.process(block)
-        self._next_pulse = 0 if end else self._next_pulse + pulses
+        self._next_pulse = 0 if end else whole_block.first_pulse + pulses
+        if end and self._pose:
+            self._pose["pose_pulse"] = 0
         while self._chain.findings.notes:
             warnings.warn(self._chain.findings.notes.pop(0), stacklevel=3)
         if not tables:

@@ -36,6 +36,9 @@ class PulseBlock:
     cell_labels: dict[str, np.ndarray] = field(default_factory=dict)  # report key, such as range_m: (cells,) float64
     overdriven: tuple[int, ...] = ()  # channels that the receiver says were clipping
     timeless: bool = False  # as in `DwellBatch`
+    heading_deg: float | None = None  # of an array that turns, at the first pulse; None: the array's own
+    site: tuple[float, float, float] | None = None  # likewise: latitude_deg, longitude_deg and altitude_m
+    pulse_times_s: np.ndarray | None = None  # (pulses,) float64 from the first, where the rate is not steady
 
 
 _LATEST_NS = 1 << 62  # a feed's wild numbers must not overflow a time
@@ -48,6 +51,14 @@ class StreamBlock(PulseBlock):
     after_shedding: bool = False  # whether the pulses just before it were shed
     # (stamps, 2) int64: the first pulse and the time of each original block. None: `time_ns` says it all.
     stamps: np.ndarray | None = None
+    pose_pulse: int | None = None  # at which `heading_deg` and `site` were taken; None: at the first
+
+
+def pose_pulse(block: PulseBlock) -> int | None:
+    """The pulse at which the block's heading and site were taken, if it has either."""
+    if block.heading_deg is None and block.site is None:
+        return None
+    return block.pose_pulse if isinstance(block, StreamBlock) and block.pose_pulse is not None else block.first_pulse
 
 
 def time_stamps(block: PulseBlock) -> np.ndarray | None:
@@ -62,6 +73,9 @@ def times_ns(block: PulseBlock, pulses: np.ndarray) -> np.ndarray:
     stamps = time_stamps(block)
     if stamps is None:
         return np.full(len(pulses), NO_TIME)
+    if block.pulse_times_s is not None and len(block.samples) and block.time_ns is not None:
+        places = np.clip(pulses - block.first_pulse, 0, len(block.samples) - 1)
+        return block.time_ns + np.rint(block.pulse_times_s[places] * 1e9).astype(np.int64)
     stamped_pulse, time_ns = stamps[stamps[:, 0].searchsorted(pulses, "right") - 1].T
     if not block.pulse_rate_hz:
         return time_ns.copy()
@@ -81,7 +95,10 @@ def piece(block: PulseBlock, start: int, stop: int) -> StreamBlock:
     first_pulse = block.first_pulse + start
     changes: dict[str, Any] = {"end": block.end and stop >= len(block.samples)}
     if start:
-        changes["after_shedding"] = False
+        changes["after_shedding"], changes["pose_pulse"] = False, pose_pulse(block)
+    if block.pulse_times_s is not None:
+        times_s = block.pulse_times_s[start:stop]
+        changes["pulse_times_s"] = times_s - times_s[:1]
     if start and (stamps := time_stamps(block)) is not None:
         changes["stamps"] = stamps[stamps[:, 0].searchsorted(first_pulse, "right") - 1 :]
         changes["time_ns"] = int(times_ns(block, np.array([first_pulse]))[0])
@@ -104,7 +121,12 @@ class Dwells:
     time_ns: np.ndarray  # (dwells,) int64, or NO_TIME
     flags: np.ndarray  # (dwells,) uint32 of `Flag` bits
     tuned_hz: float | None = None  # the frequency to steer at; None: that of the array
-    overdriven: tuple[int, ...] = ()  # as in `PulseBlock`
+    overdriven: tuple[int, ...] = ()  # this, the heading and the site as in `PulseBlock`
+    heading_deg: float | None = None
+    site: tuple[float, float, float] | None = None
+    pose_pulse: int | None = None  # at which those two were taken
+    # (dwells, pulses) float64, from each dwell's first pulse, with NaN for a pulse that is lost. None: a steady rate.
+    pulse_times_s: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -152,6 +174,8 @@ class DwellBatch:
             return self
         dwells, some = self.dwells, slice(start, stop)
         columns = {key: getattr(dwells, key)[some] for key in ("first_pulse", "pulses", "time_ns", "flags")}
+        if dwells.pulse_times_s is not None:
+            columns["pulse_times_s"] = dwells.pulse_times_s[some]
         return replace(
             self,
             dwells=replace(dwells, end=dwells.end and stop >= len(self.samples), **columns),

@@ -13,6 +13,7 @@ MOST_VERIFIED_BYTES = 64 << 20
 MOST_VARIABLES = 10_000
 # Deflate cannot do better than this, so a larger claim is false.
 MOST_COMPRESSION = 1032
+# Large enough to hide the Python around a block, and small enough that the few on each link add little delay.
 USUAL_BLOCK_BYTES = 4 << 20
 SAMPLE_BYTES = 8
 # Leaves room to add to a pulse number or a time in int64.

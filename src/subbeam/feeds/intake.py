@@ -9,12 +9,13 @@ from typing import Any
 
 from subbeam.core.blocks import PulseBlock, with_fields
 from subbeam.core.errors import InputError, log
+from subbeam.core.limits import USUAL_BLOCK_BYTES
 from subbeam.feeds.feed import Feed, WrongFeed, check_dwell, check_fit
 from subbeam.feeds.sequencer import Sequencer
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
-from subbeam.stream.links.backlog import BLOCK_BYTES, Backlog, Numbered
+from subbeam.stream.links.backlog import Backlog, Numbered
 from subbeam.stream.links.relay import QUIET_S
 from subbeam.stream.links.runner import SILENT_STAGE_S, Inlet, Item
 from subbeam.stream.links.sockets import MEGABYTE
@@ -28,9 +29,9 @@ _WRONG_FEED_S = 3.0
 _FEED_FAULTS = (
     *("gaps", "stream_restarts", "shape_changes", "feed_silences", "pulses_shed", "pulses_duplicate", "pulses_late"),
     *("messages_malformed", "messages_oversized", "messages_future_version", "messages_wrong_channels"),
-    *("messages_wild", "retunes"),
+    *("messages_wild", "retunes", "bad_heading_deg", "bad_site"),
 )
-_TOLD = ("stream", "look", "pulse_rate_hz", "frequency_hz")  # of the latest block, in the status
+_TOLD = ("stream", "look", "pulse_rate_hz", "frequency_hz", "heading_deg", "site")  # of the latest block, in the status
 
 Resume = tuple[str, int] | None  # the stream and the pulse at which an earlier process stopped
 
@@ -248,7 +249,7 @@ class FeedIntake(_Intake):
             self._save()
         self._give_up_on_misfit(final=False)
         queued_bytes = sum(backlog.bytes for backlog in self._backlogs)
-        if queued_bytes < BLOCK_BYTES and self._most_queued_bytes > 8 * BLOCK_BYTES:
+        if queued_bytes < USUAL_BLOCK_BYTES and self._most_queued_bytes > 8 * USUAL_BLOCK_BYTES:
             self._most_queued_bytes = 0
             _return_freed_memory()
         self._most_queued_bytes = max(self._most_queued_bytes, queued_bytes)

@@ -1,12 +1,14 @@
 """Puts a feed's blocks in order where they enter the pipeline, and counts each kind of fault in the stream."""
 
+import math
 import time
 import zlib
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
-from subbeam.core.blocks import PulseBlock, StreamBlock, piece, with_fields
+from subbeam.core.blocks import PulseBlock, StreamBlock, piece, pose_pulse, with_fields
+from subbeam.core.pulse_keys import PULSE_KEYS
 from subbeam.stream.faults import Faults
 from subbeam.stream.links.backlog import DwellPulses, Numbered, weight
 from subbeam.stream.wire.messages import LARGEST_NUMBER, Progress
@@ -239,6 +241,7 @@ class Sequencer:
             self._faults.counters["gaps"] += 1
             self._faults.count("pulses_missing", f"{missing:,} pulses are missing before {block.first_pulse}.", missing)
         self._note_shape(block)
+        block = self._with_pose(block, stream)
         if self._dwells_left is not None and len(block.samples):
             block = self._within_limit(block, stream, self._dwells_left)
         stream.next_pulse, stream.ended = block.first_pulse + len(block.samples), block.end
@@ -248,6 +251,23 @@ class Sequencer:
         )
         self._latest = with_fields(block, stream=stream.alias, origin_pulse=stream.origin_pulse)
         return [(self._latest, self.progress)]
+
+    def _with_pose(self, block: PulseBlock, stream: _Stream) -> PulseBlock:
+        """A heading or site that is left out, or unusable, is the last good one."""
+        latest = self._latest
+        taken_at = pose_pulse(block)
+        if latest is not None and taken_at is None and latest.stream == stream.alias:
+            taken_at = pose_pulse(latest)
+        if taken_at is None:
+            return block
+        pose = {"heading_deg": block.heading_deg, "site": block.site}
+        for key, value in pose.items():
+            is_bad = value is not None and math.isnan(value[0] if isinstance(value, tuple) else value)
+            if is_bad:
+                self._faults.count(f"bad_{key}", f"{key} must be {PULSE_KEYS[key].expects}. The last good one is kept.")
+            if is_bad or value is None:
+                pose[key] = latest and getattr(latest, key)
+        return with_fields(block, pose_pulse=taken_at, **pose)
 
     def _note_shape(self, block: PulseBlock) -> None:
         latest, cells = self._latest, block.samples.shape[1]

@@ -6,14 +6,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from subbeam.core.blocks import DwellBatch, Dwells, PulseBlock, StreamBlock, piece, times_ns, with_fields
+from subbeam.core.blocks import DwellBatch, Dwells, PulseBlock, StreamBlock, piece, pose_pulse, times_ns, with_fields
 from subbeam.core.flags import Flag
+
+# Times within a dwell are rounded to picoseconds, so that the rounding of earlier cuts leaves no trace.
+_TIME_DIGITS = 12
+
+
+def _joined_times_s(parts: list[PulseBlock]) -> np.ndarray | None:
+    """The times of the parts' pulses from the first. Without `time_ns`, a part follows the last at the mean rate."""
+    if all(part.pulse_times_s is None for part in parts):
+        return None
+    joined: list[np.ndarray] = []
+    for earlier, part in zip([parts[0], *parts], parts, strict=False):
+        interval_s = 1 / (part.pulse_rate_hz or np.nan)
+        own_s = np.arange(len(part.samples)) * interval_s if part.pulse_times_s is None else part.pulse_times_s
+        if not joined:
+            start_s = 0.0
+        elif part.time_ns is not None and parts[0].time_ns is not None:
+            start_s = (part.time_ns - parts[0].time_ns) / 1e9
+        else:
+            start_s = joined[-1][-1] + (part.first_pulse - earlier.first_pulse - len(earlier.samples) + 1) * interval_s
+        joined.append(start_s + own_s)
+    times_s = np.concatenate(joined)
+    return times_s if (np.diff(times_s) > 0).all() else None
+
+
+def _spread(values: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
+    """`values` at `places` along the first axis, and NaN elsewhere."""
+    spread = np.full((length, *values.shape[1:]), np.nan, values.dtype)
+    spread[places] = values
+    return spread
 
 
 class DwellCutter:
     """Dwells lie on a fixed grid of pulse numbers, so a gap shortens the dwells that it touches and moves no other.
 
-    A change of look starts a new grid.
+    A change of look, frequency or pulse rate starts a new grid.
 
     Args:
         dwell: In pulses, or what gives that from the pulse rate.
@@ -33,7 +62,7 @@ class DwellCutter:
         self._counters = counters
         self._stream: str | None = None
         self._form: object = None  # what the pulses of one dwell must share
-        self._look: tuple[float, float] | None = None
+        self._burst: object = None  # the look, frequency and pulse rate
         self._origin_pulse = 0
         self._next_pulse = 0
         self._held: list[PulseBlock] = []  # the unfinished dwell
@@ -42,7 +71,8 @@ class DwellCutter:
     def push(self, block: PulseBlock) -> list[DwellBatch]:
         batches: list[DwellBatch] = []
         dwell = self._dwell_at(block.pulse_rate_hz) if len(block.samples) else self._dwell
-        form = (block.samples.shape[1:], block.look, block.frequency_hz, dwell)
+        burst = block.look, block.frequency_hz, block.pulse_rate_hz if block.pulse_times_s is None else None
+        form = (block.samples.shape[1:], burst, dwell)
         if block.stream != self._stream:
             batches += self._flush()
             self._origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
@@ -50,7 +80,7 @@ class DwellCutter:
             self._flags = Flag.GAP if block.first_pulse > self._origin_pulse else 0
         elif len(block.samples) and form != self._form:
             batches += self._flush()
-            if block.look != self._look:
+            if burst != self._burst:
                 self._origin_pulse = max(block.first_pulse, self._next_pulse)
 
         self._dwell = dwell
@@ -69,7 +99,7 @@ class DwellCutter:
             self._flags |= Flag.SHED
         if len(block.samples):
             self._next_pulse, self._form = block.first_pulse + len(block.samples), form
-            self._look = block.look
+            self._burst = burst
             batches += self._cut(block)
         self._stream = None if block.end else block.stream
 
@@ -105,7 +135,8 @@ class DwellCutter:
         tail = pulses - (pulses - head) % self._dwell
         if tail > head:
             samples = block.samples[head:tail].reshape(-1, self._dwell, *block.samples.shape[1:])
-            batches.append(self._batch(block, samples, block.first_pulse + np.arange(head, tail, self._dwell)))
+            times_s = None if block.pulse_times_s is None else block.pulse_times_s[head:tail].reshape(-1, self._dwell)
+            batches.append(self._batch(block, samples, block.first_pulse + np.arange(head, tail, self._dwell), times_s))
         if tail < pulses:
             self._hold(block, tail, pulses)
         return batches
@@ -122,16 +153,25 @@ class DwellCutter:
         for part in held:
             self._flags |= part.flags
         overdriven = tuple(sorted({channel for part in held for channel in part.overdriven}))
-        first_pulse, received = held[0].first_pulse, len(samples)
+        first_pulse, received, times_s = held[0].first_pulse, len(samples), _joined_times_s(held)
         if self._keeps_time and (span := held[-1].first_pulse + len(held[-1].samples) - first_pulse) > received:
-            samples = np.full((span, *samples.shape[1:]), np.nan, np.complex64)
-            for part in held:
-                samples[part.first_pulse - first_pulse :][: len(part.samples)] = part.samples
-        batch = self._batch(with_fields(held[0], overdriven=overdriven), samples[None], np.array([first_pulse]))
+            places = np.concatenate([part.first_pulse - first_pulse + np.arange(len(part.samples)) for part in held])
+            samples = _spread(samples, places, span)
+            times_s = None if times_s is None else _spread(times_s, places, span)
+        middle = next(part for part in reversed(held) if part.first_pulse <= first_pulse + len(samples) // 2)
+        pose = {"heading_deg": middle.heading_deg, "site": middle.site, "pose_pulse": pose_pulse(middle)}
+        batch = self._batch(
+            with_fields(held[0], overdriven=overdriven, **pose),
+            samples[None],
+            np.array([first_pulse]),
+            None if times_s is None else times_s[None],
+        )
         batch.dwells.pulses[:] = received
         return [batch]
 
-    def _batch(self, block: PulseBlock, samples: np.ndarray, first_pulses: np.ndarray) -> DwellBatch:
+    def _batch(
+        self, block: PulseBlock, samples: np.ndarray, first_pulses: np.ndarray, times_s: np.ndarray | None = None
+    ) -> DwellBatch:
         count, pulses, cells, _ = samples.shape
         flags = np.full(count, block.flags, np.uint32)
         flags[:1], self._flags = self._flags | block.flags, 0
@@ -149,5 +189,9 @@ class DwellCutter:
             flags=flags,
             tuned_hz=block.frequency_hz,
             overdriven=block.overdriven,
+            heading_deg=block.heading_deg,
+            site=block.site,
+            pose_pulse=pose_pulse(block),
+            pulse_times_s=None if times_s is None else (times_s - times_s[:, :1]).round(_TIME_DIGITS),
         )
         return DwellBatch(dwells, np.ascontiguousarray(samples, np.complex64), timeless=block.timeless)

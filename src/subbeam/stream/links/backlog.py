@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from subbeam.core.blocks import PulseBlock, StreamBlock, piece, time_stamps, with_fields
+from subbeam.core.blocks import PulseBlock, StreamBlock, piece, pose_pulse, time_stamps, with_fields
+from subbeam.core.limits import USUAL_BLOCK_BYTES
 from subbeam.stream.wire.messages import Progress
 
-# Large enough to hide the Python around a block, and small enough that the few on each link add little delay.
-BLOCK_BYTES = 4 << 20
+BLOCK_BYTES = USUAL_BLOCK_BYTES
 # One cell's dwells go faster one by one, from the stages' plans, until so many wait.
 _FEWEST_DWELLS_JOINED = 6
 _OVERHEAD_BYTES = 1024  # of a queued block, however few its samples
@@ -21,7 +21,7 @@ DwellPulses = Callable[[float | None], int]  # the length of a dwell at a pulse 
 
 def weight(block: PulseBlock) -> int:
     """The bytes that a block takes while it waits."""
-    beside = (*block.cell_labels.values(), block.cells, getattr(block, "stamps", None))
+    beside = (*block.cell_labels.values(), block.cells, block.pulse_times_s, getattr(block, "stamps", None))
     return block.samples.nbytes + sum(each.nbytes for each in beside if each is not None) + _OVERHEAD_BYTES
 
 
@@ -42,6 +42,9 @@ def _continues(earlier: StreamBlock, later: StreamBlock) -> bool:
         and (later.time_ns is None) == (earlier.time_ns is None)
         and (later.frequency_hz, later.flags) == (earlier.frequency_hz, earlier.flags)
         and (later.overdriven, later.timeless) == (earlier.overdriven, earlier.timeless)
+        and (later.heading_deg, later.site, pose_pulse(later))
+        == (earlier.heading_deg, earlier.site, pose_pulse(earlier))
+        and later.pulse_times_s is earlier.pulse_times_s is None
         and later.cell_labels.keys() == earlier.cell_labels.keys()
         and all(np.array_equal(later.cell_labels[key], labels, True) for key, labels in earlier.cell_labels.items())
     )
@@ -86,7 +89,7 @@ class Backlog:
         if not self._queue:
             return None
         first = self._queue[0][0]
-        room = max(1, BLOCK_BYTES // max(1, first.samples[:1].nbytes))
+        room = max(1, USUAL_BLOCK_BYTES // max(1, first.samples[:1].nbytes))
         is_one_dwell = len(first.samples) == self._dwell_pulses(first.pulse_rate_hz) and first.samples.shape[1] == 1
         alone = is_one_dwell and len(self._queue) < _FEWEST_DWELLS_JOINED
         taken = [self._pop(room)]

@@ -8,10 +8,11 @@ from dataclasses import is_dataclass
 from typing import Any
 
 from subbeam.core import blocks
+from subbeam.core.limits import USUAL_BLOCK_BYTES
 from subbeam.reports.table import ReportTable
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import STAGES, Job
-from subbeam.stream.links.backlog import BLOCK_BYTES, Backlog, Numbered
+from subbeam.stream.links.backlog import Backlog, Numbered
 from subbeam.stream.links.ledger import TestedDwells
 from subbeam.stream.links.runner import LINGER_S, SILENT_STAGE_S, Inlet, Item, Outlet
 from subbeam.stream.links.sockets import MEGABYTE, InputSocket, Publisher
@@ -19,7 +20,7 @@ from subbeam.stream.wire import codec
 from subbeam.stream.wire import messages as wire
 from subbeam.stream.wire.messages import BadMessage, Progress
 
-# Each end of a link queues this many blocks. A block is at most BLOCK_BYTES, or one dwell.
+# Each end of a link queues this many blocks. A block is at most USUAL_BLOCK_BYTES, or one dwell.
 LINK_MESSAGES = 4
 QUIET_S = 0.5  # after unsubscribing, this long without a message means that all have come
 _MOST_BLOCK_BYTES = 4096 * MEGABYTE
@@ -114,7 +115,7 @@ class LinkInlet(Inlet):
         sender = STAGES[-1] if job.stage == "collector" else STAGES[STAGES.index(job.stage) - 1]
         self._topics, self._carries = topics(sender, job.shard, job.setup.shards), _CARRIES.get(sender)
         # Anyone may publish to a beamformer, so it keeps to the feed's limit. But the source joins what it has let in.
-        from_source = max(int(job.limits.max_message_mb * MEGABYTE), 2 * BLOCK_BYTES)
+        from_source = max(int(job.limits.max_message_mb * MEGABYTE), 2 * USUAL_BLOCK_BYTES)
         most_bytes = from_source if sender == "source" else _MOST_BLOCK_BYTES
         self._links = deque(
             (
@@ -227,7 +228,7 @@ class PulseInlet(LinkInlet):
         return block, (header.get("progress"), self._job.shard, header.get("setup"), block.frequency_hz)
 
     def pump(self) -> None:
-        while self._backlog.bytes < BLOCK_BYTES and (item := super().take(0)) is not None:
+        while self._backlog.bytes < USUAL_BLOCK_BYTES and (item := super().take(0)) is not None:
             if item.block is None or not item.progress.ended:
                 self.receiver.want(_awaiting(self._job.shard), not item.progress.ended)
             self._reached = (
@@ -251,7 +252,7 @@ class PulseInlet(LinkInlet):
             self._backlog.put((blocks.with_fields(blocks.piece(block, pulses, pulses), end=True), progress))
 
     def wait_for(self, held_back: bool) -> tuple[list[Any], float]:
-        return super().wait_for(held_back=self._backlog.bytes >= BLOCK_BYTES)
+        return super().wait_for(held_back=self._backlog.bytes >= USUAL_BLOCK_BYTES)
 
     def has_more(self) -> bool:
         return bool(self._backlog or self._reached)

@@ -9,8 +9,11 @@ import msgpack
 import numpy as np
 
 from subbeam.core.blocks import PulseBlock, StreamBlock, with_fields
+from subbeam.core.checks import Check, checked_value
+from subbeam.core.errors import InputError
 from subbeam.core.flags import flag_bits, flag_words
 from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ
+from subbeam.core.pulse_keys import HEADING, PULSE_TIMES, SITE, mean_rate_hz
 
 WIRE_VERSION = 1
 PULSE, REPORT, STATUS = b"pulse", b"report", b"status"
@@ -216,6 +219,23 @@ def _stamps(value: Any, first_pulse: int) -> np.ndarray:
     raise BadMessage("time_stamps must hold rising pulse numbers, each with its time")
 
 
+def _pose(rule: Check, value: Any, unusable: Any) -> Any:
+    """A heading or a site. A bad one must not cost the samples, so it becomes NaN, which the sequencer replaces."""
+    try:
+        return unusable if isinstance(value, str | bytes) else rule.check(value)
+    except (ValueError, TypeError, OverflowError):
+        return unusable
+
+
+def _pulse_times(value: Any, block: PulseBlock) -> np.ndarray:
+    if not isinstance(value, bytes) or len(value) != 8 * len(block.samples):
+        raise BadMessage("pulse_times_s must be binary, with one little-endian float64 for each pulse")
+    try:
+        return checked_value("pulse_times_s", PULSE_TIMES, np.frombuffer(value, "<f8"))
+    except InputError:
+        raise BadMessage(f"pulse_times_s must be {PULSE_TIMES.expects}") from None
+
+
 # How each optional key of a `pulse` message is read, given the block so far.
 _OPTIONAL: dict[str, Callable[[Any, PulseBlock], Any]] = {
     "origin_pulse": lambda value, block: _whole(value, "origin_pulse", 0, block.first_pulse),
@@ -228,6 +248,10 @@ _OPTIONAL: dict[str, Callable[[Any, PulseBlock], Any]] = {
     "time_stamps": lambda value, block: _stamps(value, block.first_pulse),
     "overdriven": lambda value, block: _overdriven(value, block.samples.shape[2]),
     "timeless": lambda value, _: value is True,
+    "heading_deg": lambda value, _: _pose(HEADING, value, math.nan),
+    "site": lambda value, _: _pose(SITE, value, (math.nan,) * 3),
+    "pose_pulse": lambda value, block: _whole(value, "pose_pulse", 0, block.first_pulse),
+    "pulse_times_s": _pulse_times,
 }
 _OTHER_KEYS = ("version", "stream", "first_pulse", "shape", "end", "shard_cells", "total_cells", "progress", "setup")
 _PULSE_KEYS = frozenset(key.encode() for key in (*_OPTIONAL, *CELL_LABELS, *_OTHER_KEYS))
@@ -255,6 +279,8 @@ def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
             labels[key] = _by_cell(header, key, "<f8", samples.shape[1])
             if np.isinf(labels[key]).any():
                 raise BadMessage("a range or velocity is infinite")
+    if block.pulse_times_s is not None and block.pulse_rate_hz is None:
+        members["pulse_rate_hz"] = mean_rate_hz(block.pulse_times_s, len(samples))
     members["cell_labels"], (members["cells"], members["total_cells"]) = labels, _shard(header, samples.shape[1])
     return block, header
 
@@ -276,6 +302,10 @@ def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[
         "timeless": block.timeless or None,
         "after_shedding": block.after_shedding or None,
         "time_stamps": None if block.stamps is None else block.stamps.astype("<i8").tobytes(),
+        "heading_deg": block.heading_deg,
+        "site": block.site,
+        "pose_pulse": block.pose_pulse,
+        "pulse_times_s": None if block.pulse_times_s is None else block.pulse_times_s.astype("<f8").tobytes(),
     }
     header = {
         "version": WIRE_VERSION,
