@@ -4,7 +4,8 @@ from made_up_files import command
 from made_up_ring import RING, arrival, bearing_errors_deg, noise
 
 import subbeam
-from subbeam.arrays.directions import angle_slopes, angles_deg, bearings_deg
+from subbeam import Array
+from subbeam.arrays.directions import angle_columns, angle_slopes, angles_deg, bearings_deg, cosines
 
 SQUARE = np.array([[0, 0], [0.4, 0], [0, 0.4], [0.4, 0.4], [0.2, 0.7]])
 
@@ -106,3 +107,47 @@ def test_a_scene_places_its_sources_by_the_compass(tmp_path, direction):
     assert (result := command("simulate", *flags)).exit_code == 0, result.stderr
     (report,) = subbeam.resolve_file(tmp_path / "a.npz", max_targets=1)
     assert report.targets[0].bearing_deg == pytest.approx(200, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("positions", "mount"),
+    [([0, 0.5, 1], "vertical"), ([[2, 0], [2, 0.5], [2, 1]], "vertical"), ([[1, 2, 0], [1, 2, 0.5], [1, 2, 1]], None)],
+)
+def test_a_line_on_end_measures_elevation(positions, mount, tmp_path):
+    site = {"height_m": 20, "latitude_deg": 54.2, "longitude_deg": -7.9, "altitude_m": 61.5}
+    subbeam.save_array(Array(positions, mount=mount, heading_deg=40, **site), tmp_path / "mast.toml")
+    array = subbeam.load_array(tmp_path / "mast.toml")
+    assert array.mounting.stated() == {"mount": "vertical", "heading_deg": 40} | site
+    assert array.positions.tolist() == [[0, 0], [0.5, 0], [1, 0]]
+    assert array.sees_elevation
+    assert not array.has_bearings
+    columns = angle_columns(array, {"u": np.array([0.5])}, np.array([100.0]))
+    assert {key: column[0] for key, column in columns.items()} == pytest.approx({"elevation_deg": 30, "z_m": 50})
+    assert cosines(array, 70, 30)[0] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"tilt_deg": 90}, 'mount = "vertical"'),
+        ({"mount": "vertical", "tilt_deg": 5}, "cannot apply to a line"),
+        ({"mount": "vertical", "positions": [[0, 0], [1, 0], [0, 1]]}, 'mount = "upright"'),
+        ({"height_m": 0}, "height_m must be"),
+        ({"height_m": float("nan")}, "height_m must be"),
+        ({"latitude_deg": 91, "longitude_deg": 0}, "latitude_deg must be"),
+        ({"latitude_deg": 0, "longitude_deg": 181}, "longitude_deg must be"),
+        ({"latitude_deg": 50}, "both latitude_deg and longitude_deg"),
+        ({"altitude_m": "high"}, "altitude_m must be"),
+    ],
+)
+def test_a_place_that_cannot_be_is_refused_by_name(keys, words):
+    with pytest.raises(subbeam.InputError, match=words):
+        Array(**{"positions": [0, 0.5, 1]} | keys)
+
+
+def test_steering_objects_to_degrees_but_not_to_grating_lobes():
+    array = Array.named("elan-21l")
+    assert array.steering(2.3) == pytest.approx(array.steering(0.3))
+    for direction in ((30,), ([0, -10],), (0, 45)):
+        with pytest.raises(subbeam.InputError, match="looks like degrees"):
+            array.steering(*direction)

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays import named
-from subbeam.arrays.mounting import MOUNTS, Mounting, into_plane
-from subbeam.core.checks import DEGREES, between, checked_value, one_of
+from subbeam.arrays.mounting import Mounting, into_plane, on_end
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_CHANNELS
 
 BEAMWIDTH_TIMES_APERTURE = 0.887
 _FLAT_WAVELENGTHS = 1e-6
+# Searches and grating lobes reach 2 beyond a look, which is itself within 1. More than this was meant as degrees.
+_MOST_COSINE = 4.0
 
 
 def _numbers(name: str, values: Any, dtype: type, shape: tuple[int, ...] | None = None) -> np.ndarray:
@@ -51,9 +52,9 @@ def _placed(positions: Any, elements: Any, stated: Mounting) -> tuple[np.ndarray
     if not 2 <= len(points) <= MOST_CHANNELS:
         raise InputError(f"An array needs from 2 to {MOST_CHANNELS} channels, not {len(points)}.")
     given = [points] if element_points is None else [points, element_points]
-    if any(each.shape[1] == 3 for each in given):
+    if stated.mount == "vertical" or any(each.shape[1] == 3 for each in given):
         joined = np.concatenate([np.pad(each, [(0, 0), (0, 3 - each.shape[1])]) for each in given])
-        flat, stated = into_plane(joined, stated)
+        flat, stated = (on_end(joined), stated) if stated.mount == "vertical" else into_plane(joined, stated)
         flat = _numbers("positions", flat, float)
         return flat[: len(points)], None if element_points is None else flat[len(points) :], stated
     if stated.mount == "level" and stated.tilt_deg:
@@ -84,9 +85,13 @@ class Array:
         transmitters: (channels, 2) in wavelengths: for a MIMO array, where each channel's transmitter stands. Its
             position is the sum of that and its receiver's. This matters only for targets nearer than 2 D^2.
         mount: `upright`, the default, has x to the right and y up. `level` has x to the right and y forward.
+            `vertical` is a line on end, with x up: u is the sine of the elevation, and there is no azimuth.
         heading_deg: The compass direction of forward. Without it, a level array gives bearings from forward, and an
             upright one gives none.
-        tilt_deg: How far an upright array leans back.
+        tilt_deg: How far an upright planar array leans back.
+        height_m: Of its centre, over the sea or the ground.
+        latitude_deg: Where it stands, on WGS 84, as is `longitude_deg`.
+        altitude_m: Of its centre, over the WGS 84 ellipsoid.
     """
 
     positions: np.ndarray
@@ -105,6 +110,10 @@ class Array:
     mount: str
     heading_deg: float | None
     tilt_deg: float
+    height_m: float | None
+    latitude_deg: float | None
+    longitude_deg: float | None
+    altitude_m: float | None
 
     def __init__(
         self,
@@ -124,12 +133,12 @@ class Array:
         mount: str | None = None,
         heading_deg: float | None = None,
         tilt_deg: float = 0.0,
+        height_m: float | None = None,
+        latitude_deg: float | None = None,
+        longitude_deg: float | None = None,
+        altitude_m: float | None = None,
     ) -> None:
-        stated = Mounting(
-            None if mount is None else checked_value("mount", one_of(*MOUNTS), mount),
-            None if heading_deg is None else checked_value("heading_deg", DEGREES, heading_deg),
-            checked_value("tilt_deg", between(-90, 90), tilt_deg or 0.0),
-        )
+        stated = Mounting(mount, heading_deg, tilt_deg, height_m, latitude_deg, longitude_deg, altitude_m).checked()
         points, element_points, mounting = _placed(positions, elements, stated)
         channels = len(points)
 
@@ -155,9 +164,7 @@ class Array:
             transmitters=None
             if transmitters is None
             else optional("transmitters", _points("transmitters", transmitters), float, channels, 2),
-            mount=mounting.mount or "upright",
-            heading_deg=mounting.heading_deg,
-            tilt_deg=mounting.tilt_deg,
+            **mounting._replace(mount=mounting.mount or "upright")._asdict(),
         )
         self._check_channels()
         self._check_geometry()
@@ -190,7 +197,12 @@ class Array:
         if not self.is_line and spreads[1] < 1e-4 * spreads[0]:
             raise InputError(
                 "The array's positions lie on a line that is not along x. Give each one's distance along that line "
-                "as x; u is then measured along it."
+                'as x; u is then measured along it. If it stands on end, give mount = "vertical".'
+            )
+        if self.is_line and self.tilt_deg:
+            raise InputError(
+                "tilt_deg leans a planar array back, and cannot apply to a line. Leave it out. For a line on end, "
+                'give mount = "vertical".'
             )
 
     @classmethod
@@ -209,12 +221,17 @@ class Array:
 
     @property
     def mounting(self) -> Mounting:
-        return Mounting(self.mount, self.heading_deg, self.tilt_deg)
+        return Mounting._make(getattr(self, key) for key in Mounting._fields)
 
     @property
     def has_bearings(self) -> bool:
         """Whether its targets have a `bearing_deg`."""
-        return self.mount == "level" or self.heading_deg is not None
+        return self.mount == "level" or (self.heading_deg is not None and self.mount != "vertical")
+
+    @property
+    def sees_elevation(self) -> bool:
+        """Whether it tells above the horizon from below: a line on end, or a plane that does not lie flat."""
+        return self.mount == "vertical" or (self.mount == "upright" and not self.is_line and abs(self.tilt_deg) < 90)
 
     @cached_property
     def beamwidth(self) -> float:
@@ -230,6 +247,12 @@ class Array:
         Subarrays are steered to `look`, each about its own phase centre, and have unit gain there.
         """
         directions = np.stack(np.broadcast_arrays(np.asarray(u, float), np.asarray(v, float)), axis=-1)
+        largest = np.abs(directions).max(initial=0.0)
+        if largest > _MOST_COSINE and largest > 1 + 2 * self.beamwidth:
+            raise InputError(
+                f"steering takes direction cosines, from -1 to 1, and {largest:g} looks like degrees. "
+                "Give u = sin(azimuth) cos(elevation) and v = sin(elevation), as in np.sin(np.radians(30))."
+            )
         turn = self.phase_sign * 2j * np.pi
         response = np.exp(turn * directions @ self.positions.T)
         if self.elements is not None and self.element_channels is not None:

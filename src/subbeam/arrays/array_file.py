@@ -49,6 +49,11 @@ _SYNONYMS = {
     "order": "channel_order",
     "ring_count": "ring",
     "heading": "heading_deg",
+    "tilt": "tilt_deg",
+    "height": "height_m",
+    "latitude": "latitude_deg",
+    "longitude": "longitude_deg",
+    "altitude": "altitude_m",
 }
 _POSITIONS_LIST = re.compile(r"(?im)^\s*positions\w*\s*=\s*\[(?:[^=#]++|#.*)*+")
 

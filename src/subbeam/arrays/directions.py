@@ -1,7 +1,8 @@
 """Directions, and all that turns direction cosines into angles or metres.
 
 `u` and `v` lie in the array's own plane. Azimuth turns about the vertical, from forward to the right, and elevation
-rises from the horizon. A bearing is an azimuth from north. A line array takes its targets to be on the horizon.
+rises from the horizon. A bearing is an azimuth from north. A level line takes its targets to be on the horizon.
+A line on end has the sine of the elevation as its `u`, and no azimuth.
 """
 
 import math
@@ -23,9 +24,8 @@ _TINY = 1e-12
 @lru_cache(maxsize=16)
 def _frame(array: Array, heading_deg: float | None = None) -> np.ndarray:
     """`Mounting.frame`, in right, forward and up unless a heading is given."""
-    return (
-        Mounting(None, heading_deg) if array.is_line else Mounting(array.mount, heading_deg, array.tilt_deg)
-    ).frame()
+    mount = None if array.is_line and array.mount == "level" else array.mount
+    return Mounting(mount, heading_deg, array.tilt_deg).frame()
 
 
 def _unit_vectors(u: ArrayLike, v: ArrayLike, frame: np.ndarray) -> list[np.ndarray]:
@@ -38,6 +38,11 @@ def angles_deg(array: Array, u: ArrayLike, v: ArrayLike = 0.0) -> tuple[np.ndarr
     """Azimuth, from -180 to 180, and elevation, on the side that the array faces."""
     right, forward, up = _unit_vectors(u, v, _frame(array))
     return np.degrees(np.arctan2(right, forward)), np.degrees(np.arctan2(up, np.hypot(right, forward)))
+
+
+def elevation_sines(array: Array, u: ArrayLike, v: ArrayLike = 0.0) -> np.ndarray:
+    """The sine of the elevation. It means something if `array.sees_elevation`."""
+    return _unit_vectors(u, v, _frame(array))[2]
 
 
 def _on_compass(array: Array, azimuth_deg: np.ndarray) -> np.ndarray:
@@ -64,6 +69,8 @@ def cosines(array: Array, azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0
 
 
 def azimuth_of_bearing(array: Array, bearing_deg: ArrayLike) -> np.ndarray:
+    if array.mount == "vertical":
+        raise InputError(f"{array.name!r} is a line on end, which sees no bearing. Give an elevation.")
     if not array.has_bearings:
         raise InputError(
             f'A bearing needs to know how {array.name!r} stands. Give mount = "level" or heading_deg in an array '
@@ -112,6 +119,8 @@ def angle_slopes(u: float, v: float, covariance: np.ndarray, azimuth_deg: float,
 def angle_columns(array: Array, targets: Mapping[str, np.ndarray], range_m: np.ndarray | None) -> dict[str, np.ndarray]:
     """The keys of a target that follow from its direction cosines, their errors and its range. Each is (targets,)."""
     u, v = targets["u"], targets.get("v", 0.0)
+    if array.mount == "vertical":
+        return {"elevation_deg": np.degrees(np.arcsin(u))} | ({} if range_m is None else {"z_m": range_m * u})
     if array.is_line:
         columns = {"azimuth_deg": np.degrees(np.arcsin(u))}
     else:

@@ -26,7 +26,9 @@ def _ambiguities(array: Array, periods: np.ndarray) -> list[str]:
     said = ["Front and back look the same: a source at azimuth 150 degrees is reported at 30."]
     if array.mount == "level" and not array.is_line:
         said = ["Above and below the horizon look the same: every elevation is reported as upward."]
-    if array.is_line:
+    if array.mount == "vertical":
+        said = ["A line on end sees the elevation alone: every azimuth looks the same."]
+    elif array.is_line:
         said.append("A line sees u alone, so all directions on a cone about it look the same.")
     if len(periods) and (shortest := float(np.hypot(*periods[0]))) < 2 - 1e-6:
         said.append(

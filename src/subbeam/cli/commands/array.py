@@ -29,6 +29,12 @@ def _sections(found: dict[str, Any]) -> dict[str, list[str]]:
     widths = [f"{width:.4g} in {axis}" for axis in "uv" if (width := found[f"half_power_width_{axis}"])]
     scanned = [] if found["scan_radius"] is None else [f"(scanned within {found['scan_radius']:.3g} of look only)"]
     placed = [f"{key} {found[f'{key}_deg']:g} degrees" for key in ("heading", "tilt") if found[f"{key}_deg"]]
+    if found["height_m"] is not None:
+        placed.append(f"{found['height_m']:g} m over the surface")
+    if found["latitude_deg"] is not None:
+        placed.append(f"latitude {found['latitude_deg']:.6f}, longitude {found['longitude_deg']:.6f}")
+    if found["altitude_m"] is not None:
+        placed.append(f"altitude {found['altitude_m']:g} m")
     grating = [_lobe(lobe, is_line) for lobe in found["grating_lobes"]]
     return {
         "Array": [f"{found['name']}: {found['shape']}, {found['channels']} channels{elements}{dead}"],
