@@ -1,103 +1,304 @@
-"""Reads reports back from the JSON Lines and CSV files that the commands write."""
+"""Reads saved reports back, in whatever order a spreadsheet or a shell has left them, and sorts them into runs."""
 
 import csv
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator
-from itertools import chain, groupby
-from typing import Any
+import tempfile
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields
+from itertools import chain, islice, pairwise
+from typing import Any, NamedTuple
+
+import orjson
 
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_HEADER_BYTES, check_version
-from subbeam.reports.report import REPORT_VERSION
+from subbeam.reports.report import REPORT_VERSION, Report
 from subbeam.storage.files import PathLike, reading
 from subbeam.storage.text import encoding_of, plain_key
 
 Record = dict[str, Any]
+Place = tuple[int, int]  # a report's first pulse and its cell
+
+# What can be odd about a file. Each reads on from a number.
+DAMAGED = "skipped as no whole report"
+DOUBLED = "doubled, and taken once"
+STRAY_QUOTE = "read despite a stray quote"
+OUT_OF_ORDER = "out of order, and sorted"
+
 _NEEDED_COLUMNS = {"cell", "first_pulse", "pulses", "u", "sigma_u", "snr_db"}
+_REPORT_COLUMNS = {declared.name for declared in fields(Report)}
+_TEXT_COLUMNS = ("stream", "run")
 _MOST_TITLE_LINES = 20
 _DELIMITERS = ",;\t|"
+_MOST_BYTES_IN_MEMORY = 64 << 20
+_MOST_RUNS_OF_A_NAME = 1000
+# In shuffled lines, and in two runs sorted into each other, the pulses rise for two dwells at a time on average.
+_ORDERLY_DWELLS = 3
+_WHOLE_NUMBER = re.compile(r"-?\d{1,19}")
 
 
-def _loaded(text: str) -> Any:
+def _loaded(text: str | bytes) -> Any:
     try:
-        return json.loads(text)
-    except (ValueError, RecursionError):
-        return None
+        return orjson.loads(text)
+    except ValueError:
+        try:
+            return json.loads(text)  # which also takes NaN, and numbers of any length
+        except (ValueError, RecursionError):
+            return None
 
 
-def _json_records(first: str, lines: Iterator[str], file: io.TextIOBase, path: PathLike) -> Iterator[Record | None]:
-    values: Iterable[Any] = (_loaded(line) for line in chain([first], lines))
+def _json_values(first: str, lines: Iterator[str], path: PathLike) -> Iterator[Any]:
     if first.startswith("[") or first == "{":
         # One list, as json.dump writes it, or reports over many lines each, as jq does.
-        text = first + file.read(MOST_HEADER_BYTES)
-        if file.read(1):
-            raise InputError(f"{path} is too large to read in one piece. Save it with one report a line.")
-        whole = _loaded(text if text[0] == "[" else "[" + re.sub(r"\n}\s*{", "},{", text) + "]")
-        values = whole if isinstance(whole, list) else [None]
-    for value in values:
-        if isinstance(value, dict):
-            check_version(value.get("version", REPORT_VERSION), REPORT_VERSION, path)
-        yield value if isinstance(value, dict) else None
+        whole = io.StringIO()
+        for line in chain([first], lines):
+            whole.write(line)
+            if whole.tell() > MOST_HEADER_BYTES:
+                raise InputError(f"{path} is too large to read in one piece. Save it with one report a line.")
+        text = whole.getvalue()
+        values = _loaded(text if text[0] == "[" else "[" + re.sub(r"}\s*{", "},{", text) + "]")
+        if isinstance(values, list):
+            yield from values
+            return
+        first, lines = text, iter(())
+    for line in chain([first], lines):
+        if (value := _loaded(line)) is not None:
+            yield value
+        else:  # a run that was cut off leaves no line end before the next one's first report
+            parts = re.split(r'(?={\s*"version")', line)
+            yield from (_loaded(part.rstrip(",] ")) for part in parts if part.strip("[ "))
 
 
-def _cell_value(key: str, text: str) -> Any:
-    text = text.strip()
-    if key == "stream":
+def _cell_value(key: str, text: Any) -> Any:
+    if not isinstance(text, str):
         return text
+    if key in _TEXT_COLUMNS:
+        return re.sub(r"^'(?=\s*[-=+@])", "", text.strip())
     if key == "flags":
         return text.split()
-    text = text.replace("\u2212", "-")
+    if key.endswith("_channels"):
+        return [int(word) for word in text.split() if _WHOLE_NUMBER.fullmatch(word)]
+    if not (text := text.strip().replace("\u2212", "-")):
+        return None
     try:
         # Reports hold no thousands marks, so a comma can only be a spreadsheet's decimal sign.
-        return int(text) if re.fullmatch(r"-?\d{1,19}", text) else float(text.replace(",", ".")) if text else None
+        return int(text) if _WHOLE_NUMBER.fullmatch(text) else float(text.replace(",", "."))
     except ValueError:
-        return text
+        return {"true": True, "false": False}.get(text.lower(), text)
 
 
-def _csv_records(names: list[str], delimiter: str, lines: Iterator[str]) -> Iterator[Record | None]:
-    """A report's targets are consecutive rows."""
-    rows = (
-        {name: _cell_value(name, text) for name, text in zip(names, row, strict=False)}
-        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        if "".join(row).strip()
-    )
-    for _, group in groupby(rows, lambda row: (row.get("stream"), row.get("cell"), row.get("first_pulse"))):
-        same = list(group)
+def _header(line: str) -> tuple[list[str], str] | None:
+    """The columns' names and their delimiter, if this is the line that gives them."""
+    for delimiter in _DELIMITERS if "sigma" in line.lower() else ():
+        names = [plain_key(name.strip('" ')) for name in line.split(delimiter)]
+        if set(names) >= _NEEDED_COLUMNS:
+            return names, delimiter
+    return None
+
+
+def _cells(line: str, delimiter: str, columns: int, odd: Counter[str]) -> list[str]:
+    """No report holds a line end, so each line is read alone, and a stray quote cannot swallow the next."""
+    if '"' not in line:
+        return line.split(delimiter)
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
+    if line.count('"') % 2:
+        bare = line.replace('"', "").split(delimiter)
+        cells = [cell.replace('"', "") for cell in cells] if len(cells) == columns else bare
+        odd[STRAY_QUOTE] += len(cells) == columns
+    return cells
+
+
+def _csv_rows(header: tuple[list[str], str], lines: Iterable[str], odd: Counter[str]) -> Iterator[Record]:
+    """Files that were joined may each bring their own header. Lines above the first may be titles."""
+    is_title = True
+    for number, line in enumerate(lines):
+        if found := _header(line):
+            header, is_title = found, False
+            continue
+        names, delimiter = header
+        cells = _cells(line, delimiter, len(names), odd)
+        if len(cells) >= len(names) and not "".join(cells[len(names) :]).strip() and any(cells[1:]):
+            yield {name: _cell_value(name, text) for name, text in zip(names, cells, strict=False)}
+        elif line.strip(delimiter + ' "') and not (is_title and number < _MOST_TITLE_LINES):
+            odd[DAMAGED] += 1
+
+
+def _gathered(rows: Iterable[Record], odd: Counter[str]) -> Iterator[Record]:
+    """Reports from rows of one target each. Rows that agree in all of a report's own columns belong together."""
+
+    def report(same: list[Record]) -> Record:
         targets = [row for row in same if row.get("u") is not None]
-        is_whole = same[0].get("count", len(targets)) == len(targets) and all(
-            len(row) == len(set(names)) for row in same
-        )
-        yield {"stream": "", **same[0], "targets": targets} if is_whole else None
+        order = "target" if all(type(row.get("target")) is int for row in targets) else "u"
+        targets.sort(key=lambda row: row[order] if isinstance(row[order], int | float) else 0)
+        shared = {key: value for key, value in same[0].items() if key in _REPORT_COLUMNS}
+        own = [{key: value for key, value in row.items() if key not in _REPORT_COLUMNS} for row in targets]
+        return {"stream": "", **shared, "targets": own}
+
+    waiting: dict[str, list[list[Record]]] = defaultdict(list)
+    finished = set()
+    for row in rows:
+        key = repr([value for name, value in row.items() if name in _REPORT_COLUMNS])
+        copies = waiting[key]
+        same = next((each for each in copies if row not in each), None)
+        if same is None:
+            copies.append(same := [])
+        same.append(row)
+        if row.get("count") == (0 if row.get("u") is None else len(same)):
+            copies.remove(same)
+            finished.add(hash(key))
+            if not copies:
+                del waiting[key]
+            yield report(same)
+    for key, copies in waiting.items():
+        for same in copies:
+            if hash(key) in finished:
+                odd[DOUBLED] += len(same)
+            elif "count" in same[0]:
+                odd[DAMAGED] += len(same)
+            else:
+                finished.add(hash(key))
+                yield report(same)
 
 
-def _records(file: io.TextIOBase, path: PathLike) -> Iterator[Record | None]:
-    lines = filter(
-        None, (line.strip("\ufeff\x1a\0\r\n ") for line in iter(lambda: file.readline(MOST_HEADER_BYTES), ""))
-    )
-    for _, line in zip(range(_MOST_TITLE_LINES), lines, strict=False):
+def _text_values(file: io.TextIOBase, path: PathLike, odd: Counter[str]) -> Iterator[Any]:
+    def lines() -> Iterator[str]:
+        file.seek(0)
+        read = iter(lambda: file.readline(MOST_HEADER_BYTES), "")
+        return filter(None, (line.strip("\ufeff\x1a\0\r\n ") for line in read))
+
+    # `sort` may leave the header anywhere.
+    for number, line in enumerate(lines()):
         if "\0" in line:
             break
-        if line.startswith("{") or re.match(r"\[\s*($|[{\]])", line):
-            yield from _json_records(line, lines, file, path)
-            return
-        for delimiter in _DELIMITERS:
-            names = [plain_key(name.strip('" ')) for name in line.split(delimiter)]
-            if set(names) >= _NEEDED_COLUMNS:
-                yield from _csv_records(names, delimiter, lines)
-                return
+        if number < _MOST_TITLE_LINES and (line.startswith("{") or re.match(r"\[\s*($|[{\]])", line)):
+            odd[DAMAGED] += number
+            return _json_values(line, islice(lines(), number + 1, None), path)
+        if header := _header(line):
+            return _gathered(_csv_rows(header, lines(), odd), odd)
     raise InputError(
         f"{path} holds no reports as JSON Lines or CSV. Make them with: subbeam resolve RECORDING -o reports.jsonl"
     )
 
 
-def read_reports(path: PathLike) -> Iterator[Record | None]:
-    """Each report in its dict form, unchecked, and None for a line that holds none. CSV lacks the test's steps."""
-    with reading(path) as file:
-        encoding = encoding_of(file.read(256))
-        file.seek(0)
+class _Line(NamedTuple):
+    place: Place
+    digest: int
+    offset: int  # in the spool
+
+
+def _stretches(lines: list[_Line]) -> list[list[_Line]]:
+    """Parts that each come from one run: those in which the pulses rise or, in a shuffled file, single lines."""
+    stretches: list[list[_Line]] = []
+    for line in lines:
+        if not stretches or line.place <= stretches[-1][-1].place:
+            stretches.append([])
+        stretches[-1].append(line)
+    dwells = sum(len({line.place[0] for line in stretch}) for stretch in stretches)
+    return stretches if dwells >= _ORDERLY_DWELLS * len(stretches) else [[line] for line in lines]
+
+
+def _into_runs(lines: list[_Line], odd: Counter[str]) -> list[list[_Line]]:
+    """Tells apart runs of one name. A run has one report for each dwell and cell, so a second begins another run.
+
+    An exact copy is a doubled line, unless it is part of a stretch that plays the run again from its start.
+    """
+    runs: list[dict[Place, _Line]] = []
+    start = min(line.place for line in lines)
+    for stretch in _stretches(lines):
+        fitting = []
+        for run in runs:
+            taken = [line for line in stretch if line.place in run]
+            is_replay = len(taken) > 1 and taken[0].place == start
+            if not is_replay and all(run[line.place].digest == line.digest for line in taken):
+                fitting.append((len(taken), run))
+        # A lone copy goes where its original is. A longer stretch goes where it is most needed.
+        choose = max if len(stretch) == 1 else min
+        copies, run = choose(fitting, key=lambda pair: pair[0], default=(0, {}))
+        if not fitting:
+            if len(runs) == _MOST_RUNS_OF_A_NAME:
+                odd[DAMAGED] += len(stretch)
+                continue
+            runs.append(run)
+        odd[DOUBLED] += copies
+        run.update({line.place: line for line in stretch if line.place not in run})
+    odd[OUT_OF_ORDER] += sum(later[0] < earlier[0] for run in runs for earlier, later in pairwise(run))
+    return [sorted(run.values()) for run in runs]
+
+
+class SavedRun(NamedTuple):
+    """One run's reports, by dwell and then by cell."""
+
+    stream: str
+    first_pulses: Sequence[int]
+    offsets: Sequence[int]
+
+
+class SavedReports:
+    """A file's reports. Only their places are held in memory, and `records` fetches them.
+
+    Attributes:
+        runs: In the order in which their names first occur.
+        odd: How many lines were `DAMAGED`, `DOUBLED` and so on.
+
+    Raises:
+        InputError: The file cannot be read, or is of another kind.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        odd: Counter[str] = Counter()
+        by_name: dict[tuple[str, ...], list[_Line]] = defaultdict(list)
+        self._spool = tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY)  # noqa: SIM115
+        with reading(path) as file:
+            encoding = encoding_of(file.read(256))
+            for value in _text_values(io.TextIOWrapper(file, encoding, errors="replace"), path, odd):
+                if line := self._spooled(value, path):
+                    by_name[tuple(str(value.get(key) or "") for key in _TEXT_COLUMNS)].append(line)
+                else:
+                    odd[DAMAGED] += 1
+        self.runs = [
+            SavedRun(name[0], [line.place[0] for line in run], [line.offset for line in run])
+            for name, lines in by_name.items()
+            for run in _into_runs(lines, odd)
+        ]
+        self.odd = +odd
+
+    def _spooled(self, value: Any, path: PathLike) -> _Line | None:
+        if not isinstance(value, dict):
+            return None
+        check_version(value.get("version", REPORT_VERSION), REPORT_VERSION, path)
         try:
-            yield from _records(io.TextIOWrapper(file, encoding, errors="replace"), path)
-        except csv.Error as error:
-            raise InputError(f"{path} is not valid CSV: {error}. Save the reports again.") from None
+            place, text = (int(value["first_pulse"]), int(value["cell"])), orjson.dumps(value)
+        except (KeyError, OverflowError, TypeError, ValueError):
+            return None
+        line = _Line(place, hash(text), self._spool.tell())
+        self._spool.write(text + b"\n")
+        return line
+
+    def records(self, run: SavedRun, start: int = 0, stop: int | None = None) -> Iterator[Record]:
+        """Those of a run's reports from `start` up to `stop`, in their dict form and unchecked."""
+        for offset in run.offsets[start:stop]:
+            self._spool.seek(offset)
+            yield orjson.loads(self._spool.readline())
+
+    def close(self) -> None:
+        self._spool.close()
+
+    def __del__(self) -> None:
+        self.close()
+
+
+def read_reports(path: PathLike) -> Iterator[Record | None]:
+    """None for each line that holds no whole report, and then each run's reports in turn, unchecked.
+
+    CSV lacks the test's steps.
+    """
+    saved = SavedReports(path)
+    yield from [None] * saved.odd[DAMAGED]
+    for run in saved.runs:
+        yield from saved.records(run)
