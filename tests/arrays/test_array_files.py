@@ -3,6 +3,7 @@ import pytest
 import scipy.io
 from made_up_files import LIGHT_MPS
 
+import subbeam
 from subbeam import Array, InputError
 from subbeam.arrays.array_file import load_array, save_array
 from subbeam.arrays.channel_values import read_factors
@@ -96,3 +97,23 @@ def test_a_spreadsheet_error_does_not_drop_an_antenna(tmp_path, error):
     (tmp_path / "a.csv").write_text(f"x_wl,y_wl\n0,0\n{error},0.5\n1,0\n1,1\n")
     with pytest.raises(InputError, match="line 3"):
         load_array(tmp_path / "a.csv")
+
+
+def test_delays_turn_the_gains_with_the_frequency(tmp_path):
+    (tmp_path / "a.toml").write_text("positions = [0, 0.5, 1]\nfrequency_hz = 1e9\ndelays_s = [0, 1e-9, 2e-9]\n")
+    subbeam.save_array(subbeam.load_array(tmp_path / "a.toml"), tmp_path / "b.toml")
+    array = subbeam.load_array(tmp_path / "b.toml")
+    assert array.at_frequency(1.25e9).steering(0) == pytest.approx([1, 1j, -1])
+    assert array.at_frequency(1.1e9).at_frequency(1.25e9).gains == pytest.approx([1, 1j, -1])
+    with pytest.raises(subbeam.InputError, match="needs frequency_hz"):
+        subbeam.Array([0, 0.5], delays_s=[0, 1e-9])
+
+
+def test_subarrays_referred_to_the_origin_are_in_phase_at_the_look(tmp_path):
+    (tmp_path / "a.toml").write_text('base = "elra"\nphase_reference = "origin"\n')
+    subbeam.save_array(subbeam.load_array(tmp_path / "a.toml"), tmp_path / "b.toml")
+    array, look, offset = subbeam.load_array(tmp_path / "b.toml"), (0.3, -0.2), np.array([0.004, 0.006])
+    summed = np.bincount(array.element_channels)
+    waves = np.exp(-2j * np.pi * array.elements @ offset)
+    expected = [waves[array.element_channels == channel].sum() / size for channel, size in enumerate(summed)]
+    assert array.steering(*(look + offset), look=look) == pytest.approx(expected)

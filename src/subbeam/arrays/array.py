@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from subbeam.arrays import named
 from subbeam.arrays.mounting import Mounting, into_plane, on_end
+from subbeam.core.checks import checked_value, one_of
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_CHANNELS
 
@@ -16,6 +17,7 @@ BEAMWIDTH_TIMES_APERTURE = 0.887
 _FLAT_WAVELENGTHS = 1e-6
 # Searches and grating lobes reach 2 beyond a look, which is itself within 1. More than this was meant as degrees.
 _MOST_COSINE = 4.0
+_REFERENCE = one_of("centre", "origin")
 
 
 def _numbers(name: str, values: Any, dtype: type, shape: tuple[int, ...] | None = None) -> np.ndarray:
@@ -92,6 +94,9 @@ class Array:
         height_m: Of its centre, over the sea or the ground.
         latitude_deg: Where it stands, on WGS 84, as is `longitude_deg`.
         altitude_m: Of its centre, over the WGS 84 ellipsoid.
+        delays_s: (channels,) each channel's delay. `gains` then hold at `frequency_hz`, and turn with the frequency.
+        phase_reference: For subarrays, the point whose phase each channel has at `look`: `centre`, the default, for
+            its own position; `origin`, where all channels are then in phase; or (channels, 2) in wavelengths.
     """
 
     positions: np.ndarray
@@ -114,6 +119,8 @@ class Array:
     latitude_deg: float | None
     longitude_deg: float | None
     altitude_m: float | None
+    delays_s: np.ndarray | None
+    phase_reference: np.ndarray | None
 
     def __init__(
         self,
@@ -137,6 +144,8 @@ class Array:
         latitude_deg: float | None = None,
         longitude_deg: float | None = None,
         altitude_m: float | None = None,
+        delays_s: ArrayLike | None = None,
+        phase_reference: ArrayLike | None = None,
     ) -> None:
         stated = Mounting(mount, heading_deg, tilt_deg, height_m, latitude_deg, longitude_deg, altitude_m).checked()
         points, element_points, mounting = _placed(positions, elements, stated)
@@ -147,6 +156,13 @@ class Array:
 
         if (element_points is None) != (element_channels is None):
             raise InputError("Subarrays need both elements and element_channels.")
+        if isinstance(phase_reference, str):
+            word = checked_value("phase_reference", _REFERENCE, phase_reference.lower().replace("center", "centre"))
+            phase_reference = np.zeros((channels, 2)) if word == "origin" else None
+
+        def each_channel(label: str, values: Any) -> Any:
+            return None if values is None else optional(label, _points(label, values), float, channels, 2)
+
         vars(self).update(
             positions=points,
             name=str(name),
@@ -161,9 +177,9 @@ class Array:
             noise_powers=optional("noise_powers", noise_powers, float, channels),
             dead_channels=tuple(np.unique(_numbers("dead_channels", dead_channels, int)).tolist()),
             accuracy_db=optional("accuracy_db", accuracy_db, float),
-            transmitters=None
-            if transmitters is None
-            else optional("transmitters", _points("transmitters", transmitters), float, channels, 2),
+            transmitters=each_channel("transmitters", transmitters),
+            delays_s=optional("delays_s", delays_s, float, channels),
+            phase_reference=each_channel("phase_reference", phase_reference),
             **mounting._replace(mount=mounting.mount or "upright")._asdict(),
         )
         self._check_channels()
@@ -174,6 +190,12 @@ class Array:
             raise InputError(f"phase_sign must be -1 or 1, not {self.phase_sign!r}.")
         if self.frequency_hz is not None and self.frequency_hz <= 0:
             raise InputError(f"frequency_hz must be above 0, not {self.frequency_hz:g}.")
+        if self.delays_s is not None and self.frequency_hz is None:
+            raise InputError("delays_s needs frequency_hz, the frequency at which the gains hold.")
+        if self.delays_s is not None and np.abs(self.delays_s).max() > 1e-3:
+            raise InputError("delays_s are in seconds, and these are over a millisecond. Write 2 ns as 2e-9.")
+        if self.phase_reference is not None and self.elements is None:
+            raise InputError("phase_reference is for subarrays. Give elements and element_channels, or leave it out.")
         if self.accuracy_db is not None and self.accuracy_db >= 0:
             raise InputError(f"accuracy_db is an error relative to the signal, so below 0, not {self.accuracy_db:g}.")
         if self.noise_powers is not None and (self.noise_powers <= 0).any():
@@ -244,7 +266,7 @@ class Array:
     def steering(self, u: ArrayLike, v: ArrayLike = 0.0, *, look: ArrayLike = (0.0, 0.0)) -> np.ndarray:
         """The response, shape (..., channels), to unit targets at direction cosines `u` and `v` of shape (...).
 
-        Subarrays are steered to `look`, each about its own phase centre, and have unit gain there.
+        Subarrays are steered to `look`, each about its `phase_reference`, and have unit gain there.
         """
         directions = np.stack(np.broadcast_arrays(np.asarray(u, float), np.asarray(v, float)), axis=-1)
         largest = np.abs(directions).max(initial=0.0)
@@ -260,12 +282,20 @@ class Array:
             membership = self.element_channels[:, None] == np.arange(self.channels)
             off_look = directions - np.asarray(look, float)
             response = response * (np.exp(turn * off_look @ offsets.T) @ (membership / membership.sum(axis=0)))
+        if self.phase_reference is not None:
+            response = response * self.look_phases(look)
         if self.coupling is not None:
             response = response @ self.coupling.T
         if self.gains is not None:
             response = response * self.gains
         response[..., list(self.dead_channels)] = 0
         return response
+
+    def look_phases(self, look: ArrayLike) -> np.ndarray:
+        """(..., channels): the factor that `phase_reference` puts on each subarray when steered to (..., 1 or 2)."""
+        look = np.atleast_1d(np.asarray(look, float))
+        shifts = 0 * self.positions if self.phase_reference is None else self.phase_reference - self.positions
+        return np.exp(self.phase_sign * 2j * np.pi * look @ shifts[:, : look.shape[-1]].T)
 
     def at_frequency(self, frequency_hz: float) -> "Array":
         """The same hardware, for a signal at another frequency."""
@@ -275,14 +305,12 @@ class Array:
                 "State its frequency_hz in an array file."
             )
         ratio = frequency_hz / self.frequency_hz
-        elements = None if self.elements is None else self.elements * ratio
-        return replace(
-            self,
-            positions=self.positions * ratio,
-            elements=elements,
-            frequency_hz=frequency_hz,
-            transmitters=None if self.transmitters is None else self.transmitters * ratio,
-        )
+        lengths = {key: getattr(self, key) for key in ("positions", "elements", "transmitters", "phase_reference")}
+        changed = {key: points * ratio for key, points in lengths.items() if points is not None}
+        if self.delays_s is not None:
+            turns = np.exp(-self.phase_sign * 2j * np.pi * (frequency_hz - self.frequency_hz) * self.delays_s)
+            changed["gains"] = turns if self.gains is None else self.gains * turns
+        return replace(self, frequency_hz=frequency_hz, **changed)
 
     def tuned(self, frequency_hz: float | None) -> "Array":
         """As `at_frequency`, but the same object each time, and this array itself if either frequency is unknown."""

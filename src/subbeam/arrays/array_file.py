@@ -38,9 +38,10 @@ _GEOMETRY_KEYS = (
     "elements",
     "element_channels",
     "transmitters",
+    "phase_reference",
 )
 _GAIN_KEYS = ("gains", "corrections", "gains_db", "phases_deg")
-_PLAIN_KEYS = ("noise_powers", "accuracy_db", *Mounting._fields)
+_PLAIN_KEYS = ("noise_powers", "accuracy_db", "delays_s", *Mounting._fields)
 KEYS = ("version", "name", *_GEOMETRY_KEYS, "phase_sign", *_GAIN_KEYS, "coupling", "dead_channels", *_PLAIN_KEYS)
 _SYNONYMS = {
     "unit": "units",
@@ -100,7 +101,7 @@ def _ring_points(table: dict[str, Any], units: str | None) -> Points:
     count = _checked(table, "ring", whole(3, MOST_CHANNELS).check, f"the number of antennas, from 3 to {MOST_CHANNELS}")
     if "radius" not in table:
         raise InputError('A ring needs its radius, such as radius = "20 cm".')
-    names_unit = str(table["radius"]).strip().lower().endswith("m")
+    names_unit = isinstance(table["radius"], str) and not table["radius"].strip()[-1:].isdigit()
     radius = _checked(table, "radius", metres if names_unit else POSITIVE.check, 'above 0, such as 0.35 or "20 cm"')
     unit = stated_unit(table["units"]) if "units" in table else units or "wavelengths"
     return Points(ring(count, radius), "m" if names_unit else unit)
@@ -145,14 +146,15 @@ def _reordered(array: Array, order: np.ndarray) -> Array:
     """Channel k of the recording comes from antenna `order[k]`, which need not use every antenna."""
     if len(set(order.tolist())) < len(order) or not all(0 <= antenna < array.channels for antenna in order):
         raise InputError(f"channel_order must name each antenna once, counting from 0 to {array.channels - 1}.")
+    each = {key: getattr(array, key) for key in ("positions", "gains", "transmitters", "phase_reference")}
+    picked = {key: values[order] for key, values in each.items() if values is not None}
     if array.elements is None or array.element_channels is None:
-        each = {key: getattr(array, key) for key in ("positions", "gains", "transmitters")}
-        return replace(array, **{key: values[order] for key, values in each.items() if values is not None})
+        return replace(array, **picked)
     channel_of = np.full(array.channels, -1)
     channel_of[order] = np.arange(len(order))
     feeds = channel_of[array.element_channels]
     used = feeds >= 0
-    return replace(array, positions=array.positions[order], elements=array.elements[used], element_channels=feeds[used])
+    return replace(array, elements=array.elements[used], element_channels=feeds[used], **picked)
 
 
 def _geometry(table: dict[str, Any], folder: Path, signal_hz: float | None, units: str | None) -> Array:
@@ -161,22 +163,26 @@ def _geometry(table: dict[str, Any], folder: Path, signal_hz: float | None, unit
         raise InputError(
             'Give either positions = [...], or a named array as base = "elan-21l", or ring = 5 and its radius.'
         )
-    mounting = {key: table[key] for key in Mounting._fields if key in table}
+    stated = {key: table[key] for key in Mounting._fields if key in table}
+    point_keys = ["positions", "elements", "transmitters", "phase_reference"]
+    if isinstance(table.get("phase_reference"), str) and "." not in table["phase_reference"]:  # a word, and no file
+        stated[point_keys.pop()] = table["phase_reference"]
+    points = {key: _points(table, key, folder, units) for key in point_keys if key in table}
     if "base" in table:
         base = _named_array(str(table["base"]))
-        return replace(base, frequency_hz=frequency_hz or base.frequency_hz, **mounting)
-    points = {
-        key: _points(table, key, folder, units) for key in ("positions", "elements", "transmitters") if key in table
-    }
+        frequency_hz = frequency_hz or base.frequency_hz
+        if "phase_reference" in points:
+            stated["phase_reference"] = points["phase_reference"].in_wavelengths(frequency_hz, "It")
+        return replace(base, frequency_hz=frequency_hz, **stated)
     if "ring" in table:
-        points["positions"], mounting = _ring_points(table, units), {"mount": "level", **mounting}
+        points["positions"], stated = _ring_points(table, units), {"mount": "level", **stated}
     if points["positions"].is_length:
         frequency_hz = frequency_hz or signal_hz
     return Array(
         **{key: value.in_wavelengths(frequency_hz, "It") for key, value in points.items()},  # type: ignore[arg-type]
         element_channels=_checked(table, "element_channels", _whole_numbers, "a list of channel numbers"),
         frequency_hz=frequency_hz,
-        **mounting,
+        **stated,
     )
 
 
@@ -222,6 +228,7 @@ def array_from_table(
         dead_channels=() if dead_channels is None else dead_channels,
         noise_powers=table.get("noise_powers"),
         accuracy_db=table.get("accuracy_db"),
+        delays_s=table.get("delays_s"),
     )
 
 
@@ -279,7 +286,8 @@ def array_to_table(array: Array) -> dict[str, Any]:
     for key in ("frequency_hz", "phase_sign", "accuracy_db", "dead_channels", "noise_powers", "positions", "gains"):
         table[key] = getattr(array, key)
     table |= {"coupling": array.coupling, "element_channels": array.element_channels, "elements": array.elements}
-    table |= {"transmitters": array.transmitters} | array.mounting.stated()
+    table |= {key: getattr(array, key) for key in ("transmitters", "delays_s", "phase_reference")}
+    table |= array.mounting.stated()
 
     def plain(value: Any) -> Any:
         values = np.asarray(value)

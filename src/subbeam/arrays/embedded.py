@@ -22,6 +22,8 @@ ARRAY_FIELDS = (
     "dead_channels",
     "accuracy_db",
     *Mounting._fields,
+    "delays_s",
+    "phase_reference",
 )
 
 

@@ -40,6 +40,12 @@ def _ambiguities(array: Array, periods: np.ndarray) -> list[str]:
     return said
 
 
+def _phase_reference(array: Array) -> str:
+    if array.phase_reference is None:
+        return "centre"
+    return "points" if array.phase_reference.any() else "origin"
+
+
 def _regularity(array: Array, region: Region, suspects: np.ndarray, targets: int) -> list[dict[str, Any]]:
     worst: dict[int, Independence] = {}
     for vectors in sorted({size for m in range(1, targets + 1) for size in (m + 1, 2 * m)}):
@@ -69,6 +75,7 @@ def summarise(array: Array, pattern: Pattern, look: np.ndarray, radius: float, t
         **array.mounting._asdict(),
         "channels": array.channels,
         "elements": len(array.positions if array.elements is None else array.elements),
+        "phase_reference": None if array.elements is None else _phase_reference(array),
         "dead_channels": list(array.dead_channels),
         "aperture_wavelengths": BEAMWIDTH_TIMES_APERTURE / array.beamwidth,
         "beamwidth": array.beamwidth,

@@ -12,6 +12,11 @@ from subbeam.core.errors import InputError, printable
 from subbeam.core.settings import MOST_TARGETS
 
 _LOBES_SHOWN = 6
+_REFERENCES = {
+    "centre": "phases are referred to each subarray's own position",
+    "origin": "phases are referred to the origin, so all channels are in phase at look",
+    "points": "phases are referred to the points of phase_reference",
+}
 
 
 def _lobe(lobe: dict[str, float], is_line: bool) -> str:
@@ -39,6 +44,7 @@ def _sections(found: dict[str, Any]) -> dict[str, list[str]]:
     return {
         "Array": [f"{found['name']}: {found['shape']}, {found['channels']} channels{elements}{dead}"],
         "Mount": [", ".join([found["mount"], *placed])],
+        "Subarrays": [_REFERENCES[found["phase_reference"]]] if found["phase_reference"] else [],
         "Aperture": [f"{found['aperture_wavelengths']:.4g} wavelengths"],
         "Beamwidth": [
             f"{found['beamwidth']:.4g} in direction cosines, {found['beamwidth_deg']:.3g} degrees at broadside"
@@ -101,4 +107,5 @@ def command(name: str | None, look: str, search_radius: str | None, plot: Path |
         click.echo(json.dumps(found, allow_nan=False))
         return
     for title, lines in _sections(found).items():
-        click.echo("\n".join(f"{'' if index else title:18}{printable(line)}" for index, line in enumerate(lines)))
+        for index, line in enumerate(lines):
+            click.echo(f"{'' if index else title:18}{printable(line)}")
