@@ -78,7 +78,6 @@ class Resolver:
         self._array, self._settings = array, _checked_settings(settings)
         self._usual_keys = checked_keys({"pulse_rate_hz": pulse_rate_hz, "range_m": range_m})
         self._pose: dict[str, Any] = {}  # the latest heading and site, and the pulse at which they were given
-        self._had_keys = False  # whether the latest block was told more than the usual keys
         self._chain = Chain(array, self._settings)
         self._next_pulse, self._cells = 0, 1
         self._dwell_shapes = (self._settings.dwell, array.channels), (self._settings.dwell, 1, array.channels)
@@ -94,7 +93,7 @@ class Resolver:
                 hold until they are given again.
         """
         is_dwell = type(snapshots) is np.ndarray and snapshots.shape in self._dwell_shapes
-        if is_dwell and snapshots.dtype.kind == "c" and not (keys or self._had_keys):
+        if is_dwell and snapshots.dtype.kind == "c" and not keys:
             if snapshots.dtype != np.complex64:
                 snapshots = _single(snapshots)
             if (table := self._chain.planned(snapshots.reshape(self._dwell_shapes[0]), self._next_pulse)) is not None:
@@ -134,7 +133,6 @@ class Resolver:
             said["pulse_rate_hz"] = keys.get("pulse_rate_hz", rate_hz)
         if pose := {key: keys[key] for key in ("heading_deg", "site") if key in keys}:
             self._pose |= pose | {"pose_pulse": said["first_pulse"]}
-        self._had_keys = bool(keys or self._pose)
         return with_fields(PulseBlock(samples=samples, cell_labels=labels), **said | self._pose)
 
     def _resolve(
@@ -148,7 +146,7 @@ class Resolver:
             block = piece(whole_block, start, start + step)
             single = block.samples if samples.dtype == np.complex64 else _single(block.samples)
             block = with_fields(block, samples=np.ascontiguousarray(single))
-            is_one_dwell = samples.shape == self._dwell_shapes[1] and self._has_phase and not (end or self._had_keys)
+            is_one_dwell = samples.shape == self._dwell_shapes[1] and self._has_phase and not (end or keys)
             tables += self._chain.plan(block) if is_one_dwell else self._chain.process(block)
         self._next_pulse = 0 if end else whole_block.first_pulse + pulses
         if end and self._pose:

@@ -11,6 +11,8 @@ from subbeam.core.flags import Flag
 
 # Times within a dwell are rounded to picoseconds, so that the rounding of earlier cuts leaves no trace.
 _TIME_DIGITS = 12
+# A feed that measures its pulse rate states a slightly different one in each block.
+_SAME_RATE = 1e-3
 
 
 def _joined_times_s(parts: list[PulseBlock]) -> np.ndarray | None:
@@ -63,6 +65,7 @@ class DwellCutter:
         self._stream: str | None = None
         self._form: object = None  # what the pulses of one dwell must share
         self._burst: object = None  # the look, frequency and pulse rate
+        self._rate_hz = 0.0
         self._origin_pulse = 0
         self._next_pulse = 0
         self._held: list[PulseBlock] = []  # the unfinished dwell
@@ -71,7 +74,10 @@ class DwellCutter:
     def push(self, block: PulseBlock) -> list[DwellBatch]:
         batches: list[DwellBatch] = []
         dwell = self._dwell_at(block.pulse_rate_hz) if len(block.samples) else self._dwell
-        burst = block.look, block.frequency_hz, block.pulse_rate_hz if block.pulse_times_s is None else None
+        rate_hz = (block.pulse_rate_hz if block.pulse_times_s is None else None) or 0.0
+        if len(block.samples) and abs(rate_hz - self._rate_hz) > _SAME_RATE * rate_hz:
+            self._rate_hz = rate_hz
+        burst = block.look, block.frequency_hz, self._rate_hz
         form = (block.samples.shape[1:], burst, dwell)
         if block.stream != self._stream:
             batches += self._flush()

@@ -19,6 +19,7 @@ class TrackState:
     state: str  # new, seen, coasting or ended
     first_pulse: int  # of the dwell that the entry is about
     time_ns: int | None = None  # Unix time of that pulse
+    born_pulse: int | None = None  # the `first_pulse` of its first entry
     cell: int | None = None  # in which it was last seen
     count: int = 1  # of the targets in it: over 1 for a formation
     extent_m: float | None = None  # with `object_size_m`: the largest distance between its echoes
@@ -30,7 +31,8 @@ class TrackState:
     azimuth_deg: float | None = None
     elevation_deg: float | None = None
     bearing_deg: float | None = None
-    sigma_bearing_deg: float | None = None
+    sigma_bearing_deg: float | None = None  # also of the azimuth
+    sigma_elevation_deg: float | None = None
     range_m: float | None = None
     sigma_range_m: float | None = None
     velocity_mps: float | None = None  # the rate of the range, positive away
@@ -50,7 +52,10 @@ class TrackState:
     sigma_height_m: float | None = None
     spread_u: float | None = None  # of a formation: the RMS distance of its targets from their centre
     spread_v: float | None = None
-    site: list[float] | None = None  # of the array: latitude_deg, longitude_deg and altitude_m
+    site_latitude_deg: float | None = None  # of the array
+    site_longitude_deg: float | None = None
+    site_altitude_m: float | None = None
+    frequency_hz: float | None = None  # where the pulses stated it
     flags: list[str] = field(default_factory=list)  # of the report in which it was last seen
 
     @classmethod
