@@ -1,6 +1,6 @@
 """Counts and locates radar targets that are closer together than a beamwidth.
 
-The names in `__all__`, `StoneSoupReader` and `subbeam.theory` are the public interface. All else is internal.
+The names in `__all__`, `StoneSoupReader`, `subbeam.theory` and `subbeam.plugins` are public. All else is internal.
 """
 
 from importlib import import_module

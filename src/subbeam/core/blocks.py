@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from subbeam.core.sweep import Sweep
+
 NO_TIME = np.iinfo(np.int64).min
 
 
@@ -39,6 +41,7 @@ class PulseBlock:
     heading_deg: float | None = None  # of an array that turns, at the first pulse; None: the array's own
     site: tuple[float, float, float] | None = None  # likewise: latitude_deg, longitude_deg and altitude_m
     pulse_times_s: np.ndarray | None = None  # (pulses,) float64 from the first, where the rate is not steady
+    sweep: Sweep | None = None  # if the samples are raw FMCW chirps
 
 
 _LATEST_NS = 1 << 62  # a feed's wild numbers must not overflow a time
@@ -127,6 +130,7 @@ class Dwells:
     pose_pulse: int | None = None  # at which those two were taken
     # (dwells, pulses) float64, from each dwell's first pulse, with NaN for a pulse that is lost. None: a steady rate.
     pulse_times_s: np.ndarray | None = None
+    sweep: Sweep | None = None  # until the front end has turned the chirps into echoes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

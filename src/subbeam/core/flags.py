@@ -16,6 +16,9 @@ class Flag(IntFlag):
     MERGED = auto()
     DEAD_CHANNEL = auto()
     CLIPPING = auto()
+    UNSURE_HEADING = auto()
+    FOLDED_RANGE = auto()
+    FOLDED_SPEED = auto()
 
 
 def flag_bits(words: list[object]) -> int:

@@ -78,7 +78,7 @@ class DwellCutter:
         if len(block.samples) and abs(rate_hz - self._rate_hz) > _SAME_RATE * rate_hz:
             self._rate_hz = rate_hz
         burst = block.look, block.frequency_hz, self._rate_hz
-        form = (block.samples.shape[1:], burst, dwell)
+        form = (block.samples.shape[1:], burst, dwell, block.sweep)
         if block.stream != self._stream:
             batches += self._flush()
             self._origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
@@ -160,7 +160,8 @@ class DwellCutter:
             self._flags |= part.flags
         overdriven = tuple(sorted({channel for part in held for channel in part.overdriven}))
         first_pulse, received, times_s = held[0].first_pulse, len(samples), _joined_times_s(held)
-        if self._keeps_time and (span := held[-1].first_pulse + len(held[-1].samples) - first_pulse) > received:
+        keeps_time = self._keeps_time or held[0].sweep is not None
+        if keeps_time and (span := held[-1].first_pulse + len(held[-1].samples) - first_pulse) > received:
             places = np.concatenate([part.first_pulse - first_pulse + np.arange(len(part.samples)) for part in held])
             samples = _spread(samples, places, span)
             times_s = None if times_s is None else _spread(times_s, places, span)
@@ -197,6 +198,7 @@ class DwellCutter:
             overdriven=block.overdriven,
             heading_deg=block.heading_deg,
             site=block.site,
+            sweep=block.sweep,
             pose_pulse=pose_pulse(block),
             pulse_times_s=None if times_s is None else (times_s - times_s[:, :1]).round(_TIME_DIGITS),
         )

@@ -17,7 +17,7 @@ class Target:
 
     u: float  # along the array's x: sin(azimuth) cos(elevation)
     v: float | None = None  # along its y: sin(elevation) if it stands upright
-    azimuth_deg: float
+    azimuth_deg: float | None = None  # None for a line on end
     elevation_deg: float | None = None
     sigma_u: float  # one standard deviation
     sigma_v: float | None = None
@@ -40,6 +40,19 @@ class Target:
     track_range_m: float | None = None
     track_velocity_mps: float | None = None
     track_bearing_deg: float | None = None
+    reflection: float | None = None  # with `multipath`: the size of the image over that of the direct ray
+    height_m: float | None = None  # over the surface, on an earth of 4/3 the radius
+    track_height_m: float | None = None
+    track_sigma_height_m: float | None = None
+    latitude_deg: float | None = None  # on WGS 84; None without a site, a heading and a range
+    longitude_deg: float | None = None
+    altitude_m: float | None = None
+    track_count: int | None = None  # how many targets the track's dwells together show in this one
+    track_spread_u: float | None = None  # their RMS distance from their centre
+    track_spread_v: float | None = None
+    track_sigma_range_m: float | None = None
+    track_sigma_velocity_mps: float | None = None
+    track_run: int | None = None  # tells this run's tracks from those of another with the same `stream`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +79,13 @@ class Report:
     clipping_channels: list[int] = field(default_factory=list)
     flags: list[str]
     doppler_hz: float | None = None  # of the echo
+    sigma_range_m: float | None = None  # one standard deviation
+    sigma_velocity_mps: float | None = None
+    frequency_hz: float | None = None  # where the pulses stated it
+    heading_deg: float | None = None  # of the array, in the middle of the dwell, where the pulses stated it
+    site_latitude_deg: float | None = None  # of the array
+    site_longitude_deg: float | None = None
+    site_altitude_m: float | None = None
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Report":

@@ -18,7 +18,7 @@ _BOUNDS = {
     **dict.fromkeys(("cell", "first_pulse", "pulses", "count", "noise_power", "sigma_u", "sigma_v"), _NOT_NEGATIVE),
 }
 # Present in every report since version 1, though they may be null.
-_ALWAYS = ("version", "time_ns", "v", "elevation_deg", "sigma_v")
+_ALWAYS = ("version", "time_ns", "v", "azimuth_deg", "elevation_deg", "sigma_v")
 
 
 def _of_type(kind: Any) -> dict[str, Any]:

@@ -44,7 +44,7 @@ def angle_covariance(target: Target) -> np.ndarray:
         return np.array([[(target.sigma_u / forward) ** 2 + _SMALLEST_VARIANCE]])
     shared = (target.correlation_uv or 0.0) * target.sigma_u * target.sigma_v
     covariance = np.array([[target.sigma_u**2, shared], [shared, target.sigma_v**2]])
-    slopes = angle_slopes(target.u, target.v, covariance, target.azimuth_deg, target.elevation_deg or 0.0)
+    slopes = angle_slopes(target.u, target.v, covariance, target.azimuth_deg or 0.0, target.elevation_deg or 0.0)
     jacobian = slopes[::-1] * [[1], [-1]]
     return jacobian @ covariance @ jacobian.T + _SMALLEST_VARIANCE * np.eye(2)
 
@@ -85,6 +85,8 @@ class StoneSoupReader(DetectionReader):
         return self.start_time + timedelta(seconds=report.first_pulse / self.pulse_rate_hz)
 
     def _detection(self, time: datetime, report: Report, target: Target) -> Detection:
+        if target.azimuth_deg is None:
+            raise InputError("These reports are from a line on end, which gives no bearing for Stone Soup to track.")
         is_placed = target.bearing_deg is not None and not self.boresight_deg
         bearing_deg = target.bearing_deg if is_placed else self.boresight_deg + target.azimuth_deg
         vector = [Bearing(math.radians(90 - (bearing_deg or 0.0)))]

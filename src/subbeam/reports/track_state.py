@@ -16,6 +16,7 @@ class TrackState:
     stream: str
     sequence: int | None = field(default=None, compare=False)  # counts an endpoint's entries; None off the wire
     track: int  # as in the reports' targets
+    run: int | None = None  # their `track_run`
     state: str  # new, seen, coasting or ended
     first_pulse: int  # of the dwell that the entry is about
     time_ns: int | None = None  # Unix time of that pulse

@@ -42,7 +42,7 @@ def _continues(earlier: StreamBlock, later: StreamBlock) -> bool:
         and (later.time_ns is None) == (earlier.time_ns is None)
         and (later.frequency_hz, later.flags) == (earlier.frequency_hz, earlier.flags)
         and (later.overdriven, later.timeless) == (earlier.overdriven, earlier.timeless)
-        and pose_pulse(later) == pose_pulse(earlier)
+        and (pose_pulse(later), later.sweep) == (pose_pulse(earlier), earlier.sweep)
         and later.pulse_times_s is earlier.pulse_times_s is None
         and later.cell_labels.keys() == earlier.cell_labels.keys()
         and all(np.array_equal(later.cell_labels[key], labels, True) for key, labels in earlier.cell_labels.items())

@@ -1,6 +1,7 @@
 """The end of the pipeline: accounts for every pulse, and publishes the reports and the status."""
 
 import math
+import secrets
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ from subbeam.core.flags import Flag, flag_words
 from subbeam.reports.table import ReportTable
 from subbeam.stream.checkpoint import LARGE_SLOT_BYTES, Checkpoint
 from subbeam.stream.faults import Faults
-from subbeam.stream.job import Job, Setup
+from subbeam.stream.job import Job, Setup, stage_name
 from subbeam.stream.links.ledger import Ledger, TestedDwells
 from subbeam.stream.links.merging import PATIENCE_S, Merger
 from subbeam.stream.links.runner import HEARTBEAT_S, LINGER_S, Item, Outlet
@@ -26,6 +27,7 @@ from subbeam.stream.wire.report_packing import pack_reports
 _REPORTS_PER_MESSAGE = 128
 _QUEUED_MESSAGES = 1000
 _MOST_DELAYS = 10_000
+_CHANNEL_KEYS = ("dead_channels", "clipping_channels")
 
 
 def _described(setup: Setup) -> dict[str, Any]:
@@ -59,12 +61,16 @@ class _Summary:
             "delay_s": None,
             "misfit_db": None,
         }
+        self._named: dict[str, set[int]] = {key: set() for key in _CHANNEL_KEYS}  # by the recent reports
+        self._channels: dict[str, list[int]] = {key: [] for key in _CHANNEL_KEYS}
 
     def add(self, tested: TestedDwells, arrived_ns: int) -> None:
         columns = tested.table.columns
         self._counts[0] += tested.empty_cells
         if len(tested.table):
             self._recent.append((columns["count"], columns["flags"], columns["misfit_db"]))
+            for key in columns.keys() & _CHANNEL_KEYS:
+                self._named[key].update(np.flatnonzero(columns[key].any(axis=0)).tolist())
         if tested.pulses:
             self._delays_ns.append(time.time_ns() - arrived_ns)
 
@@ -73,7 +79,8 @@ class _Summary:
         if not self._recent:
             return None
         counts, flags, misfits_db = map(np.concatenate, zip(*self._recent, strict=True))
-        self._recent = []
+        self._recent, self._channels = [], {key: sorted(named) for key, named in self._named.items()}
+        self._named = {key: set() for key in _CHANNEL_KEYS}
         self._counts.update(dict(enumerate(np.bincount(counts).tolist())))
         for bits, reports in zip(*np.unique(flags, return_counts=True), strict=True):
             self._flags.update(dict.fromkeys(flag_words(int(bits)), int(reports)))
@@ -95,7 +102,7 @@ class _Summary:
                 "misfit_db": self._fold_recent(),
             }
         counts = {str(count): decisions for count, decisions in sorted(self._counts.items())}
-        return {**self._rolling, "counts": counts, "flags": dict(self._flags)}
+        return {**self._rolling, **self._channels, "counts": counts, "flags": dict(self._flags)}
 
     @property
     def targets(self) -> int:
@@ -140,6 +147,9 @@ class Collector(Outlet):
         self._told_ended = [False] * job.setup.shards
         self._gap_before = [False] * job.setup.shards
         self._beat_s = 0.0
+        self._run: str = self._told.saved.get("run") or secrets.token_hex(8)
+        # What `run` knows of each stage and shard without its heartbeat: `restarts`, and `state` if it is down.
+        self.supervised: dict[tuple[str, int], dict[str, Any]] = {}
         self.on_reports: list[Callable[[ReportTable], None]] = []
         self.on_status: list[Callable[[dict[str, Any]], None]] = []
 
@@ -213,12 +223,18 @@ class Collector(Outlet):
         summary = self._summary.describe(self.ledger.processed, self._sequence, self.ended)
         self._losses = self.ledger.losses(self._losses)
         stages = [_carried_over(entry, self._stages) for entry in status["stages"]]
-        self._told.save({**summary, "losses": self._losses, "stages": self._stages})
+        stages = [entry | self.supervised.get((entry["stage"], entry["shard"]), {}) for entry in stages]
+        down = [stage_name(*key, self._job.setup.shards) for key, told in self.supervised.items() if "state" in told]
+        problems = [*(f"{name}: It has died, and is being started again." for name in down), *status["problems"]]
+        self._told.save({**summary, "losses": self._losses, "stages": self._stages, "run": self._run})
         status = {
             **status,
             **self._described,
             **summary,
             "stages": stages,
+            "healthy": not problems,
+            "problems": problems,
+            "run": self._run,
             "ended": self.ended,
             "next_sequence": self._sequence,
             "totals": {

@@ -33,7 +33,10 @@ _CLASSES: tuple[Any, ...] = (
 _SENT_ONCE = [each for each in _CLASSES if each.__name__ in ("Response", "ReceiverModel")]
 # No stage can die and come back in this time, so a sender that looks this often knows who has been sent what.
 _LOOK_S = 0.01
-_PASSED_ON = ("stream", "cells", "look", "pulse_rate_hz", "frequency_hz", "truth", "receiver", "ended")
+_PASSED_ON = (
+    *("stream", "cells", "look", "pulse_rate_hz", "frequency_hz", "heading_deg", "site"),
+    *("truth", "receiver", "ended"),
+)
 _ENTRY_TYPES = {"stage": str, "shard": int, "age_s": float, "problems": list, "counters": dict}
 
 

@@ -26,8 +26,9 @@ _REPORT_TYPES = {
     "stream": (str,),
 }
 _TARGET_TYPES = {
-    **dict.fromkeys(("u", "azimuth_deg", "sigma_u", "snr_db"), _NUMBER),
+    **dict.fromkeys(("u", "sigma_u", "snr_db"), _NUMBER),
     **dict.fromkeys(("v", "elevation_deg", "sigma_v", "bearing_deg", "sigma_bearing_deg"), _NUMBER + _NULL),
+    "azimuth_deg": _NUMBER + _NULL,
     "track": _WHOLE + _NULL,
 }
 

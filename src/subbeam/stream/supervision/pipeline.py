@@ -74,6 +74,12 @@ class Pipeline:
             log.warning("%s The reports go on without the page.", error)
             self.viewer = None
         self._faults.counters["stage_restarts"] = sum(child.restarts for child in self._stages)
+        told = {
+            (job.stage, job.shard): {"restarts": child.restarts} | ({} if child.is_alive else {"state": "down"})
+            for job, child in zip(self._jobs, self._stages, strict=False)
+        }
+        if told != self.collector.supervised:
+            self.collector.supervised, self.collector.beat_now = told, True
 
     def wait_for_viewer(self, stop: object) -> None:
         """The stages start from the far end, so nothing flows before the first turn."""

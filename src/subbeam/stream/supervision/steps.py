@@ -56,7 +56,7 @@ class ShardStep(Step):
 
     def __call__(self, item: Item) -> list[Item]:
         block, setup = item.block, self._setup
-        if block is None or setup.shards == 1:
+        if block is None or setup.shards == 1 or block.sweep is not None:  # each shard needs a whole frame
             return [item]
         cells = np.arange(block.samples.shape[1]) if block.cells is None else block.cells
         total_cells = block.total_cells or max(1, len(cells))

@@ -14,6 +14,7 @@ from subbeam.core.errors import InputError
 from subbeam.core.flags import flag_bits, flag_words
 from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ
 from subbeam.core.pulse_keys import HEADING, PULSE_TIMES, SITE, mean_rate_hz
+from subbeam.core.sweep import Sweep
 
 WIRE_VERSION = 1
 PULSE, REPORT, STATUS = b"pulse", b"report", b"status"
@@ -236,6 +237,13 @@ def _pulse_times(value: Any, block: PulseBlock) -> np.ndarray:
         raise BadMessage(f"pulse_times_s must be {PULSE_TIMES.expects}") from None
 
 
+def _sweep(value: Any, block: PulseBlock) -> Sweep | None:
+    try:
+        return Sweep.from_wire(value, block.samples.shape[1]) if len(block.samples) else None
+    except InputError as error:
+        raise BadMessage(str(error).rstrip(".")) from None
+
+
 # How each optional key of a `pulse` message is read, given the block so far.
 _OPTIONAL: dict[str, Callable[[Any, PulseBlock], Any]] = {
     "origin_pulse": lambda value, block: _whole(value, "origin_pulse", 0, block.first_pulse),
@@ -252,6 +260,7 @@ _OPTIONAL: dict[str, Callable[[Any, PulseBlock], Any]] = {
     "site": lambda value, _: _pose(SITE, value, (math.nan,) * 3),
     "pose_pulse": lambda value, block: _whole(value, "pose_pulse", 0, block.first_pulse),
     "pulse_times_s": _pulse_times,
+    "sweep": _sweep,
 }
 _OTHER_KEYS = ("version", "stream", "first_pulse", "shape", "end", "shard_cells", "total_cells", "progress", "setup")
 _PULSE_KEYS = frozenset(key.encode() for key in (*_OPTIONAL, *CELL_LABELS, *_OTHER_KEYS))
@@ -304,6 +313,7 @@ def encode_pulse(block: PulseBlock, topic: bytes = PULSE, **extra: Any) -> list[
         "time_stamps": None if block.stamps is None else block.stamps.astype("<i8").tobytes(),
         "heading_deg": block.heading_deg,
         "site": block.site,
+        "sweep": block.sweep and block.sweep.to_wire(),
         "pose_pulse": block.pose_pulse,
         "pulse_times_s": None if block.pulse_times_s is None else block.pulse_times_s.astype("<f8").tobytes(),
     }
