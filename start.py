@@ -3,6 +3,7 @@
 python3 start.py run          any subbeam command
 python3 start.py test         the tests; further arguments go to pytest
 python3 start.py benchmark    the speed figures; further arguments go to benchmarks/run.py
+python3 start.py docs         the manual as a site, in site/index.html; a broken link fails
 """
 
 import hashlib
@@ -20,6 +21,7 @@ LOCK = CHECKOUT / "requirements.lock"
 FOR_DEVELOPERS = {
     "test": ["-m", "pytest", "-n", "2", "--dist", "worksteal"],
     "benchmark": [str(CHECKOUT / "benchmarks" / "run.py")],
+    "docs": ["-m", "sphinx", "--fail-on-warning", "--fresh-env", "--conf-dir", "docs", ".", "site"],
 }
 
 
@@ -44,9 +46,9 @@ def main() -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit(f"subbeam needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
     task, *rest = sys.argv[1:] or ["--help"]
-    set_up("dev" if task in FOR_DEVELOPERS else "hdf5,metrics,plot")
+    set_up("dev" if task in FOR_DEVELOPERS else "hdf5,mcap,metrics,parquet,plot")
     command = [str(PYTHON), *FOR_DEVELOPERS.get(task, ["-m", "subbeam", task]), *rest]
-    if task == "test":
+    if task in ("test", "docs"):
         os.chdir(CHECKOUT)
     if os.name == "posix":
         os.execv(PYTHON, command)

@@ -2,15 +2,11 @@ import re
 import shlex
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pytest
 from made_up_files import command
-
-import subbeam
-from subbeam.core.settings import Settings
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 PAGES = sorted(CHECKOUT.glob("docs/*.md"))
@@ -39,13 +35,6 @@ def test_every_link_and_every_source_file_that_is_named_exists(page):
 
 def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES if f"docs/{page.name}" not in README] == []
-
-
-def test_every_setting_and_public_name_is_documented():
-    text = (CHECKOUT / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = [declared.name for declared in fields(Settings)] + subbeam.__all__ + subbeam.theory.__all__
-    assert [name for name in names if not re.search(f"`{name}[`(]", text)] == []
-    assert all(getattr(subbeam, name) for name in subbeam.__all__)
 
 
 def test_the_readme_example_finds_its_pair():

@@ -14,7 +14,7 @@ from subbeam.cli.stage_command import STAGE_COMMANDS, stage_command
 from subbeam.core.errors import BAD_INPUT_STATUS, InputError, unknown_name
 
 _HEADINGS = {
-    "Finding targets": ("run", "resolve", "view", "calibrate"),
+    "Finding targets": ("run", "resolve", "inspect", "view", "calibrate"),
     "Planning and simulating": ("array", "predict", "simulate", "study"),
     "Beside a running pipeline": ("watch", "status", "record", "keys"),
     "Stages, to start one by one": tuple(STAGE_COMMANDS),

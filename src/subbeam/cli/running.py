@@ -34,13 +34,15 @@ class Extras:
     metrics: str | None
     view: bool
     view_port: int | None
+    browser: bool | None
     standby: Standby
 
 
-def _viewer_starter(endpoint: str, access: Access, port: int | None) -> Callable[[], Any]:
+def _viewer_starter(endpoint: str, access: Access, extras: Extras) -> Callable[[], Any]:
     arguments = ["view", endpoint.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")]
-    arguments += ["--with-parent", "--browser" if at_a_desktop() else "--no-browser"]
-    arguments += [] if port is None else ["--port", str(port)]
+    browser = at_a_desktop() if extras.browser is None else extras.browser
+    arguments += ["--with-parent", "--browser" if browser else "--no-browser"]
+    arguments += [] if extras.view_port is None else ["--port", str(extras.view_port)]
     if access.allow is not None and access.secret_key is not None:
         arguments += ["--secret-key", access.secret_key, "--server-key", access.secret_key]
     return partial(spawn, python_command("subbeam", *arguments))
@@ -91,6 +93,13 @@ def _run_to_the_end(pipeline: Pipeline, origin: Origin, stop: StopRequest) -> No
         pipeline.drain()
 
 
+def _page_closes(output: Output | None) -> str:
+    cure = "To keep a page, save the reports with -o reports.jsonl and run: subbeam view reports.jsonl"
+    if output is not None and output.path is not None and output.form in ("json", "csv", "parquet"):
+        cure = f"To see it again, run: subbeam view {output.path}"
+    return f"The stream has ended, and the page closes with it, since standard error is not a terminal. {cure}"
+
+
 def run_pipeline(whole: Job, origin: Origin, extras: Extras, stop: StopRequest) -> int:
     """Returns the exit status."""
     whole = replace(whole, supervised=True, strict=origin.endpoint is None)
@@ -102,7 +111,7 @@ def run_pipeline(whole: Job, origin: Origin, extras: Extras, stop: StopRequest) 
                 MetricsServer(extras.metrics, whole.access.open, pipeline.runner.present_status).url,
             )
         if extras.view:
-            pipeline.add_viewer(_viewer_starter(pipeline.collector.endpoint, whole.access, extras.view_port))
+            pipeline.add_viewer(_viewer_starter(pipeline.collector.endpoint, whole.access, extras))
         try:
             pipeline.start(extras.standby)
             with ExitStack() as showing:
@@ -118,6 +127,8 @@ def run_pipeline(whole: Job, origin: Origin, extras: Extras, stop: StopRequest) 
             if pipeline.viewer and not stop and sys.stderr.isatty():
                 log.info("The page stays up until Ctrl-C.")
                 pipeline.run(lambda: stop)
+            elif pipeline.viewer and not stop:
+                log.warning("%s", _page_closes(extras.output))
         except GaveUp as error:
             log.error("%s", error)
             return 1

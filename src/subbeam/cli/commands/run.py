@@ -25,6 +25,7 @@ from subbeam.stream.supervision.standby import Standby
 @click.option("--reports", metavar="ENDPOINT", help=f"Where to publish. Default: {REPORT_ENDPOINT}, or a free port.")
 @click.option("--view", is_flag=True, help="Also serve the live page.")
 @click.option("--view-port", type=click.IntRange(0, 65535), metavar="PORT", help="The page's port. Implies --view.")
+@click.option("--browser/--no-browser", default=None, help="Open the page. Default: when started on a desktop.")
 @click.option("-q", "--quiet", is_flag=True, help="Print no table, and log only warnings.")
 @output_options
 @service_options
@@ -49,6 +50,7 @@ def command(**values: Any) -> None:
         metrics=values["metrics"],
         view=values["view"] or values["view_port"] is not None,
         view_port=values["view_port"],
+        browser=values["browser"],
         standby=standby,
     )
     raise SystemExit(run_pipeline(job, origin, extras, stop.catch_signals()))
