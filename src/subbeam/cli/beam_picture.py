@@ -35,7 +35,7 @@ class BeamPicture:
         rows = [
             ("ordinary beam" * (row == 1), line, "blue") for row, line in enumerate(self._hump(u, targets, ascii_only))
         ]
-        rows.append(("resolved", self._marks(u, report["targets"], "o-" if ascii_only else "●─"), "bold cyan"))
+        rows.append(("found, 2 sigma", self._marks(u, report["targets"], "o-" if ascii_only else "●─"), "bold cyan"))
         rows += [("truth", self._marks(u, truth, "^" if ascii_only else "▲"), "green")] if truth else []
         low, high = (f"{end:z.3f}" for end in self._range)
         middle = f"cell {self._cell}, " * bool(self._cell) + f"beamwidth {self.beamwidth:.3g}"

@@ -17,6 +17,7 @@ from rich.text import Text
 from subbeam.arrays.directions import level_bearing_deg
 from subbeam.cli import status_text
 from subbeam.cli.beam_picture import BeamPicture
+from subbeam.cli.text_table import FOLDED, cell_text, shown_target
 from subbeam.core.errors import printable
 from subbeam.reports.table import ReportTable
 from subbeam.scenes.true_directions import Truth, truth_of_paths
@@ -26,14 +27,20 @@ Record = dict[str, Any]
 _FRAME_S = 0.125
 _MOST_REPORTS = 10
 _MOST_SCORED = 500
-_SPARED_FIRST = ("elevation", "azimuth", "cell", "SNR dB", "+- v", "true v", "pulse", "m/s")  # on a narrow terminal
+_ANGLES = {
+    "bearing": "bearing_deg",
+    "+-": "sigma_bearing_deg",
+    "true bearing": "",
+    "azimuth": "azimuth_deg",
+    "+- az": "sigma_azimuth_deg",
+    "elevation": "elevation_deg",
+    "+- el": "sigma_elevation_deg",
+}
+# On a narrow terminal. The degrees and their error bars stay.
+_SPARED_FIRST = ("+- v", "+- u", "cell", "SNR dB", "true v", "v", "pulse", "true u", "u", "+- m", "m/s")
 _NOT_ON_LEVEL = ("azimuth", "u", "+- u", "true u", "v", "+- v", "true v")
 _STYLES = {"u": "cyan", "v": "cyan", "bearing": "cyan", "flags": "yellow"}
 _OTHER_LINES = 8  # heading, the table's titles, footer and the shell's prompt
-
-
-def _cell(value: Any, form: str) -> str:
-    return "" if value is None else format(value, "z" + form if isinstance(value, float) else form)
 
 
 def _paired(targets: list[Record], truth: list[Record]) -> list[tuple[Record, Record]]:
@@ -89,6 +96,9 @@ class LiveTable:
             self._truth = None
             with suppress(LookupError, TypeError, ValueError):
                 self._truth = truth_of_paths(status["truth"])
+        if self._status and status.get("run") != self._status.get("run"):
+            self._shown.clear()  # or an empty sky would show the last run's targets
+            self._right_counts.clear()
         self._status, array = status, status.get("array")
         self._array = array if isinstance(array, dict) else {}
         beamwidth = self._array.get("beamwidth")
@@ -135,7 +145,9 @@ class LiveTable:
         return Group(heading, Text(), *picture, table, *footer)
 
     def _footer(self) -> list[Text]:
-        parts = []
+        parts = ["+- is 1 sigma"] if self._shown else []
+        if any(flag.startswith("folded") for report, _ in self._shown for flag in report.get("flags", ())):
+            parts.append(f"{FOLDED} may be folded")
         if self._right_counts:
             right, scored = sum(self._right_counts), len(self._right_counts)
             parts.append(f"count right {right}/{scored}")
@@ -184,28 +196,28 @@ class LiveTable:
         for target, true in _paired(report["targets"][:16], (truth or [])[:16]) or [({}, {})]:
             first = {} if rows else report
             true_bearing = level_bearing_deg(true["u"], true["v"] or 0.0, heading_deg) if true else None
-            angles = {
-                "bearing": target.get("bearing_deg"),
-                "+-": target.get("sigma_bearing_deg"),
-                "true bearing": true_bearing,
-                **{key: target.get(f"{key}_deg") for key in ("azimuth", "elevation")},
-            }
+            shown = shown_target(target) if target else {}
+            angles = {title: cell_text(shown, key, ".2f") for title, key in _ANGLES.items()}
+            angles["true bearing"] = cell_text({"bearing_deg": true_bearing}, "bearing_deg", ".2f")
             rows.append(
                 {
-                    "pulse": _cell(first.get("first_pulse"), ","),
-                    "cell": _cell(first.get("cell"), ""),
-                    "range m": _cell(first.get("range_m"), ".2f"),
-                    "m/s": _cell(first.get("velocity_mps"), ".1f"),
-                    "count": Text(_cell(first.get("count"), ""), style=count_style),
-                    "track": _cell(target.get("track"), ""),
-                    **{key: "" if angle is None else _cell(angle, ".2f") + degree for key, angle in angles.items()},
-                    "u": _cell(target.get("u"), ".4f"),
-                    "+- u": _cell(target.get("sigma_u"), ".4f"),
-                    "true u": _cell(true.get("u"), ".4f"),
-                    "v": _cell(target.get("v"), ".4f"),
-                    "+- v": _cell(target.get("sigma_v"), ".4f"),
-                    "true v": _cell(true.get("v"), ".4f"),
-                    "SNR dB": _cell(target.get("snr_db"), ".1f"),
+                    "pulse": cell_text(first, "first_pulse", ","),
+                    "cell": cell_text(first, "cell", ""),
+                    "range m": cell_text(first, "range_m", ".2f"),
+                    "m/s": cell_text(first, "velocity_mps", ".1f"),
+                    "count": Text(cell_text(first, "count", ""), style=count_style),
+                    "track": cell_text(shown, "track", ""),
+                    "formation": cell_text(shown, "formation", ""),
+                    **{title: angle and angle + degree for title, angle in angles.items()},
+                    "height m": cell_text(shown, "track_height_m", ".1f") or cell_text(shown, "height_m", ".1f"),
+                    "+- m": cell_text(shown, "track_sigma_height_m", ".1f"),
+                    "u": cell_text(shown, "u", ".4f"),
+                    "+- u": cell_text(shown, "sigma_u", ".4f"),
+                    "true u": cell_text(true, "u", ".4f"),
+                    "v": cell_text(shown, "v", ".4f"),
+                    "+- v": cell_text(shown, "sigma_v", ".4f"),
+                    "true v": cell_text(true, "v", ".4f"),
+                    "SNR dB": cell_text(shown, "snr_db", ".1f"),
                     "flags": printable(" ".join(first.get("flags", ()))),
                 }
             )

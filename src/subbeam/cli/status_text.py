@@ -4,9 +4,21 @@ from typing import Any
 
 from subbeam.core.errors import printable
 from subbeam.viewer.receiver import receiver_findings
+from subbeam.viewer.stages import StageState, entries, stage_states
 
 # Counters that only measure work. Every other one counts a fault.
-_ROUTINE = ("pulses_received", "rows_", "impulses", "dwells", "reports", "targets", "fits", "steps", "decisions")
+_ROUTINE = (
+    "pulses_received",
+    "rows_",
+    "impulses",
+    "spikes_",
+    "dwells",
+    "reports",
+    "targets",
+    "fits",
+    "steps",
+    "decisions",
+)
 _CAUSES = {"missing": "missing from the feed", "shed": "shed under overload", "in_transit": "lost between stages"}
 
 
@@ -43,7 +55,7 @@ def summary(status: dict[str, Any]) -> str:
 
 def pace(status: dict[str, Any]) -> str:
     text, delay_s = f"{_number(_map(status, 'rates'), 'pulses_per_s'):,.0f} pulses/s", _map(status, "delay_s")
-    return f"{text}, delay {1e3 * _number(delay_s, 'median'):,.1f} ms" if delay_s else text
+    return f"{text}, delay {1e3 * _number(delay_s, 'median'):z,.1f} ms" if delay_s else text
 
 
 def problems(status: dict[str, Any]) -> list[str]:
@@ -51,17 +63,18 @@ def problems(status: dict[str, Any]) -> list[str]:
     return [printable(problem) for problem in found] if isinstance(found, list) else []
 
 
-def _stage_line(stage: dict[str, Any]) -> str:
-    counters = _map(stage, "counters")
+def _stage_line(entry: dict[str, Any], stage: StageState) -> str:
+    counters = _map(entry, "counters")
     faults = [
         f"{printable(name)} {_number(counters, name):,.0f}"
         for name in counters
         if _number(counters, name) and not str(name).startswith(_ROUTINE)
     ]
+    busy = "" if stage.busy is None else f"{stage.busy:z.0%}"
+    queue = "" if stage.queue_bytes is None else f"{stage.queue_bytes / 2**20:z.1f}"
     return (
-        f"{printable(stage.get('stage')):<11}{_number(stage, 'shard'):>5.0f}  {printable(stage.get('state')):<8}"
-        f"{_number(stage, 'age_s'):>7.1f}{_number(stage, 'busy'):>6.0%}{_number(stage, 'queue_bytes') / 2**20:>10.1f}"
-        f"  {', '.join(faults)}"
+        f"{printable(entry.get('stage')):<11}{_number(entry, 'shard'):>5.0f}  {printable(stage.state):<8}"
+        f"{stage.age_s:>z7.1f}{busy:>6}{queue:>10}{stage.restarts:>10}  {', '.join(faults)}"
     ).rstrip()
 
 
@@ -72,11 +85,11 @@ def described(status: dict[str, Any]) -> str:
     lines += [f"  {problem}" for problem in problems(status)]
     lines += [
         "",
-        "stage      shard  state     age s  busy  queue MB  faults",
-        *map(_stage_line, status.get("stages", ())),
+        "stage      shard  state     age s  busy  queue MB  restarts  faults",
+        *map(_stage_line, entries(status), stage_states(status)),
     ]
     if receiver := receiver_findings(status):
-        lines += ["", *(f"{name:13}{printable(text)}" for name, text in receiver["findings"])]
+        lines += ["", *(f"{name:13}{printable(text)}" for name, text, _ in receiver["findings"])]
     if "totals" in status:
         lines += ["", summary(status), f"Now {pace(status)}."]
     return "\n".join(lines)

@@ -199,7 +199,7 @@ class GainLearner(Step):
             self._tell("waiting for lone targets: those in view could all have a close neighbour")
             return False
         if not differs and self._accuracy and 0.5 < accuracy / self._accuracy < 2:
-            self.findings.status["calibration"]["state"] = "following"
+            self.findings.status["calibration"] |= {"state": "following", "settled": True}
             return False
         if differs:
             self._gains = fit.gains
@@ -207,6 +207,7 @@ class GainLearner(Step):
             self._first_gains = self._gains
         self._accuracy, self._labels = accuracy, {}
         self._tell("following")
+        self.findings.status["calibration"]["settled"] = not differs
         if differs:
             self.findings.note(
                 "gains",
@@ -236,6 +237,7 @@ class GainLearner(Step):
         self._told: tuple[int, float | None] = id(gains), accuracy_db
         self.findings.status["calibration"] = {
             "state": state,
+            "settled": state == "following",  # whether the latest fit found no change
             "gains_db": (20 * np.log10(np.maximum(np.abs(gains), 1e-6))).round(2).tolist(),
             "phases_deg": np.angle(gains, deg=True).round(2).tolist(),
             "accuracy_db": accuracy_db,

@@ -30,7 +30,6 @@ OUT_OF_ORDER = "out of order, and sorted"
 
 _NEEDED_COLUMNS = {"cell", "first_pulse", "pulses", "u", "sigma_u", "snr_db"}
 _REPORT_COLUMNS = {declared.name for declared in fields(Report)}
-_TEXT_COLUMNS = ("stream", "run")
 _MOST_TITLE_LINES = 20
 _DELIMITERS = ",;\t|"
 _MOST_BYTES_IN_MEMORY = 64 << 20
@@ -75,7 +74,7 @@ def _json_values(first: str, lines: Iterator[str], path: PathLike) -> Iterator[A
 def _cell_value(key: str, text: Any) -> Any:
     if not isinstance(text, str):
         return text
-    if key in _TEXT_COLUMNS:
+    if key == "stream":
         return re.sub(r"^'(?=\s*[-=+@])", "", text.strip())
     if key == "flags":
         return text.split()
@@ -190,6 +189,7 @@ class _Line(NamedTuple):
     place: Place
     digest: int
     offset: int  # in the spool
+    run: int | None  # its tracks' `track_run`
 
 
 def _stretches(lines: list[_Line]) -> list[list[_Line]]:
@@ -209,22 +209,28 @@ def _into_runs(lines: list[_Line], odd: Counter[str]) -> list[list[_Line]]:
     An exact copy is a doubled line, unless it is part of a stretch that plays the run again from its start.
     """
     runs: list[dict[Place, _Line]] = []
+    marks: dict[int, int] = {}  # the `track_run` of each run that has one, by its index
     start = min(line.place for line in lines)
     for stretch in _stretches(lines):
-        fitting = []
-        for run in runs:
+        fitting, mark = [], next((line.run for line in stretch if line.run is not None), None)
+        for index, run in enumerate(runs):
+            if mark is not None and marks.get(index, mark) != mark:
+                continue
             taken = [line for line in stretch if line.place in run]
             is_replay = len(taken) > 1 and taken[0].place == start
             if not is_replay and all(run[line.place].digest == line.digest for line in taken):
-                fitting.append((len(taken), run))
+                fitting.append((len(taken), index))
         # A lone copy goes where its original is. A longer stretch goes where it is most needed.
         choose = max if len(stretch) == 1 else min
-        copies, run = choose(fitting, key=lambda pair: pair[0], default=(0, {}))
+        copies, index = choose(fitting, key=lambda pair: pair[0], default=(0, len(runs)))
         if not fitting:
             if len(runs) == _MOST_RUNS_OF_A_NAME:
                 odd[DAMAGED] += len(stretch)
                 continue
-            runs.append(run)
+            runs.append({})
+        if mark is not None:
+            marks[index] = mark
+        run = runs[index]
         odd[DOUBLED] += copies
         run.update({line.place: line for line in stretch if line.place not in run})
     odd[OUT_OF_ORDER] += sum(later[0] < earlier[0] for run in runs for earlier, later in pairwise(run))
@@ -252,17 +258,17 @@ class SavedReports:
 
     def __init__(self, path: PathLike) -> None:
         odd: Counter[str] = Counter()
-        by_name: dict[tuple[str, ...], list[_Line]] = defaultdict(list)
+        by_name: dict[str, list[_Line]] = defaultdict(list)
         self._spool = tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY)  # noqa: SIM115
         with reading(path) as file:
             encoding = encoding_of(file.read(256))
             for value in _text_values(io.TextIOWrapper(file, encoding, errors="replace"), path, odd):
                 if line := self._spooled(value, path):
-                    by_name[tuple(str(value.get(key) or "") for key in _TEXT_COLUMNS)].append(line)
+                    by_name[str(value.get("stream", ""))].append(line)
                 else:
                     odd[DAMAGED] += 1
         self.runs = [
-            SavedRun(name[0], [line.place[0] for line in run], [line.offset for line in run])
+            SavedRun(name, [line.place[0] for line in run], [line.offset for line in run])
             for name, lines in by_name.items()
             for run in _into_runs(lines, odd)
         ]
@@ -274,9 +280,10 @@ class SavedReports:
         check_version(value.get("version", REPORT_VERSION), REPORT_VERSION, path)
         try:
             place, text = (int(value["first_pulse"]), int(value["cell"])), orjson.dumps(value)
-        except (KeyError, OverflowError, TypeError, ValueError):
+            marks = [hash(each["track_run"]) for each in value["targets"] if each.get("track_run") is not None]
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
             return None
-        line = _Line(place, hash(text), self._spool.tell())
+        line = _Line(place, hash(text), self._spool.tell(), marks[0] if marks else None)
         self._spool.write(text + b"\n")
         return line
 
