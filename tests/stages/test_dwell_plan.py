@@ -4,7 +4,9 @@ from receiver_cases import ARRAYS
 from trials import directions, gaussian, snapshots
 
 import subbeam
-from subbeam.core.blocks import PulseBlock, ReceiverModel, Response
+from subbeam.core.beams import Response
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.echoes import ReceiverModel
 from subbeam.core.settings import Settings
 from subbeam.frontend import noise
 from subbeam.stages.chain import Chain

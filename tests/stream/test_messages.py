@@ -8,7 +8,8 @@ import pytest
 from running import pair, pulse_message
 
 import subbeam
-from subbeam.core.blocks import BeamBlock, Dwells, PulseBlock, Response, Survey, piece
+from subbeam.core.beams import BeamBlock, Response, Survey
+from subbeam.core.blocks import Dwells, PulseBlock, piece
 from subbeam.core.settings import Settings
 from subbeam.stages.chain import Chain
 from subbeam.stream.wire import codec

@@ -11,7 +11,7 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.sector import Sector, by_sector
-from subbeam.core.blocks import Response
+from subbeam.core.beams import Response
 
 # The share of a target's power that a narrow bank may lose. It is below what the test can see, so it leaves no ghost.
 MOST_LOSS = 1e-10
@@ -151,6 +151,7 @@ def shaped_bank(sector: Sector, narrow: bool, whitener: np.ndarray | None, array
     transfer = np.diag(np.ones(array.channels) if array.gains is None else array.gains)
     if array.coupling is not None:
         transfer = transfer @ array.coupling
+    transfer = transfer * array.look_phases(sector.look)
     if whitener is not None:
         transfer = whitener @ transfer
     if ideal.basis is None:
@@ -164,6 +165,6 @@ def fixed_bank(sector: Sector, narrow: bool) -> Bank:
     """The bank for the array as its file describes it, with no jammer."""
     array = sector.array
     whitener = channel_whitener(array)
-    if whitener is None and array.gains is None and array.coupling is None:
+    if whitener is None and array.gains is None and array.coupling is None and array.phase_reference is None:
         return ideal_bank(sector, True, narrow)
     return shaped_bank(sector, narrow, whitener)

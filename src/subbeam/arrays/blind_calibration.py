@@ -9,7 +9,7 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.calibration import KnownSource
 from subbeam.arrays.sector import sector_for
-from subbeam.arrays.self_calibration import FEWEST_DIRECTIONS, Echoes, GainFit, GainFitter, crowding, error_power
+from subbeam.arrays.self_calibration import FEWEST_DIRECTIONS, ClearEchoes, GainFit, GainFitter, crowding, error_power
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 
@@ -40,7 +40,7 @@ class _Search:
         self._beams = replace(array, gains=None).steering(*self._points.T)
         self._has_subarrays = array.elements is not None
 
-    def aimed(self, echoes: Echoes, gains: np.ndarray) -> Echoes:
+    def aimed(self, echoes: ClearEchoes, gains: np.ndarray) -> ClearEchoes:
         turns = np.exp(self.fitter.array.phase_sign * -2j * np.pi * echoes.looks @ self.fitter.array.positions.T)
         beams, vectors = self._beams * gains, echoes.vectors * (turns if self._has_subarrays else 1)
         powers = np.abs(vectors @ beams.conj().T) ** 2 / np.maximum((np.abs(beams) ** 2).sum(axis=1), 1e-300)
@@ -50,10 +50,10 @@ class _Search:
         return self.fitter.aimed(echoes._replace(directions=found), gains, 4)
 
     def direction_of(self, vector: np.ndarray, look: tuple[float, float], gains: np.ndarray) -> np.ndarray:
-        one = Echoes(vector[None], np.zeros(1), np.array([look], float), np.zeros((1, 2)), np.ones(1))
+        one = ClearEchoes(vector[None], np.zeros(1), np.array([look], float), np.zeros((1, 2)), np.ones(1))
         return self.aimed(one, gains).directions[0, : self._sector.axes]
 
-    def fit(self, echoes: Echoes, start: np.ndarray) -> GainFit:
+    def fit(self, echoes: ClearEchoes, start: np.ndarray) -> GainFit:
         gains = start
         for _ in range(3):
             fit = self.fitter.fit(self.aimed(echoes, gains), gains, start)
@@ -73,7 +73,7 @@ class _Search:
         return float(shares @ np.log(fit.misfits + fit.echoes.noise + 1e-4) / shares.sum())
 
 
-def blindly_calibrated(array: Array, echoes: Echoes, known_sources: Sequence[KnownSource]) -> BlindResult:
+def blindly_calibrated(array: Array, echoes: ClearEchoes, known_sources: Sequence[KnownSource]) -> BlindResult:
     """`array` with new gains. Their phase slope is that of the known sources, or else stays as it was."""
     search = _Search(array)
     fitter, starts = search.fitter, [search.fitter.stated]

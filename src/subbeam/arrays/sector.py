@@ -141,7 +141,7 @@ class Sector:
 
     def grid_steering(self, array: Array) -> np.ndarray:
         """(points, channels): `steering` of the grid, for this array or one that differs only in its gains."""
-        if self.centred is None or array.coupling is not None:
+        if self.centred is None or array.coupling is not None or array.phase_reference is not None:
             return array.steering(*self.grid.T, look=np.append(self.look, 0)[:2])
         turns = array.phase_sign * array.positions[:, : self.axes] @ self.look
         return _grid_steering(self.centred, array) * np.exp(2j * np.pi * turns)

@@ -31,24 +31,24 @@ _MOST_ROUNDS = 8
 _LEAST_MISFIT = 1e-7
 
 
-class Echoes(NamedTuple):
+class ClearEchoes(NamedTuple):
     vectors: np.ndarray  # (echoes, channels) complex128, of unit length
     noise: np.ndarray  # (echoes,) the share of each that is noise
     looks: np.ndarray  # (echoes, 2), where the subarrays were steered
     directions: np.ndarray  # (echoes, 2), under the latest gains
     weights: np.ndarray  # (echoes,), less than 1 for the old
 
-    def some(self, chosen: np.ndarray | slice) -> "Echoes":
-        return Echoes(*(column[chosen] for column in self))
+    def some(self, chosen: np.ndarray | slice) -> "ClearEchoes":
+        return ClearEchoes(*(column[chosen] for column in self))
 
     @classmethod
-    def joined(cls, *parts: "Echoes") -> "Echoes":
+    def joined(cls, *parts: "ClearEchoes") -> "ClearEchoes":
         return cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
 class GainFit(NamedTuple):
     gains: np.ndarray  # (channels,) complex128
-    echoes: Echoes  # with their new directions
+    echoes: ClearEchoes  # with their new directions
     misfits: np.ndarray  # (echoes,) the share of each that the gains leave unexplained
     kept: np.ndarray  # (echoes,) bool
     directions: float  # how many different ones speak for these gains
@@ -74,7 +74,7 @@ def energies(values: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", floats, floats).astype(float)
 
 
-def lone_echoes(rows: np.ndarray, sector: Sector, gains: np.ndarray) -> Echoes:
+def lone_echoes(rows: np.ndarray, sector: Sector, gains: np.ndarray) -> ClearEchoes:
     """Of the complex64 (rows, pulses, channels) that hold one clear echo. A pulse that is not finite is left out."""
     array = sector.array
     if not np.isfinite(rows.sum()):
@@ -92,7 +92,7 @@ def lone_echoes(rows: np.ndarray, sector: Sector, gains: np.ndarray) -> Echoes:
     lone = (second - np.minimum(edge, 1) * left < _SECOND_ECHO * first) & (noise < _NOISIEST) & (first > 3 * second)
     found = vectors[lone, 0].astype(complex)
     looks = np.tile(np.append(sector.look, 0)[:2], (len(found), 1))
-    return Echoes(found, noise[lone], looks, search(found, sector, gains), np.ones(len(found)))
+    return ClearEchoes(found, noise[lone], looks, search(found, sector, gains), np.ones(len(found)))
 
 
 def file_gains(array: Array) -> np.ndarray:
@@ -129,7 +129,7 @@ class GainFitter:
         places = self.array.positions[:, : sector.axes]
         self._levers = 2 * np.pi * self.array.phase_sign * (places - places.mean(axis=0))
 
-    def _ideal(self, echoes: Echoes) -> np.ndarray:
+    def _ideal(self, echoes: ClearEchoes) -> np.ndarray:
         return self._bare.steering(*echoes.directions.T, look=echoes.looks)
 
     def _slope_step(self, modelled: np.ndarray, measured: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -141,14 +141,14 @@ class GainFitter:
         step = turns @ np.linalg.inv(levers.T * sizes @ levers / sizes.sum() + self._least_curvature)
         return step / np.maximum(np.linalg.norm(step @ self._metric, axis=1, keepdims=True) / 0.5, 1)
 
-    def aimed(self, echoes: Echoes, gains: np.ndarray, steps: int) -> Echoes:
+    def aimed(self, echoes: ClearEchoes, gains: np.ndarray, steps: int) -> ClearEchoes:
         directions = echoes.directions.copy()
         for _ in range(steps):
             modelled = gains * self._ideal(echoes := echoes._replace(directions=directions))
             directions[:, : len(self._metric)] += self._slope_step(modelled, echoes.vectors, np.abs(gains) ** 2)
         return echoes._replace(directions=directions)
 
-    def patched(self, echoes: Echoes, gains: np.ndarray) -> Echoes:
+    def patched(self, echoes: ClearEchoes, gains: np.ndarray) -> ClearEchoes:
         """With what `gains` predict in place of a channel that has gone silent, which is no drift."""
         sizes = np.abs(echoes.vectors).sum(axis=0) / np.maximum(np.abs(gains), 1e-30)
         if not (silent := sizes < 2.5 * _DEAD_GAIN * np.median(sizes)).any():
@@ -158,7 +158,7 @@ class GainFitter:
         vectors = np.where(silent, factors[:, None] * modelled, echoes.vectors)
         return echoes._replace(vectors=vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
-    def misfits(self, echoes: Echoes, gains: np.ndarray) -> np.ndarray:
+    def misfits(self, echoes: ClearEchoes, gains: np.ndarray) -> np.ndarray:
         modelled = gains * self._ideal(echoes)
         shared = np.abs((modelled.conj() * echoes.vectors).sum(axis=1)) ** 2
         return np.maximum(1 - shared / np.maximum(energies(modelled), 1e-300), _LEAST_MISFIT)
@@ -173,7 +173,7 @@ class GainFitter:
             vectors, amplitudes = strongest_echo(rows, 1)
             vectors, looks = vectors[:, 0].astype(complex), np.append(sector.look, 0)[:2]
             noise = np.maximum(energies(rows) / energies(amplitudes) - 1, 0) / max(rows.shape[1] - 1, 1)
-            echoes = Echoes(np.nan_to_num(vectors), noise, looks, search(vectors, sector, gains), noise)
+            echoes = ClearEchoes(np.nan_to_num(vectors), noise, looks, search(vectors, sector, gains), noise)
             modelled = gains * self._ideal(self.aimed(echoes, gains, 1))
             modelled *= np.exp(1j * self._slope_step(modelled, echoes.vectors, np.abs(gains) ** 2) @ self._levers.T)
             sizes = (modelled.conj() * vectors).sum(axis=1) / energies(modelled)
@@ -200,7 +200,7 @@ class GainFitter:
         scale = np.vdot(gains, stated)
         return gains * scale / max(abs(scale), 1e-300) * np.linalg.norm(stated) / np.linalg.norm(gains), shift
 
-    def fit(self, echoes: Echoes, start: np.ndarray, like: np.ndarray | None = None) -> GainFit:
+    def fit(self, echoes: ClearEchoes, start: np.ndarray, like: np.ndarray | None = None) -> GainFit:
         """The slope is that of `like`, or of the array file. A channel that has gone dead keeps the gain of `start`."""
         gains, axes, shares = start, len(self._metric), echoes.weights / crowding(echoes.directions, self._metric)
         for _ in range(_MOST_ROUNDS):
@@ -239,7 +239,7 @@ class GainFitter:
         helped = fit.kept & (fit.misfits - fit.echoes.noise < _EXPLAINED * before)
         return self.directions(fit.echoes.some(helped))
 
-    def directions(self, echoes: Echoes) -> float:
+    def directions(self, echoes: ClearEchoes) -> float:
         """How many differ. One steady pair seems to come from many as its phases turn, but spans two dimensions."""
         shares = 1 / crowding(echoes.directions, self._metric)
         if (count := float(shares.sum())) <= 2:

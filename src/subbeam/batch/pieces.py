@@ -9,7 +9,8 @@ from functools import lru_cache
 from typing import Any
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import FitBlock, with_fields
+from subbeam.core.beams import FitBlock
+from subbeam.core.blocks import with_fields
 from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import OPTION_NAMES, ReadOptions
 from subbeam.core.settings import Settings

@@ -10,7 +10,7 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.blind_calibration import blindly_calibrated
 from subbeam.arrays.calibration import KnownSource, calibrated, direction_numbers, misfits
 from subbeam.arrays.directions import azimuth_of_bearing, cosines
-from subbeam.arrays.self_calibration import Echoes
+from subbeam.arrays.self_calibration import ClearEchoes
 from subbeam.arrays.wiring import likelier_order, mirrored, seems_mirrored
 from subbeam.cli.output import note
 from subbeam.core.errors import InputError, printable
@@ -57,7 +57,7 @@ def _warn_unless_alone(file: str, source: KnownSource) -> None:
 class Sources(NamedTuple):
     array: Array
     known: list[KnownSource]
-    echoes: list[Echoes]  # read only if some file's direction is unknown
+    echoes: list[ClearEchoes]  # read only if some file's direction is unknown
 
 
 def read_sources(
@@ -91,7 +91,7 @@ def read_sources(
 
 def blind_calibration(sources: Sources) -> tuple[Array, str]:
     """The calibrated array and a summary, with a word on what its directions rest on."""
-    result = blindly_calibrated(sources.array, Echoes.joined(*sources.echoes), sources.known)
+    result = blindly_calibrated(sources.array, ClearEchoes.joined(*sources.echoes), sources.known)
     if result.slope_is_lost:
         _warn(
             "the phases are too far from the array file's to show their slope, so counts will be right but every "

@@ -4,8 +4,8 @@ Every field is text, a number, None, a tuple of numbers, a numpy array, a dict o
 classes, so one codec can carry them all.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class PulseBlock:
     total_cells: int | None = None  # of the whole stream, when this block is a shard
     cell_labels: dict[str, np.ndarray] = field(default_factory=dict)  # report key, such as range_m: (cells,) float64
     overdriven: tuple[int, ...] = ()  # channels that the receiver says were clipping
-    timeless: bool = False  # as in `DwellBatch`
+    timeless: bool = False  # as in `Echoes`
     heading_deg: float | None = None  # of an array that turns, at the first pulse; None: the array's own
     site: tuple[float, float, float] | None = None  # likewise: latitude_deg, longitude_deg and altitude_m
     pulse_times_s: np.ndarray | None = None  # (pulses,) float64 from the first, where the rate is not steady
@@ -131,159 +131,3 @@ class Dwells:
     # (dwells, pulses) float64, from each dwell's first pulse, with NaN for a pulse that is lost. None: a steady rate.
     pulse_times_s: np.ndarray | None = None
     sweep: Sweep | None = None  # until the front end has turned the chirps into echoes
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ReceiverModel:
-    """What the stream has shown of the receiver, beyond its array file. It stays one object until it changes."""
-
-    correlation: np.ndarray | None = None  # (lags,) complex128, the noise's mean of z[t + lag] z*[t], from lag 1
-    redundancy: float = 1.0  # how many snapshots are worth one
-    noise_powers: np.ndarray | None = None  # (channels,) float64, in place of the array's
-    gains: np.ndarray | None = None  # (channels,) complex128, in place of the array's
-    accuracy: float | None = None  # the error power that those gains leave, over the signal's
-
-
-@dataclass(frozen=True, eq=False)
-class DwellBatch:
-    """Dwells of equal length, as the front end hands them on. The batch that ends a stream may hold none.
-
-    A step of the front end may leave fewer snapshots than there were pulses, and other cells. `dwells.pulses` still
-    counts the pulses received. A snapshot with a NaN in it is bad, and a cell of zeros is empty.
-    """
-
-    dwells: Dwells
-    samples: np.ndarray  # (dwells, snapshots, cells, channels) complex64, C order
-    noise_power: np.ndarray | None = None  # (dwells, cells) in one sample, where a step measured it on other cells
-    detected: bool = False  # whether every cell that is not empty has already passed a test at `false_alarm`
-    pulses_per_snapshot: float = 1.0  # how many were added in phase, so that an SNR can be given for one pulse
-    timeless: bool = False  # whether the snapshots were made up to have a covariance, so that their order means nothing
-    receiver: ReceiverModel | None = None
-    own_snapshots: np.ndarray | None = None  # (dwells, cells), where some cells have fewer and are padded with NaN
-    # Only in a batch of one dwell:
-    removed: np.ndarray | None = None  # (snapshots, dimensions), orthonormal: the waveforms that were filtered out
-    training: np.ndarray | None = None  # (snapshots, channels) that `interference_cells` held before they were emptied
-
-    @property
-    def is_from_chirps(self) -> bool:
-        """Whether each cell is already one echo of raw chirps, with snapshots in white noise."""
-        return "doppler_bin" in self.dwells.cell_labels
-
-    def singly(self) -> list["DwellBatch"]:
-        return [self.part(index, index + 1) for index in range(len(self.samples))]
-
-    def part(self, start: int, stop: int) -> "DwellBatch":
-        """Dwells `start` to `stop`."""
-        if start == 0 and stop >= len(self.samples):
-            return self
-        dwells, some = self.dwells, slice(start, stop)
-        columns = {key: getattr(dwells, key)[some] for key in ("first_pulse", "pulses", "time_ns", "flags")}
-        if dwells.pulse_times_s is not None:
-            columns["pulse_times_s"] = dwells.pulse_times_s[some]
-        return replace(
-            self,
-            dwells=replace(dwells, end=dwells.end and stop >= len(self.samples), **columns),
-            samples=self.samples[some],
-            noise_power=None if self.noise_power is None else self.noise_power[some],
-            own_snapshots=None if self.own_snapshots is None else self.own_snapshots[some],
-        )
-
-    def of_cells(self, places: np.ndarray) -> "DwellBatch":
-        """The cells at the indices `places`."""
-        labels = {key: values[places] for key, values in self.dwells.cell_labels.items()}
-        return replace(
-            self,
-            dwells=replace(self.dwells, cells=self.dwells.cells[places], cell_labels=labels),
-            samples=self.samples.take(places, axis=2),
-            noise_power=None if self.noise_power is None else self.noise_power[:, places],
-            own_snapshots=None if self.own_snapshots is None else self.own_snapshots[:, places],
-        )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Survey:
-    """What the beamformer learned of every row. A row is one cell in one dwell, by dwell and then by cell."""
-
-    snapshots: int  # in each row, the bad ones included
-    good_pulses: np.ndarray  # (rows,) int64, the snapshots that are not bad
-    energy: np.ndarray  # (rows,) float64, over all pulses and channels after whitening, in the samples' units
-    peak: np.ndarray  # (rows,) float64, the share of it in the strongest beam of the grid
-    occupied: np.ndarray  # (occupied,) int64, the rows that may hold a target
-    suspects: np.ndarray  # (suspects,) int64, the rows in which a channel looks wrong
-    levels: np.ndarray  # (suspects, channels) float32, each channel's power over what is expected of it
-    clipping: np.ndarray  # (suspects, channels) bool
-    leakage: tuple[float, float] = (1.0, 1.0)  # factors on the thresholds, anywhere and in the whitening's nulls
-    noise_power: np.ndarray | None = None  # (rows,) float64; this and the rest as in `DwellBatch`
-    timeless: bool = False
-    receiver: ReceiverModel | None = None
-    detected: bool = False
-    pulses_per_snapshot: float = 1.0
-    own_snapshots: np.ndarray | None = None  # (rows,) int64
-
-    @property
-    def added_pulses(self) -> np.ndarray | float:
-        """How many pulses' worth of an echo each snapshot of an occupied row holds."""
-        own = self.snapshots if self.own_snapshots is None else self.own_snapshots[self.occupied]
-        return self.pulses_per_snapshot * (self.snapshots / own if self.snapshots else 1.0)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Response:
-    """The beams' response to a unit target: a sparse matrix, in compressed rows, times exp(j 2 pi nodes direction)."""
-
-    nodes: np.ndarray  # (nodes, axes) float64
-    starts: np.ndarray  # (beams + 1,) int64
-    indices: np.ndarray  # (entries,) int64
-    weights: np.ndarray  # (entries,) complex128
-    is_real: bool  # then the response is the real part of that product
-
-    def dense_weights(self) -> np.ndarray:
-        """(beams, nodes)."""
-        weights = np.zeros((len(self.starts) - 1, len(self.nodes)), complex)
-        weights[np.repeat(np.arange(len(weights)), np.diff(self.starts)), self.indices] = self.weights
-        return weights
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class BeamBlock:
-    """The bank's beams for the occupied rows. A row of extreme size is scaled by a power of two."""
-
-    dwells: Dwells
-    survey: Survey
-    response: Response
-    # (occupied, 1 + pulses, beams) complex64: first the dwell's part that follows the strongest beam's waveform, then
-    # the pulses, with zeros for a bad one.
-    beams: np.ndarray
-    outside: np.ndarray  # (occupied, 2) float64: energy outside the bank, of the pulses and of that first part
-    colouring: np.ndarray | None = None  # (beams, beams) complex128, undoes the whitening; for the `coloured` test only
-    strongest: np.ndarray | None = None  # (occupied,) int64, the best point of a wide planar grid
-
-
-class Fits(NamedTuple):
-    """For each occupied row, the fits of 1, 2, ... targets. Index m holds the fit of m + 1 targets unless stated.
-
-    Energies are shares of the row's. `detection.glrt.empty_fits` makes one.
-    """
-
-    fitted: np.ndarray  # (occupied,) int64, the most targets that were fitted
-    orders: np.ndarray  # (occupied, depth + 1, columns) float64 by model order, from 0; columns in `detection.glrt`
-    directions: np.ndarray  # (occupied, depth, depth * axes) float64, index = target * axes + axis
-    powers: np.ndarray  # (occupied, depth, depth) float32, each target's energy in a channel of unit gain
-    coherent_energies: np.ndarray  # (occupied, depth, depth) float32, the echo's that follows each target's waveform
-    covariance: np.ndarray  # (occupied, depth, depth * axes, depth * axes) float32, of directions, per unit of noise
-
-
-# The columns of a `FitBlock` that say what each row's fits were made to.
-ROW_COLUMNS = ("pulses", "energy", "known_noise", "redundancy", "along_noise")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FitBlock:
-    dwells: Dwells
-    survey: Survey
-    fits: Fits
-    pulses: np.ndarray  # (occupied,) float64, how many pulses the fits are worth
-    energy: np.ndarray  # (occupied,) float64, of all that was fitted, in the samples' units
-    known_noise: np.ndarray  # (occupied,) float64, in one of them, as a share of `energy`; 0 where it is measured
-    redundancy: np.ndarray  # (occupied,) float64, how many snapshots are worth one of `pulses`
-    along_noise: np.ndarray  # (occupied,) float64, the noise that follows the waveform, in such pulses

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.core.blocks import Fits
+from subbeam.core.beams import Fits
 from subbeam.detection.thresholds import EMPTY, FAR, NEAR
 from subbeam.simd.jit import part
 

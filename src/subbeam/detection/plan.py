@@ -7,7 +7,9 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.sector import Sector
-from subbeam.core.blocks import DwellBatch, Dwells, Survey, for_kernel
+from subbeam.core.beams import Survey
+from subbeam.core.blocks import Dwells, for_kernel
+from subbeam.core.echoes import Echoes
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.detection.glrt import OrderTest
@@ -78,7 +80,7 @@ class Rows(Protocol):
     def along_noise(self) -> np.ndarray: ...
 
 
-def redundancy(survey: Survey | DwellBatch) -> float:
+def redundancy(survey: Survey | Echoes) -> float:
     return 1.0 if survey.receiver is None else survey.receiver.redundancy
 
 

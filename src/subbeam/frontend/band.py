@@ -10,7 +10,7 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.core.band import REJECTION_DB, SPAN, TOO_LONG, BandPlan
-from subbeam.core.blocks import DwellBatch
+from subbeam.core.echoes import Echoes
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, check_limit
 from subbeam.core.settings import Settings
 from subbeam.frontend.step import Findings, Step
@@ -55,13 +55,13 @@ class BandSelector(Step):
         self._frame = np.empty((0, 0, 0), np.complex64)  # (cells, channels, pulses), the latest last
         self._follows: object = None  # what a dwell must match to go on from the frame
         self._filled = 0  # how many of the frame's pulses are real
-        self._held: DwellBatch | None = None  # stands for dwells that only filled the filter
+        self._held: Echoes | None = None  # stands for dwells that only filled the filter
 
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
         return settings.band_hz is not None
 
-    def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+    def __call__(self, batch: Echoes) -> list[Echoes]:
         if not len(batch.samples):
             return [*self._release(), batch]
         plan = self.settings.band_plan(batch.dwells.pulse_rate_hz)
@@ -77,7 +77,7 @@ class BandSelector(Step):
             )
         return centre_hz and centre_hz + offset_hz
 
-    def _release(self) -> list[DwellBatch]:
+    def _release(self) -> list[Echoes]:
         held, self._held = self._held, None
         if held is None:
             return []
@@ -89,7 +89,7 @@ class BandSelector(Step):
         )
         return [held]
 
-    def _take(self, batch: DwellBatch, index: int, plan: BandPlan) -> list[DwellBatch]:
+    def _take(self, batch: Echoes, index: int, plan: BandPlan) -> list[Echoes]:
         one, done = batch.part(index, index + 1), []
         dwells, (_, pulses, cells, channels) = one.dwells, one.samples.shape
         first_pulse, form = int(dwells.first_pulse[0]), (dwells.stream, dwells.look, dwells.tuned_hz, plan, cells)
@@ -116,10 +116,10 @@ class BandSelector(Step):
         fresh = min(pulses / plan.thinning, self._filled / plan.thinning - SPAN)
         snapshots = min(int(fresh + 1e-9), plan.snapshots)
         if snapshots < (1 if dwells.end or pulses < plan.dwell_pulses else max(1, plan.snapshots // 2)):
-            self._held = DwellBatch(dwells, np.full((1, 1, cells, channels), np.nan, np.complex64))
+            self._held = Echoes(dwells, np.full((1, 1, cells, channels), np.nan, np.complex64))
             return done + (self._release() if dwells.end else [])
         self._held = None
-        return [*done, DwellBatch(dwells, self._filtered(plan, snapshots, dwells.pulse_rate_hz or 1.0))]
+        return [*done, Echoes(dwells, self._filtered(plan, snapshots, dwells.pulse_rate_hz or 1.0))]
 
     def _filtered(self, plan: BandPlan, snapshots: int, rate_hz: float) -> np.ndarray:
         """(1, snapshots, cells, channels): the latest samples that the frame gives."""
@@ -145,10 +145,10 @@ class BandSelector(Step):
         return samples[None]
 
 
-def _joined(batches: list[DwellBatch]) -> list[DwellBatch]:
+def _joined(batches: list[Echoes]) -> list[Echoes]:
     """Single dwells, put together again where they are alike."""
 
-    def form(batch: DwellBatch) -> object:
+    def form(batch: Echoes) -> object:
         dwells = batch.dwells
         # One that was held back comes from an earlier block, which may differ in anything.
         return batch.samples.shape, dwells.overdriven, id(dwells.cells)
@@ -160,5 +160,5 @@ def _joined(batches: list[DwellBatch]) -> list[DwellBatch]:
             key: np.concatenate([getattr(each.dwells, key) for each in alike]) for key in _PER_DWELL
         }
         samples = np.concatenate([each.samples for each in alike])
-        joined.append(DwellBatch(replace(alike[-1].dwells, **columns), samples))
+        joined.append(Echoes(replace(alike[-1].dwells, **columns), samples))
     return joined

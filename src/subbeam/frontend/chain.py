@@ -8,7 +8,8 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.core.blas import one_thread
-from subbeam.core.blocks import DwellBatch, PulseBlock
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.echoes import Echoes
 from subbeam.core.settings import Settings
 from subbeam.frontend.band import BandSelector
 from subbeam.frontend.clutter import ClutterFilter
@@ -61,7 +62,7 @@ class FrontEnd:
         )
         self.steps = [step(array, settings, self.findings) for step in _wanted(settings)]
 
-    def push(self, block: PulseBlock) -> list[DwellBatch]:
+    def push(self, block: PulseBlock) -> list[Echoes]:
         if block.timeless:
             self._settings.check_timeless()
         for step in self.steps if len(block.samples) else ():
@@ -80,7 +81,7 @@ class FrontEnd:
         """Whole dwells that start before this pulse may go past the front end, if its cutter is told."""
         return min((step.idle_until() for step in self.steps), default=math.inf) if self.cutter.is_between_dwells else 0
 
-    def _own_part(self, batch: DwellBatch, own: OwnCells) -> DwellBatch:
+    def _own_part(self, batch: Echoes, own: OwnCells) -> Echoes:
         kept = _kept(self._settings, batch.dwells.cells, own)
         # A shard with no cell of its own still has to keep count of the pulses.
         return batch if kept.all() else batch.of_cells(np.flatnonzero(kept) if kept.any() else np.zeros(1, np.int64))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # which loads its slow parts only on use
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import DwellBatch
+from subbeam.core.echoes import Echoes
 from subbeam.core.limits import MOST_LOOKS
 from subbeam.core.settings import Settings
 from subbeam.frontend.range_doppler.beams import energies
@@ -167,7 +167,7 @@ class ClutterFilter(Step):
     def is_wanted(cls, settings: Settings) -> bool:
         return settings.remove_static
 
-    def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+    def __call__(self, batch: Echoes) -> list[Echoes]:
         if batch.is_from_chirps:
             is_still = np.abs(batch.dwells.cell_labels["doppler_bin"]) < _STILL_BINS
             return [replace(batch, samples=np.where(is_still[:, None], np.complex64(0), batch.samples))]
@@ -176,7 +176,7 @@ class ClutterFilter(Step):
         self._stream = None if batch.dwells.end else batch.dwells.stream
         return [self._filtered(dwell) for dwell in batch.singly()]
 
-    def _filtered(self, dwell: DwellBatch) -> DwellBatch:
+    def _filtered(self, dwell: Echoes) -> Echoes:
         samples, left_out, bad_pulses = mended(dwell)
         notches = self._map.notches(samples, left_out, dwell.dwells.look)
         left = len(samples) - sum(each.shape[1] for each in notches)

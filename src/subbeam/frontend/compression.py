@@ -6,7 +6,8 @@ import numpy as np
 import scipy  # which loads its slow parts only on use
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import DwellBatch, PulseBlock
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.echoes import Echoes
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.frontend.step import Findings, Step
@@ -44,7 +45,7 @@ class PulseCompressor(Step):
                 "pulse, at the receiver's sample rate, and snapshots as (pulses, fast-time samples, channels)."
             )
 
-    def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+    def __call__(self, batch: Echoes) -> list[Echoes]:
         cells = batch.samples.shape[2]
         length = scipy.fft.next_fast_len(cells + len(self._replica) - 1)
         matched = scipy.fft.fft(self._replica, length).conj().astype(np.complex64)[:, None]

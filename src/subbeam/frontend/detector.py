@@ -8,7 +8,7 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.bank import channel_whitener
 from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.arrays.sector import Sector, by_sector, sector_for
-from subbeam.core.blocks import DwellBatch
+from subbeam.core.echoes import Echoes
 from subbeam.core.settings import Settings
 from subbeam.frontend.clutter import notched
 from subbeam.frontend.compression import unit_replica
@@ -66,12 +66,12 @@ class EchoDetector(Step):
     def is_wanted(cls, settings: Settings) -> bool:
         return settings.doppler or settings.replica is not None
 
-    def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+    def __call__(self, batch: Echoes) -> list[Echoes]:
         if batch.is_from_chirps:
             return [batch]
         return [self._detect(dwell) for dwell in batch.singly()]
 
-    def _detect(self, dwell: DwellBatch) -> DwellBatch:
+    def _detect(self, dwell: Echoes) -> Echoes:
         settings, array = self.settings, self.array.tuned(dwell.dwells.tuned_hz)
         clean, sector = mended(dwell), sector_for(array, settings, dwell.dwells.look)
         training, nulls = next(self._whitening.learn(dwell), None), self._whitening.nulls
@@ -111,8 +111,8 @@ class EchoDetector(Step):
         return notched(samples, [np.linalg.qr(added if removed is None else np.hstack([removed, added]))[0]])
 
     def _in_range(
-        self, dwell: DwellBatch, white: np.ndarray, clean: Mended, search: Search, colouring: np.ndarray
-    ) -> DwellBatch:
+        self, dwell: Echoes, white: np.ndarray, clean: Mended, search: Search, colouring: np.ndarray
+    ) -> Echoes:
         echoes, sidelobes = find_in_range(white, search)
         samples, labels = dwell.samples.copy(), dwell.dwells.cell_labels
         samples[:, :, np.setdiff1d(sidelobes, self.settings.interference_cells or ()).astype(int)] = 0
@@ -124,7 +124,7 @@ class EchoDetector(Step):
         range_m[[echo.cell for echo in echoes]] = _ranges_m(labels["range_m"], echoes)
         return with_labels(replace(dwell, samples=samples), range_m=range_m, cell_m=cell_sizes_m(labels["range_m"]))
 
-    def _labelled(self, dwell: DwellBatch, found: list[Echo], colouring: np.ndarray, powers: np.ndarray) -> DwellBatch:
+    def _labelled(self, dwell: Echoes, found: list[Echo], colouring: np.ndarray, powers: np.ndarray) -> Echoes:
         (_, pulses, count, channels), dwells = dwell.samples.shape, dwell.dwells
         ranks, numbered = np.zeros(count, int), {}
         for echo in found:

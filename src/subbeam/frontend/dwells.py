@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from subbeam.core.blocks import DwellBatch, Dwells, PulseBlock, StreamBlock, piece, pose_pulse, times_ns, with_fields
+from subbeam.core.blocks import Dwells, PulseBlock, StreamBlock, piece, pose_pulse, times_ns, with_fields
+from subbeam.core.echoes import Echoes
 from subbeam.core.flags import Flag
 
 # Times within a dwell are rounded to picoseconds, so that the rounding of earlier cuts leaves no trace.
@@ -71,8 +72,8 @@ class DwellCutter:
         self._held: list[PulseBlock] = []  # the unfinished dwell
         self._flags = 0  # for the next dwell
 
-    def push(self, block: PulseBlock) -> list[DwellBatch]:
-        batches: list[DwellBatch] = []
+    def push(self, block: PulseBlock) -> list[Echoes]:
+        batches: list[Echoes] = []
         dwell = self._dwell_at(block.pulse_rate_hz) if len(block.samples) else self._dwell
         rate_hz = (block.pulse_rate_hz if block.pulse_times_s is None else None) or 0.0
         if len(block.samples) and abs(rate_hz - self._rate_hz) > _SAME_RATE * rate_hz:
@@ -130,7 +131,7 @@ class DwellCutter:
     def _slot(self, pulse: int) -> int:
         return (pulse - self._origin_pulse) // self._dwell
 
-    def _cut(self, block: PulseBlock) -> list[DwellBatch]:
+    def _cut(self, block: PulseBlock) -> list[Echoes]:
         batches = []
         pulses = len(block.samples)
         head = min(-(block.first_pulse - self._origin_pulse) % self._dwell, pulses)
@@ -151,7 +152,7 @@ class DwellCutter:
         # A copy, so that the caller may reuse its buffer.
         self._held.append(with_fields(piece(block, start, stop), samples=block.samples[start:stop].copy()))
 
-    def _flush(self) -> list[DwellBatch]:
+    def _flush(self) -> list[Echoes]:
         held, self._held = self._held, []
         if not held:
             return []
@@ -178,7 +179,7 @@ class DwellCutter:
 
     def _batch(
         self, block: PulseBlock, samples: np.ndarray, first_pulses: np.ndarray, times_s: np.ndarray | None = None
-    ) -> DwellBatch:
+    ) -> Echoes:
         count, pulses, cells, _ = samples.shape
         flags = np.full(count, block.flags, np.uint32)
         flags[:1], self._flags = self._flags | block.flags, 0
@@ -202,4 +203,4 @@ class DwellCutter:
             pose_pulse=pose_pulse(block),
             pulse_times_s=None if times_s is None else (times_s - times_s[:, :1]).round(_TIME_DIGITS),
         )
-        return DwellBatch(dwells, np.ascontiguousarray(samples, np.complex64), timeless=block.timeless)
+        return Echoes(dwells, np.ascontiguousarray(samples, np.complex64), timeless=block.timeless)

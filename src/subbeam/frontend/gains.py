@@ -9,7 +9,7 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.sector import Sector, sector_for
 from subbeam.arrays.self_calibration import (
     FEWEST_DIRECTIONS,
-    Echoes,
+    ClearEchoes,
     GainFit,
     GainFitter,
     crowding,
@@ -17,7 +17,7 @@ from subbeam.arrays.self_calibration import (
     lone_echoes,
     search,
 )
-from subbeam.core.blocks import DwellBatch, ReceiverModel
+from subbeam.core.echoes import Echoes, ReceiverModel
 from subbeam.core.settings import Settings
 from subbeam.frontend.step import Findings, Step
 
@@ -58,14 +58,14 @@ class GainLearner(Step):
         self._fitter = GainFitter(sector_for(array, self.settings))
         self._gains, self._first_gains = self._fitter.stated, self._fitter.stated
         self._accuracy: float | None = None
-        self._echoes: Echoes | None = None
+        self._echoes: ClearEchoes | None = None
         self._burst: list[tuple[Sector, np.ndarray]] = []
         self._wait, self._apart, self._bursts = 0, 0, 0
         self._labels: dict[ReceiverModel | None, ReceiverModel] = {}
         self._take_up_restored()
         self._tell(f"waiting for lone targets in {np.ceil(FEWEST_DIRECTIONS):.0f} different directions")
 
-    def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+    def __call__(self, batch: Echoes) -> list[Echoes]:
         if (array := self.array.tuned(batch.dwells.tuned_hz)) is not self._fitter.array:
             self._start(array)
         done, start, (dwells, _, cells, _) = [], 0, batch.samples.shape
@@ -99,7 +99,7 @@ class GainLearner(Step):
             samples = np.pad(samples, [(0, 0), (0, 0), (0, most - samples.shape[2]), (0, 0)])
         return samples.transpose(0, 2, 1, 3).reshape(-1, samples.shape[1], samples.shape[3]).copy()
 
-    def _dwells_to_wait(self, batch: DwellBatch) -> int:
+    def _dwells_to_wait(self, batch: Echoes) -> int:
         dwells = batch.dwells
         wait = max(self._apart // len(dwells.cells), self._apart * _MOST_DWELLS_APART // _MOST_ROWS_APART)
         if dwells.pulse_rate_hz:
@@ -108,14 +108,14 @@ class GainLearner(Step):
             )
         return wait
 
-    def _burst_echoes(self) -> Echoes:
+    def _burst_echoes(self) -> ClearEchoes:
         """Rows of one look and length go together, so that the block cuts do not show even in the rounding."""
         groups: dict[tuple[Sector, int], list[np.ndarray]] = {}
         for sector, rows in self._burst:
             groups.setdefault((sector, rows.shape[1]), []).append(rows)
         self._burst = []
         found = [lone_echoes(np.concatenate(rows), sector, self._gains) for (sector, _), rows in groups.items()]
-        return self._fitter.patched(self._fitter.aimed(Echoes.joined(*found), self._gains, 2), self._gains)
+        return self._fitter.patched(self._fitter.aimed(ClearEchoes.joined(*found), self._gains, 2), self._gains)
 
     def _learn(self) -> bool:
         """Takes up a finished burst, and returns whether the gains or their accuracy changed."""
@@ -156,7 +156,7 @@ class GainLearner(Step):
             np.concatenate([rows for _, rows in self._burst]), sector, self._gains, (accuracy, _WORTHWHILE)
         )
 
-    def _fit_with(self, new: Echoes) -> GainFit:
+    def _fit_with(self, new: ClearEchoes) -> GainFit:
         fitter, gains = self._fitter, self._gains
         if np.median(fitter.misfits(new, gains) - 2 * new.noise) > max(_JUMP, 2 * (self._accuracy or 0)):
             fit = self._fit_afresh(new)
@@ -168,10 +168,10 @@ class GainLearner(Step):
             ):
                 return fit
             if self._accuracy is None and self._echoes is not None:
-                return self._fit_afresh(Echoes.joined(self._echoes, new))
-        return fitter.fit(new if self._echoes is None else Echoes.joined(self._echoes, new), gains)
+                return self._fit_afresh(ClearEchoes.joined(self._echoes, new))
+        return fitter.fit(new if self._echoes is None else ClearEchoes.joined(self._echoes, new), gains)
 
-    def _fit_afresh(self, echoes: Echoes) -> GainFit:
+    def _fit_afresh(self, echoes: ClearEchoes) -> GainFit:
         """Twice, because poor gains may have put some echoes on sidelobes."""
         fit = self._fitter.fit(echoes, self._gains)
         if self.array.elements is not None:  # each has a look of its own, and a narrow view
@@ -179,7 +179,7 @@ class GainLearner(Step):
         found = search(echoes.vectors, sector_for(self._fitter.array, self.settings), fit.gains)
         return self._fitter.fit(self._fitter.aimed(echoes._replace(directions=found), fit.gains, 3), fit.gains)
 
-    def _keep(self, echoes: Echoes) -> None:
+    def _keep(self, echoes: ClearEchoes) -> None:
         """Old echoes from crowded directions go first, so that one steady source cannot fill the store."""
         if (count := len(echoes.noise)) > _MOST_ECHOES:
             metric = sector_for(self._fitter.array, self.settings).metric
@@ -217,7 +217,7 @@ class GainLearner(Step):
             )
         return True
 
-    def _labelled(self, batch: DwellBatch) -> DwellBatch:
+    def _labelled(self, batch: Echoes) -> Echoes:
         if self._accuracy is None:
             return batch
         if batch.receiver not in self._labels:

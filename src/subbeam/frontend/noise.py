@@ -7,7 +7,8 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.sector import sector_for
 from subbeam.core.blas import one_thread
-from subbeam.core.blocks import DwellBatch, Dwells, ReceiverModel
+from subbeam.core.blocks import Dwells
+from subbeam.core.echoes import Echoes, ReceiverModel
 from subbeam.core.settings import Settings
 from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, condensed, looks_plain
 from subbeam.frontend.step import Findings, Step, learning_cells
@@ -56,7 +57,7 @@ class NoiseLearner(Step):
         self._tails: list[np.ndarray] = []  # the rest, condensed
         self._rows, self._learned_from, self._snapshots = 0, 0, snapshots
 
-    def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+    def __call__(self, batch: Echoes) -> list[Echoes]:
         dwells = batch.dwells
         if dwells.stream != self._stream:
             self._model, self._period, self._is_first = None, -1, True
@@ -90,7 +91,7 @@ class NoiseLearner(Step):
     def idle_until(self) -> int:
         return self._idle_until if self._rows >= _ROWS or self.settings.dwell < _FEWEST_PULSES else 0
 
-    def _labelled(self, batch: DwellBatch) -> DwellBatch:
+    def _labelled(self, batch: Echoes) -> Echoes:
         return batch if self._model is None else replace(batch, receiver=self._model)
 
     def finds_nothing_in(self, samples: np.ndarray) -> bool:

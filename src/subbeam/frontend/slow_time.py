@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.core.blocks import DwellBatch
+from subbeam.core.echoes import Echoes
 from subbeam.frontend.range_doppler.beams import energies
 
 # Leaves room in float32 for the gains of a Fourier transform and a beam.
@@ -18,7 +18,7 @@ class Mended(NamedTuple):
     bad_pulses: np.ndarray | None  # (cells,) for the reports, or None if there are none
 
 
-def mended(dwell: DwellBatch) -> Mended:
+def mended(dwell: Echoes) -> Mended:
     """Of one dwell. A pulse that is bad in any cell is left out of all, up to half of them; then the cell is."""
     samples, told = dwell.samples[0], dwell.dwells.cell_labels.get("bad_pulses")
     pulses, left_out = len(samples), np.zeros(len(samples), bool)
@@ -38,6 +38,6 @@ def impulses(left_out: np.ndarray) -> np.ndarray:
     return (np.arange(len(left_out))[:, None] == np.flatnonzero(left_out)).astype(complex)
 
 
-def with_labels(dwell: DwellBatch, **labels: np.ndarray | None) -> DwellBatch:
+def with_labels(dwell: Echoes, **labels: np.ndarray | None) -> Echoes:
     added = {key: values for key, values in labels.items() if values is not None}
     return replace(dwell, dwells=replace(dwell.dwells, cell_labels=dwell.dwells.cell_labels | added))

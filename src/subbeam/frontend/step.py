@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import DwellBatch, PulseBlock
+from subbeam.core.blocks import PulseBlock
+from subbeam.core.echoes import Echoes
 from subbeam.core.settings import Settings
 
 # Enough to measure a receiver within a few dwells, and few enough to send to every shard.
@@ -57,7 +58,7 @@ class Step:
     def check(self, block: PulseBlock) -> None:
         """Refuses pulses that it could not take, before they have filled a dwell."""
 
-    def __call__(self, batch: DwellBatch) -> list[DwellBatch]:
+    def __call__(self, batch: Echoes) -> list[Echoes]:
         """The batch holds at least one dwell. Its samples may be the caller's, and must not be written to."""
         raise NotImplementedError
 

@@ -8,7 +8,7 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.bank import channel_whitener
 from subbeam.arrays.snapshots import checked_snapshots
-from subbeam.core.blocks import DwellBatch
+from subbeam.core.echoes import Echoes
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 
@@ -144,7 +144,7 @@ class Whitening:
             )
         return places
 
-    def learn(self, batch: DwellBatch) -> Iterator[np.ndarray]:
+    def learn(self, batch: Echoes) -> Iterator[np.ndarray]:
         """Learns from the target-free cells of one dwell after another, and yields each one's (snapshots, channels)."""
         if not self._cells or not len(batch.samples):
             return
@@ -159,7 +159,7 @@ class Whitening:
             self.interference.learn(training)
             yield training
 
-    def runs(self, batch: DwellBatch) -> list[tuple[DwellBatch, Nulls | None]]:
+    def runs(self, batch: Echoes) -> list[tuple[Echoes, Nulls | None]]:
         """Learns from the batch, and cuts it where the nulls change."""
         starts: dict[Nulls | None, int] = {}
         for index, _ in enumerate(self.learn(batch)):

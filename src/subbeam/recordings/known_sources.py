@@ -7,7 +7,7 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.calibration import KnownSource
 from subbeam.arrays.sector import sector_for
-from subbeam.arrays.self_calibration import Echoes, file_gains, lone_echoes
+from subbeam.arrays.self_calibration import ClearEchoes, file_gains, lone_echoes
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.frontend.dwells import DwellCutter
@@ -27,7 +27,7 @@ def _check_cell(recording: Recording, cell: int | None) -> None:
         raise InputError(f"{recording.path} has cells 0 to {recording.cells - 1}, so there is no cell {cell}.")
 
 
-def read_echoes(recording: Recording, array: Array, cell: int | None, most: int) -> Echoes | None:
+def read_echoes(recording: Recording, array: Array, cell: int | None, most: int) -> ClearEchoes | None:
     """At most `most` lone echoes, spread evenly over the recording: from `cell`, or each dwell's strongest cells."""
     _check_cell(recording, cell)
     settings = Settings(dwell=recording.dwell or Settings().dwell)
@@ -43,7 +43,7 @@ def read_echoes(recording: Recording, array: Array, cell: int | None, most: int)
                 rows = rows[np.arange(len(rows))[:, None], cells].reshape(-1, *rows.shape[2:])
                 sector = sector_for(array, settings, block.look)
                 found.append(lone_echoes(np.ascontiguousarray(rows), sector, file_gains(array)))
-    if not found or not (count := len((echoes := Echoes.joined(*found)).noise)):
+    if not found or not (count := len((echoes := ClearEchoes.joined(*found)).noise)):
         return None
     return echoes.some(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 

@@ -6,7 +6,8 @@ from threading import get_ident
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.core.blocks import FitBlock, PulseBlock
+from subbeam.core.beams import FitBlock
+from subbeam.core.blocks import PulseBlock
 from subbeam.core.settings import Settings
 from subbeam.reports.table import ReportTable
 from subbeam.stages.beamformer.beamformer import Beamformer

@@ -13,7 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from subbeam.core.blocks import NO_TIME, BeamBlock, FitBlock, Fits, PulseBlock, times_ns, with_fields
+from subbeam.core.beams import BeamBlock, FitBlock, Fits
+from subbeam.core.blocks import NO_TIME, PulseBlock, times_ns, with_fields
 from subbeam.core.flags import Flag
 from subbeam.core.settings import Settings
 from subbeam.reports.table import ReportTable
@@ -212,6 +213,8 @@ class PlannedBeamformer:
     def process(self, block: PulseBlock) -> list[BeamBlock]:
         plan = self._plan = self._plan if self._plan and self._plan.outlasts(block) else None
         if block.samples.shape[:2] != (self._stage.settings.dwell, 1) or block.samples.nbytes >= self._most_bytes:
+            return self._stage.process(block)
+        if block.heading_deg is not None or block.site is not None or block.pulse_times_s is not None:
             return self._stage.process(block)
         if plan is None:
             results, self._plan = BeamPlan.recorded(self._stage, block)

@@ -4,7 +4,8 @@ import numpy as np
 
 from subbeam.arrays.bank import fixed_bank, shaped_bank
 from subbeam.arrays.sector import Sector
-from subbeam.core.blocks import NO_TIME, BeamBlock, Dwells, Survey
+from subbeam.core.beams import BeamBlock, Survey
+from subbeam.core.blocks import NO_TIME, Dwells
 from subbeam.core.settings import Settings
 
 _FEW_PULSES = 20

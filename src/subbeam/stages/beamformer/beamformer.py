@@ -10,7 +10,9 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.bank import Bank, channel_whitener, fixed_bank, shaped_bank
 from subbeam.arrays.sector import Sector, by_sector, sector_for
 from subbeam.arrays.snapshots import check_channels
-from subbeam.core.blocks import BeamBlock, DwellBatch, PulseBlock, ReceiverModel, Response, Survey, for_kernel
+from subbeam.core.beams import BeamBlock, Response, Survey
+from subbeam.core.blocks import PulseBlock, for_kernel
+from subbeam.core.echoes import Echoes, ReceiverModel
 from subbeam.core.settings import Settings
 from subbeam.detection.glrt import MASKED_SHARE
 from subbeam.detection.plan import depth_for, empty_threshold, live_channels, redundancy
@@ -79,6 +81,12 @@ def _learned_setup(sector: Sector, narrow: bool, array: Array) -> _Setup:
     return _setup(sector, shaped_bank(sector, narrow, channel_whitener(array), array), array)
 
 
+@by_sector
+def _channel_setup(sector: Sector, array: Array) -> _Setup:
+    """One beam for each channel, for rows that the tracker whitens."""
+    return _setup(sector, shaped_bank(sector, False, None, array), array)
+
+
 def _whitened_setup(sector: Sector, narrow: bool, array: Array, nulls: Nulls) -> _Setup:
     setup = _setup(sector, shaped_bank(sector, narrow, nulls.whitener, array), array)
     whitener = np.eye(array.channels, dtype=complex) if nulls.whitener is None else nulls.whitener
@@ -143,9 +151,11 @@ class Beamformer:
         sector_for(self._array, self.settings, block.look)
         return [beams for batch in self.front_end.push(block) for beams in self._beams(batch)]
 
-    def _beams(self, batch: DwellBatch) -> list[BeamBlock]:
+    def _beams(self, batch: Echoes) -> list[BeamBlock]:
         sector = sector_for(self._array.tuned(batch.dwells.tuned_hz), self.settings, batch.dwells.look)
         array = _as_learned(sector.array, batch.receiver)
+        if batch.whiteners is not None:
+            return [self._form(batch, sector, _channel_setup(sector, array))]
         return [
             self._form(run, sector, self._setup(sector, array, nulls)) for run, nulls in self._whitening.runs(batch)
         ]
@@ -173,7 +183,7 @@ class Beamformer:
         alarm_share = 1 / (1 + (channels - 1) / threshold)
         return np.array([min(1 / channels + (alarm_share - 1 / channels) * kept, MASKED_SHARE / self._depth), np.inf])
 
-    def _form(self, batch: DwellBatch, sector: Sector, setup: _Setup) -> BeamBlock:
+    def _form(self, batch: Echoes, sector: Sector, setup: _Setup) -> BeamBlock:
         dwells, pulses, cells, channels = batch.samples.shape
         samples = for_kernel(batch.samples, np.complex64).view(np.float32)
         told = batch.detected or batch.noise_power is not None
@@ -233,6 +243,8 @@ class Beamformer:
                 receiver=batch.receiver,
                 pulses_per_snapshot=batch.pulses_per_snapshot,
                 own_snapshots=own,
+                whiteners=batch.whiteners,
+                whitening=None if batch.whitening is None else batch.whitening.ravel(),
             ),
             response=setup.response,
             beams=beams,

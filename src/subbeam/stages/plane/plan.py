@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subbeam.arrays.sector import BEAMWIDTH_NATURAL, Sector
-from subbeam.core.blocks import Response, for_kernel
+from subbeam.core.beams import Response
+from subbeam.core.blocks import for_kernel
 from subbeam.simd.panels import PANEL, RUN, aligned_zeros, padded
 from subbeam.simd.vectors import WIDE
 from subbeam.stages.plane.transform import Sums, Transform, size_for, transform_for

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subbeam.core.blocks import Survey
+from subbeam.core.beams import Survey
 from subbeam.detection.plan import QUIET_LEVEL
 
 _CHANCE_BY_LUCK = 1e-7

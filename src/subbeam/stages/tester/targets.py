@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.core.blocks import Fits
+from subbeam.core.beams import Fits
 from subbeam.core.flags import Flag
 from subbeam.detection.glrt import ALONG, CANCELLATION, LEAST_RESIDUAL, RESIDUAL
 from subbeam.detection.model_order import Decisions

@@ -9,7 +9,8 @@ from subbeam.arrays.ambiguity import grating_offsets
 from subbeam.arrays.array import Array
 from subbeam.arrays.directions import angle_columns
 from subbeam.arrays.sector import Sector, by_sector, sector_for
-from subbeam.core.blocks import ROW_COLUMNS, Dwells, FitBlock, Fits, for_kernel
+from subbeam.core.beams import ROW_COLUMNS, FitBlock, Fits
+from subbeam.core.blocks import Dwells, for_kernel
 from subbeam.core.errors import InputError
 from subbeam.core.flags import Flag
 from subbeam.core.settings import Settings
@@ -88,6 +89,8 @@ class Tester:
             known_noise=ones,
             redundancy=ones,
             along_noise=ones,
+            response=beams.response,
+            leading=beams.beams[:, 0],
         )
         Tester(self._array, self.settings).process(block)
 

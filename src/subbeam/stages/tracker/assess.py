@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subbeam.core.blocks import Fits
+from subbeam.core.beams import Fits
 from subbeam.detection.glrt import ALONG, RESIDUAL
 from subbeam.simd.algebra import invert, multiply, scatter
 from subbeam.simd.jit import kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.arrays.sector import Sector
-from subbeam.core.blocks import BeamBlock, Fits, Response
+from subbeam.core.beams import BeamBlock, Fits, Response
 from subbeam.core.settings import Settings
 from subbeam.detection.glrt import OrderTest, empty_fits
 from subbeam.detection.plan import depth_for, order_test

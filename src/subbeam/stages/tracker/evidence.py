@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.core.blocks import BeamBlock, for_kernel
+from subbeam.core.beams import BeamBlock
+from subbeam.core.blocks import for_kernel
 
 _PADDING = 4
 _REFINEMENTS = 3

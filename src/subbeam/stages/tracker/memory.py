@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from subbeam.core.blocks import BeamBlock
+from subbeam.core.beams import BeamBlock
 from subbeam.simd.jit import kernel, part
 from subbeam.stages.tracker.evidence import Evidence, energies
 

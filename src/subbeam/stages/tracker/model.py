@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subbeam.arrays.sector import Sector
-from subbeam.core.blocks import Response
+from subbeam.core.beams import Response
 from subbeam.core.errors import InputError
 from subbeam.simd.algebra import phasor
 from subbeam.simd.jit import part

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.core.blocks import Fits
+from subbeam.core.beams import Fits
 from subbeam.detection.glrt import (
     ALONG,
     CANCELLATION,

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from subbeam.arrays.sector import Sector
-from subbeam.core.blocks import BeamBlock, Fits, Response
+from subbeam.core.beams import BeamBlock, Fits, Response
 from subbeam.core.settings import Settings
 from subbeam.detection import published as tests
 from subbeam.detection.glrt import RESIDUAL, STATISTIC, THRESHOLD, OrderTest, empty_fits
@@ -24,7 +24,7 @@ from subbeam.stages.tracker.model import Model, in_plane, responses, steering_fo
 from subbeam.stages.tracker.newton import fit_newton
 
 
-def _unwhitened(response: Response, colouring: np.ndarray) -> Response:
+def transformed(response: Response, colouring: np.ndarray) -> Response:
     weights = colouring @ response.dense_weights()
     beams, nodes = weights.shape
     starts, indices = np.arange(beams + 1) * nodes, np.tile(np.arange(nodes), beams)
@@ -43,7 +43,7 @@ class _Run:
         self._sector, self._settings, self._model, self._depth = sector, settings, model, depth
         self._colouring, self._response = block.colouring, block.response
         if block.colouring is not None:
-            self._response = _unwhitened(block.response, block.colouring)
+            self._response = transformed(block.response, block.colouring)
         self._steering = steering_for(self._response)
         self._look = settings.look or block.dwells.look
 

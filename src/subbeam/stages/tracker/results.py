@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subbeam.core.blocks import Fits
+from subbeam.core.beams import Fits
 from subbeam.detection.glrt import CANCELLATION, LEAST_SEEN
 from subbeam.simd.algebra import TINY, invert, multiply, scatter
 from subbeam.simd.jit import part

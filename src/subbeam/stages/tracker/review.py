@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subbeam.arrays.sector import BEAMWIDTH_NATURAL, MOST_GRID_LOSS
-from subbeam.core.blocks import Fits
+from subbeam.core.beams import Fits
 from subbeam.detection.glrt import (
     ALONG,
     EXPLAINED,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subbeam.core.blocks import Fits
+from subbeam.core.beams import Fits
 from subbeam.detection.glrt import ALONG, OrderTest, count_targets, glrt, noise_and_mismatch
 from subbeam.simd.algebra import TINY
 from subbeam.simd.jit import kernel, part

@@ -1,23 +1,24 @@
 """The tracker stage: beams in, the fits of 1, 2, ... targets out."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.sector import Sector, by_sector, sector_for
-from subbeam.core.blocks import ROW_COLUMNS, BeamBlock, FitBlock, Fits, Response
+from subbeam.core.beams import ROW_COLUMNS, BeamBlock, FitBlock, Fits, Response
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
-from subbeam.detection.glrt import EXPLAINED
+from subbeam.detection.glrt import EXPLAINED, empty_fits
 from subbeam.detection.plan import check_survey, depth_for, live_channels, order_test, redundancy
 from subbeam.stages.tracker.estimator import Estimator, put_rows
-from subbeam.stages.tracker.evidence import Evidence, in_phase, noise_along, one_dwell, thinned, waveforms
+from subbeam.stages.tracker.evidence import Evidence, energies, in_phase, noise_along, one_dwell, thinned, waveforms
 from subbeam.stages.tracker.grid import grid_offsets
 from subbeam.stages.tracker.memory import Memory
 from subbeam.stages.tracker.model import Model
 from subbeam.stages.tracker.newton import fit_newton
-from subbeam.stages.tracker.published import refit_as_published
+from subbeam.stages.tracker.published import refit_as_published, transformed
 from subbeam.stages.warm_up import sample_beams
 
 # Enough of a long dwell to show its waveform's spectrum.
@@ -62,10 +63,39 @@ class Tracker:
         sector = sector_for(self._array.tuned(block.dwells.tuned_hz), self.settings, block.dwells.look)
         estimator = _estimator(sector, _ByContent(block.response))
         self._check(block, estimator.model)
-        evidence, fits = self._fit(estimator, block, one_dwell(block, self.settings.noise_power))
+        if block.survey.whiteners is None:
+            evidence, fits = self._fit(estimator, block, one_dwell(block, self.settings.noise_power))
+        else:
+            evidence, fits = self._fit_whitened(sector, block)
         self.counters["rows_fitted"] += len(evidence.pulses)
         about = {key: getattr(evidence, key) for key in ROW_COLUMNS}
+        about |= {"response": block.response, "leading": block.beams[:, 0]}
         return [FitBlock(dwells=block.dwells, survey=block.survey, fits=fits, **about)]
+
+    def _fit_whitened(self, sector: Sector, block: BeamBlock) -> tuple[Evidence, Fits]:
+        """The rows that share a whitener are fitted together, with the bank's response whitened alike."""
+        survey, whole = block.survey, one_dwell(block, self.settings.noise_power)
+        assert survey.whiteners is not None
+        assert survey.whitening is not None
+        kinds, fits = survey.whitening[survey.occupied], empty_fits(len(block.beams), self._depth, sector.axes)
+        whole = Evidence(*(column.copy() for column in whole))
+        for kind in np.unique(kinds).tolist():
+            rows = np.flatnonzero(kinds == kind)
+            whitener = survey.whiteners[kind] if kind >= 0 else np.eye(block.beams.shape[2])
+            beams, energy = (block.beams[rows] @ whitener.T).astype(np.complex64), survey.energy.copy()
+            energy[survey.occupied[rows]] *= energies(beams[:, 1:]) / energies(block.beams[rows, 1:])
+            part = replace(
+                block,
+                survey=replace(survey, occupied=survey.occupied[rows], energy=energy),
+                response=transformed(block.response, whitener),
+                beams=beams,
+                outside=block.outside[rows],
+                strongest=None,
+            )
+            found = self._fit(Estimator(sector, part.response), part, one_dwell(part, self.settings.noise_power))
+            put_rows(whole, rows, found[0]._replace(beams=beams))
+            put_rows(fits, rows, found[1])
+        return whole, fits
 
     def _fit(self, estimator: Estimator, block: BeamBlock, evidence: Evidence) -> tuple[Evidence, Fits]:
         settings, sector, model, rows = self.settings, estimator.sector, estimator.model, len(evidence.pulses)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.core.blocks import Fits
+from subbeam.core.beams import Fits
 from subbeam.detection.glrt import ALONG, CANCELLATION, CLOSEST, EXPLAINED, LEAST_RESIDUAL, LEAST_SEEN, RESIDUAL
 from subbeam.simd.algebra import TINY, invert, multiply
 from subbeam.simd.jit import part

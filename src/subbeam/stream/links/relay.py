@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from typing import Any
 
-from subbeam.core import blocks
+from subbeam.core import beams, blocks, echoes
 from subbeam.core.limits import USUAL_BLOCK_BYTES
 from subbeam.reports.table import ReportTable
 from subbeam.stream.faults import Faults
@@ -25,9 +25,14 @@ LINK_MESSAGES = 4
 QUIET_S = 0.5  # after unsubscribing, this long without a message means that all have come
 _MOST_BLOCK_BYTES = 4096 * MEGABYTE
 _TOPICS = {"source": wire.PULSE, "beamformer": b"beams", "tracker": b"fits", "tester": b"results"}
-_CARRIES = {"beamformer": blocks.BeamBlock, "tracker": blocks.FitBlock, "tester": TestedDwells}
+_CARRIES = {"beamformer": beams.BeamBlock, "tracker": beams.FitBlock, "tester": TestedDwells}
 _CLASSES: tuple[Any, ...] = (
-    *(each for each in vars(blocks).values() if is_dataclass(each) or hasattr(each, "_fields")),
+    *(
+        each
+        for home in (blocks, echoes, beams)
+        for each in vars(home).values()
+        if is_dataclass(each) or hasattr(each, "_fields")
+    ),
     *(ReportTable, TestedDwells),
 )
 _SENT_ONCE = [each for each in _CLASSES if each.__name__ in ("Response", "ReceiverModel")]
