@@ -14,6 +14,7 @@ _LIGHT_MPS = 299_792_458.0
 # With fewer loops, a window would leave too little of them.
 FEWEST_DOPPLER_LOOPS = 8
 MOST_FRAMES_PER_DWELL = 1024
+_OFFSET_BINS = 1.5  # around 0 Hz, which the receivers' own offsets fill
 _MOST_DWELL_SAMPLES = 1 << 25
 _SECONDS, _METRES = between(1e-9, 1e9), between(0, 1e9)
 _REFUSED = {
@@ -94,6 +95,22 @@ class Sweep:
     def bin_mps(self) -> float:
         return _LIGHT_MPS / (2 * self.frequency_hz * self.loops * self.loop_period_s)
 
+    def range_limits(self) -> tuple[float, float, float]:
+        """In range bins: the nearest and the farthest echo that is wanted, and the farthest that the radar sees."""
+        if not self.has_metres and (self.min_range_m is not None or self.max_range_m is not None):
+            raise InputError("Ranges in metres need the radar's settings. Give its .cfg with --cfg.")
+        bin_m = self.bin_m if self.has_metres else 1.0
+        nearest = _OFFSET_BINS if self.min_range_m is None else (self.min_range_m + self.range_bias_m) / bin_m
+        # The upper half of a real signal's beat frequencies mirrors the lower.
+        reach = self.samples / 2 if self.is_real or self.has_image_band else self.samples - _OFFSET_BINS
+        farthest = min(reach, ((self.max_range_m or math.inf) + self.range_bias_m) / bin_m)
+        if nearest >= farthest:
+            raise InputError(
+                f"No range is left: this radar sees from {_OFFSET_BINS * bin_m:.3g} to {reach * bin_m:.3g} m. "
+                "Check --min-range-m and --max-range-m."
+            )
+        return nearest, farthest, reach
+
     def empty_frames(self, frames: int, channels: int) -> np.ndarray:
         """(frames x pulses, cells, channels) complex64, for `chirps` to be filled."""
         block = np.empty((frames, self.pulses * self.cells, channels), np.complex64)
@@ -106,6 +123,7 @@ class Sweep:
         return frames.reshape(len(frames), self.loops, self.samples, pulses.shape[-1])
 
     def check(self, settings: Settings) -> None:
+        self.range_limits()
         for name, reason in _REFUSED.items():
             if getattr(settings, name) is not None:
                 raise InputError(f"{name} does not apply to raw FMCW chirps: {reason}.")

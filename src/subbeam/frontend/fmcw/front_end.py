@@ -59,7 +59,7 @@ def _spectra(frame: Frame) -> np.ndarray | None:
     spectra.view(np.float32)[...] *= both if frame.lost_loops is None else fast
     spectra = scipy.fft.fft(spectra, overwrite_x=True)
     if frame.lost_loops is not None:
-        if not mend(spectra, frame.lost_loops):
+        if not mend(spectra.swapaxes(1, 2), frame.lost_loops):
             return None
         spectra.view(np.float32)[...] *= slow
     return scipy.fft.fft(spectra, axis=0, overwrite_x=True) if len(slow) > 1 else spectra

@@ -9,7 +9,7 @@ import numpy as np
 # As many echoes at one range as can be filled in exactly.
 _MOST_NEIGHBOURS = 6
 _MOST_EXAMPLES = 12
-_MOST_LOST_SHARE = 0.25
+MOST_LOST_SHARE = 0.25
 # Keeps the weights finite where one tone alone fills the neighbours, in single precision.
 _LOADING = 1e-6
 
@@ -28,18 +28,18 @@ def _pattern(known: np.ndarray, whole: np.ndarray, loop: int) -> np.ndarray | No
 
 
 def mend(spectra: np.ndarray, lost: np.ndarray) -> bool:
-    """Overwrites the `lost` (loops,) of (loops, channels, range bins). False if too little is left to do so."""
-    known, bins = ~lost, spectra.shape[2]
-    if lost.mean() > _MOST_LOST_SHARE:
+    """Overwrites the `lost` (loops,) of (loops, range bins, channels). False if too little is left to do so."""
+    known, bins = ~lost, spectra.shape[1]
+    if lost.mean() > MOST_LOST_SHARE:
         return False
     for loop in np.flatnonzero(lost).tolist():
         if (pattern := _pattern(known, ~lost, loop)) is None:
             return False
-        examples = np.ascontiguousarray(spectra[pattern[1:].T].reshape(pattern.shape[1], -1, bins).transpose(2, 0, 1))
+        examples = spectra[pattern[1:].T].transpose(2, 0, 1, 3).reshape(bins, pattern.shape[1], -1)
         products = (examples[:, 1:].conj() @ examples.transpose(0, 2, 1)).astype(complex)
         among, wanted = products[..., 1:], products[..., :1]
         loading = _LOADING * np.einsum("bii->b", among).real + 1e-30
         weights = np.linalg.solve(among + loading[:, None, None] * np.eye(among.shape[1]), wanted)[..., 0]
-        spectra[loop] = (spectra[pattern[0, 1:]] * weights.T[:, None].astype(spectra.dtype)).sum(axis=0)
+        spectra[loop] = (spectra[pattern[0, 1:]] * weights.T[..., None].astype(spectra.dtype)).sum(axis=0)
         known[loop] = True
     return True
