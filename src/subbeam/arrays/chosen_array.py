@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.array_file import load_array
+from subbeam.arrays.array_file import load_array, states_sign
 from subbeam.arrays.channel_values import gains_from_corrections, read_factors
 from subbeam.arrays.named import is_named
 from subbeam.arrays.positions import Points, ring
@@ -12,7 +12,7 @@ from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_CHANNELS, check_limit
 from subbeam.core.read_options import ReadOptions
 
-_CALIBRATED_FIELDS = ("gains", "coupling", "noise_powers", "dead_channels", "accuracy_db")
+_CALIBRATED_FIELDS = ("gains", "coupling", "noise_powers", "dead_channels", "accuracy_db", "delays_s")
 _KRAKEN_CHANNELS = 5
 
 
@@ -39,6 +39,11 @@ def given_array(options: ReadOptions, recorded_hz: float | None = None) -> Array
     if name is None:
         return None
     return load_array(name, frequency_hz=options.frequency_hz or recorded_hz, units=options.position_units)
+
+
+def sign_is_stated(options: ReadOptions) -> bool:
+    """Whether the options or the array that they name say which sign the phase has."""
+    return bool(options.phase_sign or options.ring_radius or states_sign(options.array or options.calibration or ""))
 
 
 def adjusted(array: Array, options: ReadOptions, recorded_hz: float | None = None) -> Array:

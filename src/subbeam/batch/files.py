@@ -48,12 +48,23 @@ class FileJob:
     settings: Settings
     cuts: list[int]
     truth: dict[str, Any]
+    stated_keys: frozenset[str]
+    pulse_rate_hz: float | None
 
     @classmethod
     def of(cls, source: RecordingSpec, recording: Recording, settings: Settings) -> "FileJob":
         array, settings = required_array(recording), settings_for(recording, settings, source.options)
         Chain(array, settings)  # refuses settings that do not fit, before any output
-        return cls(source, recording.path, array, settings, cuts(recording, settings), recording.truth)
+        return cls(
+            source=source,
+            path=recording.path,
+            array=array,
+            settings=settings,
+            cuts=cuts(recording, settings),
+            truth=recording.truth,
+            stated_keys=recording.stated_keys,
+            pulse_rate_hz=recording.pulse_rate_hz,
+        )
 
     def pieces(self, run_name: str) -> Iterator[Piece]:
         named = {name: _absolute(getattr(self.source.options, name)) for name in _FILE_OPTIONS}

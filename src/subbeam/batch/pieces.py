@@ -11,6 +11,7 @@ from typing import Any
 from subbeam.arrays.array import Array
 from subbeam.core.beams import FitBlock
 from subbeam.core.blocks import with_fields
+from subbeam.core.checks import keys_of
 from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import OPTION_NAMES, ReadOptions
 from subbeam.core.settings import Settings
@@ -30,6 +31,8 @@ Advance = Callable[[float], None]
 def settings_for(recording: Recording, settings: Settings, options: ReadOptions) -> Settings:
     """The settings with the `interference` file read, and with the dwell and the noise that the reader knows."""
     settings = with_files_read(settings, required_array(recording), options)
+    if recording.sweep is not None:
+        return recording.sweep.suited(settings, recording.channels, recording.notes)
     return replace(
         settings,
         dwell=recording.dwell or settings.dwell,
@@ -78,13 +81,13 @@ def cuts(recording: Recording, settings: Settings, step: int | None = None) -> l
     learns = settings.interference_cells is not None or settings.remove_static or settings.self_calibrate
     if not (learns or settings.memory or settings.band_hz or settings.dwell_s):
         step = step or max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
-        origin, stream, look = None, None, None
+        origin, stream, burst = None, None, None
         for segment in recording.segments:
             if origin is None or segment.stream != stream:
                 origin = segment.first_pulse if segment.origin_pulse is None else segment.origin_pulse
-            elif segment.look != look:
+            elif segment.burst != burst:
                 origin = segment.first_pulse
-            stream, look = segment.stream, segment.look
+            stream, burst = segment.stream, segment.burst
             while True:
                 offset = max(int(segment.first_pulse != origin), places[-1] + step - segment.start)
                 offset += -(segment.first_pulse + offset - origin) % settings.dwell
@@ -140,7 +143,8 @@ def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values
     Raises:
         InputError: The file cannot be read, or does not fit the array or the settings.
     """
-    reading = {name: values.pop(name) for name in OPTION_NAMES if name in values}
+    reading = {name: values[name] for name in OPTION_NAMES if name in values}
+    values = {name: value for name, value in values.items() if name not in reading or name in keys_of(Settings)}
     options = ReadOptions.from_mapping({**reading, "array": None if isinstance(array, Array) else array})
     settings = Settings.from_mapping(values)
     dwell = None if values.get("dwell") is None else settings.dwell

@@ -31,8 +31,8 @@ _HEADINGS = {
 _READ_GROUPS = {"array": "The array", "file": "Recordings", "ti": "TI radars", "feed": "Live feeds"}
 # A flag that is not named here is its command's own, and so one of the main ones.
 _HEADING_OF = {
-    **{declared.name: _PROCESSING for declared in fields(Settings)},
     **{declared.name: _READ_GROUPS.get(declared.metadata["group"], _FORMATS) for declared in fields(ReadOptions)},
+    **{declared.name: _PROCESSING for declared in fields(Settings)},
     **{name: heading for heading, names in _HEADINGS.items() for name in names.split()},
     **dict.fromkeys(("array", "ring_radius", "cfg", "dwell", "alpha", "max_targets"), _OWN),
 }

@@ -15,6 +15,16 @@ if TYPE_CHECKING:
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 SETTING_NAMES = tuple(declared.name for declared in fields(Settings))
+# Names that are both a setting and a reading option. One flag gives both.
+_SHARED_NAMES = frozenset(SETTING_NAMES) & frozenset(OPTION_NAMES)
+
+
+def _has_flag(command: Any, name: str) -> bool:
+    return any(parameter.name == name for parameter in getattr(command, "__click_params__", ()))
+
+
+def _taken(values: MutableMapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: values[name] if name in _SHARED_NAMES else values.pop(name) for name in names if name in values}
 
 
 def with_options(command: Command, *options: Any) -> Command:
@@ -28,6 +38,8 @@ def settings_options(command: Command) -> Command:
     """Adds a flag for each setting. A flag that is not given arrives as None; `Settings` checks the values."""
     for declared in reversed(fields(Settings)):
         name, rule, meaning = declared.name, declared.metadata["rule"], declared.metadata["meaning"]
+        if _has_flag(command, name):
+            continue
         if rule is SWITCH:
             default = "on" if declared.default else "off"
             option = click.option(
@@ -43,7 +55,7 @@ def settings_options(command: Command) -> Command:
 
 def take_settings(values: MutableMapping[str, Any]) -> Settings:
     """Takes the processing flags out of a command's arguments. `interference` is still the name of a file."""
-    return Settings(**{name: values.pop(name) for name in SETTING_NAMES if name in values})
+    return Settings(**_taken(values, SETTING_NAMES))
 
 
 def _reading(*groups: str) -> Callable[[Command], Command]:
@@ -52,7 +64,7 @@ def _reading(*groups: str) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for declared in reversed(fields(ReadOptions)):
             about, name = declared.metadata, declared.name
-            if about["group"] not in groups and name not in groups:
+            if (about["group"] not in groups and name not in groups) or _has_flag(command, name):
                 continue
             if about["rule"] is SWITCH:
                 option = click.option(f"{flag(name)}/{flag('no_' + name)}", default=None, help=about["meaning"])
@@ -73,7 +85,7 @@ record_options = _reading("array", "feed", "ti", "dtype", "channels", "cells", "
 
 def take_read_options(values: MutableMapping[str, Any]) -> ReadOptions:
     """Takes the reading flags out of a command's arguments."""
-    return ReadOptions(**{name: values.pop(name) for name in OPTION_NAMES if name in values})
+    return ReadOptions(**_taken(values, OPTION_NAMES))
 
 
 def client_options(command: Command) -> Command:

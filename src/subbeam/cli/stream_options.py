@@ -152,13 +152,17 @@ def take_job(stage: str, output: str, values: MutableMapping[str, Any]) -> tuple
     origin = open_origin(request, reads=reads)
     values.update({name: value for name, value in origin.settings.items() if values[name] is None})
     settings = with_files_read(take_settings(values), origin.array, options)
+    if origin.sweep is not None:
+        settings = origin.sweep.suited(settings, origin.array.channels, origin.notes)
+    else:
+        settings = replace(settings, dwell=origin.dwell or settings.dwell)
     for message in origin.notes:
         log.info("%s", message)
     job = Job(
         stage=stage,
         setup=Setup(
             array=origin.array,
-            settings=replace(settings, dwell=origin.dwell or settings.dwell),
+            settings=settings,
             shards=values["shards"],
         ),
         inputs=() if origin.endpoint is None else (origin.endpoint,),

@@ -10,7 +10,6 @@ from subbeam.core import checks
 from subbeam.core.checks import DEGREES, POSITIVE, SWITCH, Check, between, check_fields, check_names, one_of, whole
 from subbeam.core.errors import InputError
 
-FORMATS = ("npy", "npz", "mat", "hdf5", "binary", "sigmf", "ti")
 TI_LAYOUTS = ("dca1000-2lane", "dca1000-4lane", "chip-memory")
 AXES = ("pulse", "cell", "channel", "iq", "frame", "sample")
 _AXIS_SYNONYMS = {"chirp": "pulse", "loop": "pulse", "snapshot": "pulse", "antenna": "channel", "element": "channel"}
@@ -93,7 +92,11 @@ class ReadOptions:
     corrections: str | None = _option("array", _text("FILE[:NAME]"), "Factors by which to multiply the channels.")
     gains: str | None = _option("array", _text("FILE[:NAME]"), "Measured gains by which to divide the channels.")
 
-    format: str | None = _option("file", one_of(*FORMATS), "Default: from the content and the extension.")
+    format: str | None = _option(
+        "file",
+        Check(lambda value: str(value).strip().lower(), "a format's name", "NAME"),
+        "npy, npz, mat, hdf5, sigmf, kraken, ti, binary, or another package's. Default: from the content and the name.",
+    )
     variable: str | None = _option("file", _text("NAME"), "Which variable, dataset or recording holds the samples.")
     axes: tuple[str, ...] | None = _option("file", _AXES, "The stored axes in order, such as channel,pulse.")
     dtype: str | None = _option("file", _text("TYPE"), "Sample type of headerless data, such as complex64 or ci16_le.")

@@ -9,6 +9,7 @@ from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError
 from subbeam.core.limits import SAMPLE_BYTES
 from subbeam.core.read_options import ReadOptions
+from subbeam.core.sweep import Sweep
 from subbeam.recordings.sigmf.writing import SigmfWriter
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import Limits
@@ -48,6 +49,7 @@ class Feed(ABC):
         array: As far as the options and `probe` tell. From `open` on, that of the pipeline.
         settings: Those that suit the feed, where the user gives none.
         dwell: Set where the feed forms the dwells itself. It overrules the user's.
+        sweep: Set where the samples are raw FMCW chirps.
         notes: What the user should be told. Reading may add more.
     """
 
@@ -58,6 +60,7 @@ class Feed(ABC):
         self.array: Array | None = None
         self.settings: dict[str, Any] = {}
         self.dwell: int | None = None
+        self.sweep: Sweep | None = None
         self.notes: list[str] = []
 
     def probe(self) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from subbeam.arrays.chosen_array import given_array
 from subbeam.core.blocks import PulseBlock, piece
 from subbeam.core.errors import InputError
-from subbeam.core.limits import SAMPLE_BYTES
+from subbeam.core.limits import SAMPLE_BYTES, USUAL_BLOCK_BYTES
 from subbeam.core.read_options import ReadOptions
 from subbeam.feeds.feed import Feed, WrongChannels, WrongFeed
 from subbeam.recordings.kraken.antennas import advice, kraken_array
@@ -24,7 +24,6 @@ from subbeam.recordings.kraken.numbering import COUNTERS, DWELL_S, Numbering
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import Limits
 from subbeam.stream.faults import Faults
-from subbeam.stream.links.backlog import BLOCK_BYTES
 from subbeam.stream.links.sockets import MEGABYTE
 
 DATA_PORT = 5000
@@ -186,7 +185,7 @@ class KrakenFeed(Feed):
             frequency_hz=segment.frequency_hz,
             overdriven=segment.overdriven,
         )
-        step = BLOCK_BYTES // (header.channels * SAMPLE_BYTES)
+        step = USUAL_BLOCK_BYTES // (header.channels * SAMPLE_BYTES)
         for start in range(0, header.pulses, step):
             samples = as_pulses(stored[:, start : start + step])
             self._hand_over(replace(piece(whole, start, start + step), samples=samples))

@@ -14,8 +14,9 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.chosen_array import chosen_array
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError, log
-from subbeam.core.limits import SAMPLE_BYTES
+from subbeam.core.limits import SAMPLE_BYTES, USUAL_BLOCK_BYTES
 from subbeam.core.read_options import ReadOptions
+from subbeam.core.sweep import Sweep
 from subbeam.feeds.direct import SourceOrFeed
 from subbeam.feeds.feed import check_dwell
 from subbeam.feeds.intake import FeedIntake, ReplayIntake, Resume
@@ -27,7 +28,6 @@ from subbeam.scenes.simulator import Simulator
 from subbeam.scenes.true_directions import Truth, truth_of_columns, truth_of_paths
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
-from subbeam.stream.links.backlog import BLOCK_BYTES
 from subbeam.stream.links.relay import LinkInlet, PulseInlet
 from subbeam.stream.links.runner import Inlet
 
@@ -60,11 +60,13 @@ class Origin:
     endpoint: str | None = None
     settings: dict[str, Any]  # that suit it, where the user gives none
     dwell: int | None = None  # where the origin forms the dwells itself
+    sweep: Sweep | None = None  # of raw FMCW chirps
     pulses: int | None = None  # None: without end
     pulse_rate_hz: float | None = None  # of a replay
     pulses_per_s: float | None = None  # None: not paced by us
     truth: Truth | None = None
     may_have_ranges = True
+    stated_keys: frozenset[str] | None = None  # as in `Recording`; None: a feed may yet give any
 
     def __init__(self, request: Request) -> None:
         self.request, self.options = request, ReadOptions.from_mapping(request.reading)
@@ -106,6 +108,7 @@ class _Live(Origin):
                 feed.notes.append(f"A feed does not say where its antennas are. Taking {DEFAULT_ARRAY}; see --array.")
         self.array = feed.array = array or feed.array or self._array(DEFAULT_ARRAY)
         self.title = self.endpoint = feed.address
+        self.sweep = feed.sweep
         self.settings, self.dwell, self.notes, feed.notes[:] = feed.settings, feed.dwell, feed.notes[:], []
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
@@ -131,7 +134,7 @@ class _Replay(Origin):
 
     def _blocks(self, dwell: int, resume: Resume) -> Iterator[PulseBlock]:
         """Each pass of a loop is a stream of its own, so that no dwell joins the end to the start."""
-        pulses = max(1, BLOCK_BYTES // (self.cells * self.array.channels * SAMPLE_BYTES))
+        pulses = max(1, USUAL_BLOCK_BYTES // (self.cells * self.array.channels * SAMPLE_BYTES))
         pulses -= pulses % dwell if pulses > dwell else 0
         if self.pulses_per_s:
             pulses = min(pulses, dwell * math.ceil(self.pulses_per_s * _PACED_BLOCK_S / dwell))
@@ -160,6 +163,7 @@ class _Scene(_Replay):
         self.array, self.title, self.description = self._simulator.array, Path(name).stem, scene.description
         self.settings, self.cells, self.pulses = scene.settings, scene.cells, None if request.loop else scene.pulses
         self._pass_pulses, self.may_have_ranges = scene.pulses, scene.cell_ranges_m is not None
+        self.stated_keys = frozenset({"range_m"} if self.may_have_ranges else ())
         self._set_pace(scene.pulse_rate_hz, usual_speed=1.0)
         self.true_paths = true_paths(self._simulator)
         self.truth = truth_of_paths(self.true_paths)
@@ -186,7 +190,8 @@ class _File(_Replay):
         self.dwell, self.pulses = recording.dwell, None if request.loop else recording.pulses
         self.settings = {"noise_power": recording.noise_power, "dwell_s": recording.dwell_s}
         self.notes, recording.notes[:] = recording.notes[:], []
-        self._pass_pulses = recording.pulses
+        self._pass_pulses, self.sweep = recording.pulses, recording.sweep
+        self.stated_keys = recording.stated_keys
         self._set_pace(recording.pulse_rate_hz, usual_speed=math.inf)
         self.truth = truth = truth_of_columns(recording.truth)
         if truth is not None and "path_u" not in recording.truth:

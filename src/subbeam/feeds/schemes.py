@@ -2,15 +2,21 @@
 
 import os
 import re
-from pkgutil import resolve_name
 
+from subbeam.core.entry_points import loaded, offered
+from subbeam.core.errors import InputError, unknown_name
 from subbeam.core.read_options import ReadOptions
 from subbeam.feeds.feed import Feed
 from subbeam.feeds.gnuradio import GnuRadioFeed
 from subbeam.feeds.pulse import PulseFeed
 
-# By what stands before `://`. Any other address is ZeroMQ's. They are imported on use, for some take a second.
-_FEEDS = {"dca1000": "subbeam.feeds.dca1000:Dca1000Feed", "kraken": "subbeam.feeds.kraken:KrakenFeed"}
+GROUP = "subbeam.feeds"
+# By what stands before `://`. They are imported on use, for some take a second.
+OWN_FEEDS = {
+    "dca1000": "subbeam.feeds.dca1000:Dca1000Feed",
+    "kraken": "subbeam.feeds.kraken:KrakenFeed",
+}
+_ZEROMQ = ("tcp", "ipc")
 
 
 def names_feed(source: str) -> bool:
@@ -18,6 +24,12 @@ def names_feed(source: str) -> bool:
 
 
 def feed_for(address: str, options: ReadOptions, dwell: int | None = None) -> Feed:
-    usual = GnuRadioFeed if options.names_gnuradio else PulseFeed
-    name = _FEEDS.get(address.strip().partition("://")[0].lower())
-    return (resolve_name(name) if name else usual)(address.strip(), options, dwell)
+    scheme, has_scheme, _ = address.strip().lower().partition("://")
+    if not has_scheme or scheme in _ZEROMQ:
+        return (GnuRadioFeed if options.names_gnuradio else PulseFeed)(address.strip(), options, dwell)
+    if scheme not in (feeds := offered(GROUP, OWN_FEEDS)):
+        raise InputError(
+            f"{address.strip()!r} is not an endpoint such as tcp://127.0.0.1:5596. "
+            f"{unknown_name('kind of feed', scheme, [*_ZEROMQ, *feeds])} Other packages can add more."
+        )
+    return loaded(feeds[scheme], Feed)(address.strip(), options, dwell)

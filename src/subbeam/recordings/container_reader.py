@@ -11,19 +11,19 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.covariance import shortened
 from subbeam.arrays.embedded import embedded_array, embedded_channels
 from subbeam.core.errors import InputError
-from subbeam.core.limits import LARGEST_NUMBER, check_version
+from subbeam.core.limits import check_version
 from subbeam.core.read_options import ReadOptions
 from subbeam.recordings import embedded
+from subbeam.recordings.bursts import burst_segments, with_one_frequency
 from subbeam.recordings.covariances import refuse_covariances, stored_covariances
 from subbeam.recordings.npz_writer import NPZ_VERSION
-from subbeam.recordings.reader import Recording, Segment
+from subbeam.recordings.reader import Recording
 from subbeam.storage.axes import Arranged, Axes, readings, real_valued, spelled, stated_axes
 from subbeam.storage.containers import (
     LISTERS,
     NOT_SAMPLES,
     beside,
     by_name,
-    is_scalar,
     joined_parts,
     listing,
     scalar,
@@ -110,15 +110,21 @@ def open_container(
     array = (
         None
         if options.array
-        else embedded_array(everything, path, options.frequency_hz, options.position_units, variable)
+        else embedded_array(
+            with_one_frequency(everything, path, options.frequency_hz),
+            path,
+            options.frequency_hz,
+            options.position_units,
+            variable,
+        )
     )
     channels = channels or (array.channels if array else None)
     if options.covariance:
         covariances = stored_covariances(variable, options, path)
         notes = shortened(options.covariance, covariances.dwell)
-        recording = _described(path, variables, array, covariances.shape, covariances.read)
+        recording = _described(path, variables, array, covariances.shape, covariances.read, options)
         segments = [replace(segment, timeless=True) for segment in recording.segments]
-        return replace(recording, segments=segments, dwell=covariances.dwell, notes=notes)
+        return replace(recording, segments=segments, dwell=covariances.dwell, notes=recording.notes + notes)
     refuse_covariances(variable, options, path)
     axes = _find_axes(variable, options, channels, path)
     if "sample" in axes:
@@ -131,7 +137,7 @@ def open_container(
     if "frame" in axes:
         raise InputError("--axes has frame, which goes with the sample axis of raw chirps. Call it pulse or cell.")
     samples = Arranged(variable, axes, ("pulse", "cell", "channel"), options, path)
-    recording = _described(path, variables, array, samples.shape, samples.read)
+    recording = _described(path, variables, array, samples.shape, samples.read, options)
     samples.check_words()
     return recording
 
@@ -142,25 +148,13 @@ def _described(
     array: Array | None,
     shape: tuple[int, ...],
     read: Callable[[int, int], np.ndarray],
+    options: ReadOptions,
 ) -> Recording:
     """Samples of that shape, with what `variables` say of them."""
     pulses, cells, channels = shape
-    time_ns = scalar(variables, "time_ns", path) if is_scalar(variables, "time_ns") else None
-    time_ns = int(time_ns) if time_ns is not None and abs(time_ns) < LARGEST_NUMBER else None
-    labels, rate_hz = embedded.cell_labels(variables, path, cells), scalar(variables, "pulse_rate_hz", path, 0)
-    segments = [
-        Segment(
-            start=start,
-            pulses=stop - start,
-            first_pulse=start,
-            time_ns=None
-            if time_ns is None
-            else min(time_ns + round(start * 1e9 / (rate_hz or np.inf)), LARGEST_NUMBER),
-            look=look,
-            cell_labels=labels,
-        )
-        for start, stop, look in embedded.looks(variables, path, pulses)
-    ]
+    notes: list[str] = []
+    segments = burst_segments(variables, path, pulses, cells, options, notes)
+    frequency_hz = scalar(with_one_frequency(variables, path, options.frequency_hz), "frequency_hz", path, 0)
     return Recording(
         path=path,
         pulses=pulses,
@@ -168,8 +162,9 @@ def _described(
         channels=channels,
         read=read,
         array=array,
-        pulse_rate_hz=rate_hz,
-        frequency_hz=scalar(variables, "frequency_hz", path, 0),
+        pulse_rate_hz=segments[0].pulse_rate_hz if segments else None,
+        frequency_hz=frequency_hz or (segments[0].frequency_hz if segments else None),
         segments=segments,
         truth=embedded.truth(variables, path),
+        notes=notes,
     )

@@ -8,19 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.chosen_array import adjusted, given_array
+from subbeam.arrays.chosen_array import adjusted, given_array, sign_is_stated
 from subbeam.arrays.snapshots import check_channels, refuse_real
+from subbeam.core.checks import keys_of
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES
 from subbeam.core.read_options import CHIRP_OPTIONS, ReadOptions, flag
 from subbeam.core.settings import Settings
-from subbeam.recordings.binary import open_binary
-from subbeam.recordings.container_reader import open_container
-from subbeam.recordings.kraken.reading import frame_files, open_frames
-from subbeam.recordings.reader import Recording
-from subbeam.recordings.sigmf.bundle import DATA, META, sigmf_file
-from subbeam.recordings.sigmf.reading import open_sigmf
-from subbeam.recordings.ti.files import is_saved_feed, is_setup, setup_beside
+from subbeam.recordings.formats import open_format
+from subbeam.recordings.reader import FileRequest, Recording
 from subbeam.storage.containers import LISTERS, container_format, only_variable, small_values
 from subbeam.storage.files import PathLike, existing_file, split_variable
 from subbeam.storage.tables import read_table
@@ -29,39 +25,6 @@ __all__ = ["ReadOptions", "Recording", "open_recording", "read_snapshots", "requ
 # Only the number of channels is wanted before the recording has told its frequency.
 _ANY_FREQUENCY_HZ = 1e9
 _PROBED_SAMPLES, _PROBED_PLACES = 1 << 14, 64
-_TI_SUFFIXES = (".bin", ".raw", ".dat")
-
-
-def _kind(path: Path, options: ReadOptions) -> str:
-    if is_setup(path.name):
-        raise InputError(f"{path} holds a TI radar's settings and no samples. Give the capture, and this as --cfg.")
-    if existing_file(path).stat().st_size == 0:
-        raise InputError(f"{path} is empty. Record or copy it again.")
-    if path.suffix.lower() == DATA and not (options.format or options.dtype):
-        raise InputError(f"{path} has no {path.stem}{META} beside it. Put it there, or give --dtype and --array.")
-    return options.format or container_format(path) or ("ti" if options.cfg else "binary")
-
-
-def _open(path: Path, options: ReadOptions, channels: int | None, dwell: int, array: Array | None) -> Recording:
-    if not (options.format or options.dtype) and (found := sigmf_file(path)) and is_saved_feed(found):
-        from subbeam.recordings.ti.saved import open_saved
-
-        return open_saved(found, options, dwell, array)
-    is_other = options.format not in (None, "sigmf") or options.dtype or options.cfg
-    if not is_other and not (path.is_file() and container_format(path)) and (found := sigmf_file(path)):
-        return open_sigmf(found, options)
-    if not (options.format or options.dtype or options.cfg) and path.suffix.lower() in _TI_SUFFIXES:
-        options = replace(options, cfg=setup_beside(path))  # type: ignore[arg-type]
-    kind = _kind(path, options)
-    if kind in LISTERS:
-        return open_container(path, kind, options, channels, dwell, array)
-    if kind == "sigmf":
-        return open_sigmf(path, options)
-    if kind == "ti":
-        from subbeam.recordings.ti.capture import open_capture
-
-        return open_capture(path, options, dwell, array)
-    return open_binary(path, options, channels)
 
 
 def _probed(recording: Recording) -> Iterator[np.ndarray]:
@@ -69,6 +32,13 @@ def _probed(recording: Recording) -> Iterator[np.ndarray]:
     pulses = max(1, _PROBED_SAMPLES // (recording.cells * recording.channels))
     for start in range(0, recording.pulses, max(pulses, recording.pulses // _PROBED_PLACES)):
         yield from (block.samples for block in recording.blocks(start=start, stop=start + pulses))
+
+
+def _named_array(recording: Recording, options: ReadOptions) -> Array | None:
+    array = given_array(replace(options, channels=recording.channels), recording.frequency_hz)
+    if array is None or recording.phase_sign is None or sign_is_stated(options):
+        return array
+    return replace(array, phase_sign=recording.phase_sign)
 
 
 def open_recording(
@@ -88,25 +58,26 @@ def open_recording(
     file, variable = split_variable(os.path.expanduser(path))
     if options.covariance and not (existing_file(file) and (options.format or container_format(file)) in LISTERS):
         raise InputError(f"--covariance reads .npy, .npz, MAT and HDF5 files, and {file} is none of them.")
-    if not (options.format or options.dtype) and (files := frame_files(file)):
-        recording = open_frames(file, [*files, *map(Path, more)], options, array)
-        return replace(recording, dwell_s=None) if dwell else recording
     known = array or given_array(options, _ANY_FREQUENCY_HZ)
-    # The readers only ask whether an array was named.
-    named = "given" if array or options.ring_radius else options.array
-    told = replace(options, variable=variable or options.variable, array=named, ring_radius=None)
-    recording = _open(
-        file, told, options.channels or (known.channels if known else None), dwell or Settings.dwell, array
+    request = FileRequest(
+        path=file,
+        options=replace(options, variable=variable or options.variable),
+        channels=options.channels or (known.channels if known else None),
+        dwell=dwell or Settings.dwell,
+        array=array,
+        more=tuple(map(Path, more)),
     )
+    recording = open_format(request)
     if recording.pulses == 0:
         raise InputError(f"{file} holds no pulses. Record it again.")
-    if recording.dwell is None and (unused := [flag(name) for name in options.given() if name in CHIRP_OPTIONS]):
+    unused = [flag(name) for name in options.given() if name in CHIRP_OPTIONS and name not in keys_of(Settings)]
+    if recording.dwell is None and recording.sweep is None and unused:
         recording.notes.append(f"{file} holds no raw chirps, so {' and '.join(unused)} had no effect.")
-    if recording.dwell is None:
+    if recording.dwell is None and recording.sweep is None:
         refuse_real(_probed(recording), f"The samples in {file}")
     if recording.is_steered:
         array = recording.array
-    elif (array := array or given_array(options, recording.frequency_hz) or recording.array) is not None:
+    elif (array := array or _named_array(recording, options) or recording.array) is not None:
         check_channels(
             recording.channels, array, f"The samples in {file}", "Give the array that took them, with --array."
         )
@@ -116,7 +87,7 @@ def open_recording(
                 f"The array is given for {given_hz:g} Hz, and is steered at the recording's {array.frequency_hz:g} Hz. "
                 "--frequency-hz overrules that."
             )
-    rate_hz = options.pulse_rate_hz or recording.pulse_rate_hz
+    rate_hz = recording.segments[0].pulse_rate_hz or options.pulse_rate_hz or recording.pulse_rate_hz
     return replace(recording, array=array, pulse_rate_hz=rate_hz, dwell_s=None if dwell else recording.dwell_s)
 
 

@@ -1,16 +1,33 @@
 """The interface behind which every file format stands."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.core.blocks import PulseBlock, StreamBlock
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, USUAL_BLOCK_BYTES, check_pulse
+from subbeam.core.read_options import ReadOptions
+from subbeam.core.sweep import Sweep
 
 Labels = dict[str, np.ndarray]
+
+
+class Guess(NamedTuple):
+    """One thing that had to be settled to read a file, as `subbeam inspect` shows it.
+
+    `basis` says how sure it is: `given` by a flag, `stated` by the file, `measured` beyond doubt on the samples,
+    `likely` by the samples or their shape, or only `assumed`. `why` has the evidence, and the flag that overrules it.
+    """
+
+    what: str
+    value: str
+    basis: str
+    why: str = ""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +47,15 @@ class Segment:
     flags: int = 0
     overdriven: tuple[int, ...] = ()
     timeless: bool = False
+    heading_deg: float | None = None
+    site: tuple[float, float, float] | None = None
+    pose_pulse: int | None = None  # at which those two were taken; None: at the first
+    pulse_times_s: np.ndarray | None = None
+
+    @property
+    def burst(self) -> tuple[object, ...]:
+        """A change in any of these starts a new grid of dwells."""
+        return self.look, self.frequency_hz, self.pulse_rate_hz if self.pulse_times_s is None else None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +72,9 @@ class Recording:
         noise_power: Set where the noise cannot be measured from the samples.
         truth: The file's `truth_*` variables without that prefix, such as `u`.
         notes: What the user should be told: things assumed, skipped or lost. Reading may add more.
+        sweep: Set where the samples are raw FMCW chirps.
+        phase_sign: That of the receiver, where the format fixes it. It goes to a given array that states none.
+        guesses: How the file was read.
     """
 
     path: Path
@@ -64,11 +93,24 @@ class Recording:
     noise_power: float | None = None
     truth: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    sweep: Sweep | None = None
+    phase_sign: int | None = None
+    guesses: list[Guess] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_pulse(self.cells, self.channels, self.path)
         if not self.segments:
             object.__setattr__(self, "segments", [Segment(start=0, pulses=self.pulses, first_pulse=0)])
+
+    @property
+    def stated_keys(self) -> frozenset[str]:
+        """Which of `site`, `heading_deg` and `range_m` it gives anywhere."""
+        keys = {key for key in ("site", "heading_deg") for each in self.segments if getattr(each, key) is not None}
+        if self.sweep is not None:
+            has_ranges = self.sweep.has_metres
+        else:
+            has_ranges = self.labels_at is not None or any("range_m" in each.cell_labels for each in self.segments)
+        return frozenset(keys | {"range_m"} if has_ranges else keys)
 
     def block_pulses(self, dwell: int = 1) -> int:
         """A good length for blocks: a few megabytes of whole dwells."""
@@ -92,8 +134,13 @@ class Recording:
 
     def _block(self, segment: Segment, first: int, last: int, stop: int) -> PulseBlock:
         offset, time_ns = first - segment.start, segment.time_ns
-        if (rate_hz := segment.pulse_rate_hz or self.pulse_rate_hz) and time_ns is not None:
+        rate_hz = segment.pulse_rate_hz or self.pulse_rate_hz
+        times_s = None if segment.pulse_times_s is None else segment.pulse_times_s[offset : last - segment.start]
+        if time_ns is not None and times_s is not None:
+            time_ns += round(times_s[0] * 1e9)
+        elif time_ns is not None and rate_hz:
             time_ns += round(offset * 1e9 / rate_hz)
+        pose_pulse = segment.first_pulse if segment.pose_pulse is None else segment.pose_pulse
         return StreamBlock(
             samples=self.read(first, last),
             stream=self.path.name if segment.stream is None else segment.stream,
@@ -110,4 +157,44 @@ class Recording:
             end=last == stop,
             cell_labels=self.labels_at(first) if self.labels_at else segment.cell_labels,
             flags=segment.flags,
+            heading_deg=segment.heading_deg,
+            site=segment.site,
+            pose_pulse=None if segment.heading_deg is None and segment.site is None else pose_pulse,
+            pulse_times_s=None if times_s is None else times_s - times_s[0],
+            sweep=self.sweep,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileRequest:
+    """What the user asked to be opened.
+
+    Attributes:
+        path: A file or a folder. It may not exist.
+        channels: Those of the user's array, or of `--channels`.
+        dwell: In pulses, for a reader that forms the dwells itself.
+        array: One that a Python caller holds. An array that was named is in `options`.
+        more: Further files of the same recording.
+    """
+
+    path: Path
+    options: ReadOptions
+    channels: int | None
+    dwell: int
+    array: Array | None = None
+    more: tuple[Path, ...] = ()
+
+
+class Format(ABC):
+    """A kind of file. `name` is that of its entry point, by which `--format` chooses it."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    @abstractmethod
+    def recognises(self, request: FileRequest) -> bool:
+        """Is asked about every file, so it should look no further than the name and the first bytes."""
+
+    @abstractmethod
+    def open(self, request: FileRequest) -> Recording:
+        """Raises InputError, with the cause and the cure, for a file that cannot be read."""

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.array_file import states_sign
-from subbeam.arrays.chosen_array import adjusted, given_array
+from subbeam.arrays.chosen_array import adjusted, given_array, sign_is_stated
 from subbeam.core.errors import InputError
 from subbeam.core.read_options import ReadOptions
 
@@ -19,7 +18,7 @@ def kraken_array(options: ReadOptions, frequency_hz: float, given: Array | None 
             "A KrakenSDR does not know where its antennas are. Give the ring's radius, as in --ring-radius 20cm, "
             "or an array file as --array."
         )
-    if not (given or options.ring_radius or states_sign(options.array or options.calibration or "")):
+    if not (given or sign_is_stated(options)):
         array = replace(array, phase_sign=1)
     return adjusted(array, options, frequency_hz)
 

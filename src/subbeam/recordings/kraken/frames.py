@@ -17,6 +17,8 @@ _DATA, _CALIBRATION, _LAST_TYPE = 0, 3, 4
 # The header has room for this many gains.
 _MOST_CHANNELS = 32
 _HIGHEST_HZ = 10**11
+# The higher bits of the state mark a stale calibration, a scan, and tuners that are set apart.
+_CONVERGED = 4
 _BYTE_MIDDLE = np.float32(127.5)
 
 
@@ -81,6 +83,11 @@ def parse_header(content: bytes | bytearray, most_bytes: int = MOST_BLOCK_BYTES)
     if not header.unfit and not (0 < header.frequency_hz < _HIGHEST_HZ and 0 < header.rate_hz < _HIGHEST_HZ):
         raise BadFrame(f"it claims {header.rate_hz} samples a second at {header.frequency_hz} Hz")
     return header
+
+
+def is_calibrated(phase_state: int) -> bool:
+    """By Suite V2's word for it. Bit 0x100 only says that the calibration is started by hand."""
+    return phase_state & ~0x100 == _CONVERGED
 
 
 def payload_type(header: Header) -> np.dtype:

@@ -16,8 +16,22 @@ META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collecti
 Finder = Callable[[str], Extent | None]
 
 
+def _in_folder(folder: Path) -> Path | None:
+    """The one collection of a folder, or else its one recording."""
+    files = sorted(file for file in folder.glob("*") if not file.name.startswith("."))
+    for ending in (COLLECTION, META):
+        if len(found := [file for file in files if file.suffix.lower() == ending]) > 1:
+            listed = ", ".join(file.name for file in found[:20])
+            raise InputError(f"{folder} is a folder with several SigMF recordings: {listed}. Name the one to read.")
+        if found:
+            return found[0]
+    return None
+
+
 def sigmf_file(path: Path) -> Path | None:
-    """The file to open, if `path` is any part of a SigMF recording or their common stem."""
+    """The file to open, if `path` is any part of a SigMF recording, their common stem or their folder."""
+    if path.is_dir():
+        return _in_folder(path)
     suffix = path.suffix.lower()
     if suffix in (META, COLLECTION) or (suffix == ARCHIVE and path.exists()):
         return path
@@ -25,7 +39,7 @@ def sigmf_file(path: Path) -> Path | None:
         raise InputError(f"{path} is a compressed SigMF archive. Unpack it first.")
     stem = path.stem if path.is_file() or suffix in (DATA, ARCHIVE) else path.name
     found = (sibling(path.parent, stem + ending) for ending in (META, COLLECTION))
-    return None if path.is_dir() else next(filter(None, found), None)
+    return next(filter(None, found), None)
 
 
 def _recording(meta_file: Extent, name: str, find: Finder, notes: list[str]) -> Dataset:

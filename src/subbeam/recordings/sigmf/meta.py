@@ -28,7 +28,7 @@ from subbeam.storage.text import decode
 EXTENSION_VERSION = 1
 # Our writer keeps the captures last, one on a line, so that it can add to them in place.
 CAPTURES_START, CAPTURES_END = '"captures": [\n', "\n]}\n"
-_KNOWN_EXTENSIONS = ("core", "spatial", "subbeam", "antenna", "capture_details", "signal")
+_KNOWN_EXTENSIONS = ("core", "spatial", "subbeam", "antenna", "capture_details", "signal", "krakensdr")
 _MENDED = "subbeam:cut_off"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

@@ -9,18 +9,28 @@ from pathlib import Path
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.array_file import array_from_table
-from subbeam.core.checks import DIRECTION
 from subbeam.core.errors import InputError
-from subbeam.core.flags import flag_bits
-from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, MOST_CHANNELS, SLOWEST_PULSE_RATE_HZ, check_pulse
+from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ, check_pulse
 from subbeam.core.read_options import ReadOptions
-from subbeam.recordings.embedded import LABEL_KEYS
-from subbeam.recordings.reader import Labels, Recording, Segment
+from subbeam.recordings.kraken.numbering import DWELL_S
+from subbeam.recordings.reader import Recording, Segment
+from subbeam.recordings.sigmf import suite
 from subbeam.recordings.sigmf.aligning import aligned
 from subbeam.recordings.sigmf.bundle import open_bundle
 from subbeam.recordings.sigmf.meta import Capture, Dataset, Fields, renumbered
-from subbeam.recordings.sigmf.spatial import ATTITUDE_KEYS, GEOMETRY, attitude_of, points_of, spatial_array
+from subbeam.recordings.sigmf.own_keys import own_array, with_own_keys
+from subbeam.recordings.sigmf.spatial import (
+    ATTITUDE_KEYS,
+    AZIMUTH,
+    GEOLOCATION,
+    GEOMETRY,
+    attitude_of,
+    heading_of,
+    points_of,
+    spatial_array,
+    turned,
+    with_poses,
+)
 from subbeam.storage.samples import to_complex
 
 _SAME_FREQUENCY = 1e-3
@@ -37,6 +47,13 @@ class _Run:
     @property
     def fields(self) -> Fields:
         return self.captures[0].fields
+
+    def check_heading(self) -> None:
+        if len({heading_of(capture.fields) for capture in self.captures} - {None}) > 1:
+            raise InputError(
+                f"The recordings beside {self.fields.where} differ in {AZIMUTH} at the same time. Mend them, or give "
+                "--heading-deg."
+            )
 
     @property
     def frequency_hz(self) -> float | None:
@@ -69,7 +86,7 @@ def _keep(runs: list[_Run], kept: list[bool], what: str, notes: list[str]) -> li
     return [run for run, keep in zip(runs, kept, strict=True) if keep]
 
 
-def _usable_runs(path: Path, datasets: list[Dataset], options: ReadOptions, notes: list[str]) -> list[_Run]:
+def _usable_runs(path: Path, datasets: list[Dataset], notes: list[str]) -> list[_Run]:
     runs = list(_common_runs(datasets))
     longest = max(sum(capture.samples for capture in each.captures) for each in datasets)
     if (unshared := longest - sum(run.samples for run in runs)) > 0:
@@ -77,11 +94,20 @@ def _usable_runs(path: Path, datasets: list[Dataset], options: ReadOptions, note
     is_data = [all(each.fields.get("spatial:calibration") is None for each in run.captures) for run in runs]
     if not (runs := _keep(runs, is_data, "of calibration captures", notes)):
         raise InputError(f"{path} holds only calibration captures, or no sample that all channels share. Record again.")
-    tuned_hz = [frequency_hz for run in runs if (frequency_hz := run.frequency_hz)]
-    if not tuned_hz:
+    is_coherent = [all(suite.is_coherent(each.fields) for each in run.captures) for run in runs]
+    if not (runs := _keep(runs, is_coherent, "taken while the KrakenSDR's channels were not calibrated", notes)):
+        raise InputError(
+            f"The KrakenSDR was not calibrated at any time in {path}: no capture has krakensdr:phase_state 4. "
+            "Let the calibration converge, and record again."
+        )
+    return runs
+
+
+def _at_one_frequency(runs: list[_Run], wanted_hz: float | None, notes: list[str]) -> list[_Run]:
+    """Another frequency may have been taken with other antennas."""
+    if not (tuned_hz := [frequency_hz for run in runs if (frequency_hz := run.frequency_hz)]):
         return runs
-    # One array serves one frequency.
-    chosen_hz = min(tuned_hz, key=lambda frequency_hz: abs(frequency_hz - (options.frequency_hz or tuned_hz[0])))
+    chosen_hz = min(tuned_hz, key=lambda frequency_hz: abs(frequency_hz - (wanted_hz or tuned_hz[0])))
     near = [math.isclose(run.frequency_hz or chosen_hz, chosen_hz, rel_tol=_SAME_FREQUENCY) for run in runs]
     return _keep(runs, near, f"not taken at {chosen_hz:g} Hz; --frequency-hz picks another frequency", notes)
 
@@ -102,92 +128,68 @@ def _points(datasets: list[Dataset], run: _Run, collection: Fields) -> np.ndarra
     return np.concatenate(parts)
 
 
-def own_array(header: Fields, path: Path) -> Array:
-    table = Fields.of(header.get("subbeam:array"), "subbeam:array", header.where).values
-    if any(isinstance(value, str) for key, value in table.items() if key not in ("name", "units", "mount")):
-        raise header.wrong("subbeam:array", "numbers, with no file named")
-    try:
-        return array_from_table(table, path.parent, path.stem)
-    except InputError as error:
-        raise InputError(f"{header.where}: {error}") from None
+def _inherited(fields: Fields, datasets: list[Dataset], collection: Fields) -> Fields:
+    """A capture with the attitude and the place that some writers put above it, since they never change."""
+    above = {**collection.values, **datasets[0].header.values}
+    return Fields(
+        {key: above[key] for key in (*ATTITUDE_KEYS, GEOLOCATION) if key in above} | fields.values, fields.where
+    )
 
 
 def _array(
     path: Path, datasets: list[Dataset], runs: list[_Run], collection: Fields, options: ReadOptions, notes: list[str]
-) -> Array | None:
+) -> tuple[Array | None, float | None]:
+    """The array, and the heading of the aperture for which it was placed."""
     if datasets[0].header.get("subbeam:array") is not None:
-        return own_array(datasets[0].header, path)
+        return own_array(datasets[0].header, path), None
     found: list[tuple[np.ndarray, _Run]] = []
     # Captures that were left out count only if no other says where the antennas are.
     for among in (runs, _common_runs(datasets)):
         found = found or [(each, run) for run in among if (each := _points(datasets, run, collection)) is not None]
     if not found:
-        return None
+        return None, None
     if any(not np.allclose(found[0][0], other) for other, _ in found):
         raise InputError(
             f"The antennas of {path} move from capture to capture, by {GEOMETRY}. Split the recording, or give --array."
         )
     captures = [capture.fields for _, run in found for capture in run.captures]
     captures += [each.fields for run in runs for each in run.captures if any(map(each.fields.get, ATTITUDE_KEYS))]
-    above = {**collection.values, **datasets[0].header.values}  # where some writers put what never changes
-    above = {key: above[key] for key in ATTITUDE_KEYS if key in above}
-    attitude = attitude_of([Fields(above | each.values, each.where) for each in captures], path, options.heading_deg)
+    attitude = attitude_of([_inherited(each, datasets, collection) for each in captures], path, options.heading_deg)
+    frequency_hz = next((run.frequency_hz for run in runs if run.frequency_hz), options.frequency_hz)
+    if suite.made(datasets[0].header):
+        return suite.placed_array(found[0][0], attitude.heading_deg, collection, frequency_hz, path, notes)
     if options.phase_sign is None:
         notes.append("SigMF does not fix the sign of the phase. If the bearings are mirrored, give --phase-sign +1.")
-    frequency_hz = next((run.frequency_hz for run in runs if run.frequency_hz), options.frequency_hz)
-    return spatial_array(found[0][0], attitude, frequency_hz, path, notes)
-
-
-def _labels(fields: Fields, cells: int) -> Labels:
-    labels = {}
-    for key, values in Fields.of(fields.get("subbeam:labels"), "subbeam:labels", fields.where).values.items():
-        numbers = isinstance(values, list) and all(type(value) is float or value is None for value in values)
-        if key not in LABEL_KEYS or not numbers or len(values) != cells or math.inf in map(abs, filter(None, values)):
-            raise fields.wrong("subbeam:labels", "a range or a velocity for each cell")
-        labels[key] = np.array(values, float)
-    return labels
-
-
-def _with_own_keys(segment: Segment, fields: Fields, cells: int) -> Segment:
-    """Our keys are written only where they change."""
-    if fields.get("subbeam:stream") is not None:
-        origin_pulse = fields.whole("subbeam:origin_pulse", segment.first_pulse, 0, segment.first_pulse)
-        segment = replace(segment, stream=str(fields.get("subbeam:stream"))[:1024], origin_pulse=origin_pulse)
-    if (look := fields.get("subbeam:look")) is not None:
-        try:
-            segment = replace(segment, look=DIRECTION.check(look) if look else None)
-        except (ValueError, TypeError, OverflowError):
-            raise fields.wrong("subbeam:look", DIRECTION.expects) from None
-    if fields.get("subbeam:flags") is not None:
-        segment = replace(segment, flags=flag_bits(fields.items("subbeam:flags")))
-    if fields.get("subbeam:overdriven") is not None:
-        channels = fields.items("subbeam:overdriven")
-        segment = replace(
-            segment, overdriven=tuple(each for each in channels if type(each) is int and 0 <= each < MOST_CHANNELS)
-        )
-    return segment if fields.get("subbeam:labels") is None else replace(segment, cell_labels=_labels(fields, cells))
+    return spatial_array(found[0][0], attitude, frequency_hz, path, notes), attitude.heading_deg
 
 
 def _segments(runs: list[_Run], cells: int, rate_hz: float | None) -> list[Segment]:
     segments = []
-    segment = Segment(start=0, pulses=0, first_pulse=0)
+    segment = Segment(start=0, pulses=0, first_pulse=0, pulse_rate_hz=rate_hz)
     stamp: tuple[int, int] | None = None  # the latest sample with a known time, and that time
     for run in runs:
-        first = run.captures[0]
-        if run.fields.get("subbeam:stream") is not None or not rate_hz:
+        first, start = run.captures[0], segment.start + segment.pulses
+        earlier_hz = segment.pulse_rate_hz
+        segment = replace(segment, start=start, pulses=run.samples, first_pulse=run.index)
+        segment = with_own_keys(segment, run.fields, cells)
+        if run.fields.get("subbeam:stream") is not None or not rate_hz or segment.pulse_rate_hz != earlier_hz:
             stamp = None
         stamp = stamp if first.time_ns is None else (first.index, first.time_ns)
-        time_ns = stamp and stamp[1] + (round((run.index - stamp[0]) * 1e9 / rate_hz) if rate_hz else 0)
-        segment = replace(
-            segment,
-            start=segment.start + segment.pulses,
-            pulses=run.samples,
-            first_pulse=run.index,
-            time_ns=time_ns if time_ns is not None and abs(time_ns) <= LARGEST_NUMBER else None,
-        )
-        segment = _with_own_keys(segment, run.fields, cells)
+        time_ns = stamp and stamp[1] + round((run.index - stamp[0]) * 1e9 / (segment.pulse_rate_hz or math.inf))
+        segment = replace(segment, time_ns=time_ns if time_ns is not None and abs(time_ns) <= LARGEST_NUMBER else None)
         segments.append(segment)
     return segments
+
+
+def _retuned(segments: list[Segment], runs: list[_Run], name: str | None) -> list[Segment]:
+    """Each at its own frequency. With a `name`, a retune starts a new stream, since other stations are heard then."""
+    retuned, stream, streams = [], None, 1
+    for segment, run, earlier in zip(segments, runs, [runs[0], *runs], strict=False):
+        if name and not math.isclose(run.frequency_hz or 0, earlier.frequency_hz or 0, rel_tol=_SAME_FREQUENCY):
+            streams += 1
+            stream = f"{name}, {streams}: {(run.frequency_hz or 0) / 1e6:.9g} MHz"
+        retuned.append(replace(segment, frequency_hz=run.frequency_hz, stream=stream or segment.stream))
+    return retuned
 
 
 def _rate_hz(datasets: list[Dataset], path: Path) -> float | None:
@@ -227,13 +229,37 @@ def open_sigmf(path: Path, options: ReadOptions) -> Recording:
     check_pulse(cells, channels, path)
     rate_hz = _rate_hz(datasets, path)
     datasets = aligned(datasets, options.pulse_rate_hz or rate_hz, path)
-    runs = _usable_runs(path, datasets, options, notes)
-    segments = _segments(runs, cells, options.pulse_rate_hz or rate_hz)
-    if options.frequency_hz is None and len({run.frequency_hz for run in runs} - {None}) > 1:
-        segments = [replace(each, frequency_hz=run.frequency_hz) for each, run in zip(segments, runs, strict=True)]
-    if options.array and (unused := [key for key in ATTITUDE_KEYS if any(run.fields.get(key) for run in runs)]):
+    header, runs = datasets[0].header, _usable_runs(path, datasets, notes)
+    is_ours, is_suite = header.get("subbeam:version") is not None, suite.made(header)
+    if not is_ours and (options.frequency_hz or not is_suite):
+        runs = _at_one_frequency(runs, options.frequency_hz, notes)
+    for run in runs if options.heading_deg is None and not options.array else ():
+        run.check_heading()
+    array, placed_deg = (None, None) if options.array else _array(path, datasets, runs, collection, options, notes)
+    stored = _segments(runs, cells, options.pulse_rate_hz or rate_hz)
+    if options.pulse_rate_hz:
+        stored = [replace(each, pulse_rate_hz=options.pulse_rate_hz) for each in stored]
+    frequency_hz = next((run.frequency_hz for run in runs if run.frequency_hz), None)
+    if (is_ours or options.frequency_hz is None) and len({run.frequency_hz for run in runs} - {None}) > 1:
+        stored = _retuned(stored, runs, path.name if is_suite else None)
+        if is_ours:  # as in the live run, an array in wavelengths is for --frequency-hz or for every frequency
+            frequency_hz = options.frequency_hz or (array.frequency_hz if array else None)
+    segments = stored
+    # What turns the aperture's heading into the array's.
+    turn_deg = (array.heading_deg or 0.0) - placed_deg if array and placed_deg is not None else 0.0
+    if is_suite:
+        turn_deg -= 0.0 if array else suite.array_offset_deg(collection)
+        file_starts = [(run.captures[0].offset_bytes // datasets[0].dtype.itemsize) for run in runs]
+        file_starts = [start + run.index - run.captures[0].index for start, run in zip(file_starts, runs, strict=True)]
+        segments = suite.along_track(stored, file_starts, [run.fields for run in runs], header, collection, notes)
+    elif not is_ours:
+        segments = with_poses(stored, [_inherited(run.fields, datasets, collection) for run in runs], notes)
+    segments = turned(segments, turn_deg, options.heading_deg, notes)
+    has_headings = segments[0].heading_deg is not None
+    unused = [key for key in ATTITUDE_KEYS if any(run.fields.get(key) for run in runs)]
+    if options.array and (unused := [key for key in unused if key != AZIMUTH or not has_headings]):
         notes.append(f"The array that was given is taken as it stands, so {' and '.join(unused)} had no effect.")
-    starts = [segment.start for segment in segments]
+    starts = [segment.start for segment in stored]
     if (dwell_s := datasets[0].header.number("subbeam:dwell_s")) is not None and dwell_s <= 0:
         raise datasets[0].header.wrong("subbeam:dwell_s", "a time above 0")
 
@@ -249,10 +275,11 @@ def open_sigmf(path: Path, options: ReadOptions) -> Recording:
         cells=cells,
         channels=channels,
         read=read,
-        array=None if options.array else _array(path, datasets, runs, collection, options, notes),
+        array=array,
         pulse_rate_hz=rate_hz,
-        dwell_s=dwell_s if rate_hz else None,
-        frequency_hz=next((run.frequency_hz for run in runs if run.frequency_hz), None),
+        dwell_s=(DWELL_S if is_suite else dwell_s) if rate_hz else None,
+        phase_sign=1 if is_suite else None,
+        frequency_hz=frequency_hz,
         segments=segments,
         notes=notes,
     )

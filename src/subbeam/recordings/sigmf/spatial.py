@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,11 +12,15 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.mounting import Mounting, into_plane
 from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS, Points
 from subbeam.core.errors import InputError
+from subbeam.core.flags import Flag
+from subbeam.core.pulse_keys import SITE
+from subbeam.recordings.reader import Segment
 from subbeam.recordings.sigmf.meta import Fields
 
 GEOMETRY = "spatial:element_geometry"
-_ROTATION, _AZIMUTH, _BEARING = "spatial:aperture_rotation", "spatial:aperture_azimuth", "spatial:aperture_bearing"
-ATTITUDE_KEYS = (_ROTATION, _AZIMUTH, _BEARING)
+_ROTATION, AZIMUTH, _BEARING = "spatial:aperture_rotation", "spatial:aperture_azimuth", "spatial:aperture_bearing"
+GEOLOCATION = "core:geolocation"
+ATTITUDE_KEYS = (_ROTATION, AZIMUTH, _BEARING)
 _FLAT_SHARE = 1e-3
 
 
@@ -46,13 +51,64 @@ def _only(values: set[float], key: str, where: object, cure: str) -> float | Non
     return next(iter(values), None)
 
 
+def _bearing(capture: Fields) -> Fields:
+    return Fields.of(capture.get(_BEARING) or {}, _BEARING, capture.where)
+
+
+def heading_of(capture: Fields) -> float | None:
+    stated = [capture.number(AZIMUTH), _bearing(capture).number("azimuth")]
+    headings = {value % 360 for value in stated if value is not None}
+    if len(headings) > 1:
+        raise InputError(f"{capture.where}: {AZIMUTH} and {_BEARING} differ. Keep one.")
+    return next(iter(headings), None)
+
+
+def site_of(fields: Fields, notes: list[str]) -> tuple[float, float, float] | None:
+    """GeoJSON has the longitude first. An altitude that is left out is taken as 0."""
+    if (point := fields.get(GEOLOCATION)) is None:
+        return None
+    try:
+        longitude_deg, latitude_deg, altitude_m = [*point["coordinates"], 0.0][:3]
+        return SITE.check([latitude_deg, longitude_deg, altitude_m])
+    except (ValueError, TypeError, KeyError, OverflowError):
+        if (note := f"A {GEOLOCATION} in {fields.where} is not a GeoJSON point, and was ignored.") not in notes:
+            notes.append(note)
+        return None
+
+
+def with_poses(segments: list[Segment], captures: Sequence[Fields], notes: list[str]) -> list[Segment]:
+    """Each with its capture's site, and its heading if that changes. A capture that gives none keeps the last."""
+    stated = [heading_of(capture) for capture in captures]
+    turns = len(set(stated) - {None}) > 1
+    heading_deg, site, posed = next((each for each in stated if each is not None), None), None, []
+    for segment, capture, own_deg in zip(segments, captures, stated, strict=True):
+        heading_deg, site = heading_deg if own_deg is None else own_deg, site_of(capture, notes) or site
+        unsure = Flag.UNSURE_HEADING if turns and own_deg is None else 0
+        posed.append(
+            replace(segment, heading_deg=heading_deg if turns else None, site=site, flags=segment.flags | unsure)
+        )
+    return posed
+
+
+def turned(segments: list[Segment], turn_deg: float, given_deg: float | None, notes: list[str]) -> list[Segment]:
+    """With `turn_deg` added to the headings, or without them if the user gave one."""
+    if given_deg is None:
+        return [
+            replace(each, heading_deg=(each.heading_deg + turn_deg) % 360)
+            if turn_deg and each.heading_deg is not None
+            else each
+            for each in segments
+        ]
+    if len({each.heading_deg for each in segments}) > 1:
+        notes.append("The recording's heading changes as it goes, and --heading-deg overrules it.")
+    return [replace(each, heading_deg=None, flags=each.flags & ~Flag.UNSURE_HEADING.value) for each in segments]
+
+
 def attitude_of(captures: Sequence[Fields], where: object, heading_deg: float | None) -> Attitude:
-    """The one attitude of all the captures. The user's `heading_deg` overrules theirs."""
-    bearings = [Fields.of(each.get(_BEARING), _BEARING, each.where) for each in captures if each.get(_BEARING)]
-    headings = [each.number(_AZIMUTH) for each in captures] + [each.number("azimuth") for each in bearings]
+    """The one roll and pitch of all the captures, and the first heading. The user's `heading_deg` overrules that."""
+    bearings = [_bearing(each) for each in captures if each.get(_BEARING)]
     if heading_deg is None:
-        stated = {value % 360 for value in headings if value is not None}
-        heading_deg = _only(stated, _AZIMUTH, where, "give --heading-deg 0 for bearings from boresight")
+        heading_deg = next((value for value in map(heading_of, captures) if value is not None), None)
     return Attitude(
         _only({each.number(_ROTATION) or 0.0 for each in captures}, _ROTATION, where, "give --array") or 0.0,
         _only({each.number("elevation") or 0.0 for each in bearings}, _BEARING, where, "give --array") or 0.0,
@@ -75,6 +131,8 @@ def _as_line(
     if len(spreads) > 1 and spreads[1] > _FLAT_SHARE * spreads[0]:
         return None
     right, forward, up = along = directions[0] * np.sign(directions[0][np.abs(directions[0]).argmax()])
+    if abs(up) > 1 - _FLAT_SHARE**2 and not (attitude.roll_deg or attitude.pitch_deg):
+        return points @ along, Mounting("vertical", attitude.heading_deg)
     is_level = abs(up) <= _FLAT_SHARE
     if not is_level and (attitude.roll_deg or attitude.pitch_deg):
         raise InputError(
@@ -94,7 +152,7 @@ def _as_plane(points: np.ndarray, heading_deg: float | None, notes: list[str]) -
     if 90 < (mounting.heading_deg or 0.0) < 270:  # it looks along boresight, even if that is downward
         flat, mounting = into_plane(points, Mounting(None, (mounting.heading_deg or 0.0) - 180))
     if heading_deg is None and (mounting.mount == "level" or mounting.heading_deg):
-        notes.append(f"There is no {_AZIMUTH}, so bearings are from boresight. --heading-deg gives its direction.")
+        notes.append(f"There is no {AZIMUTH}, so bearings are from boresight. --heading-deg gives its direction.")
     elif heading_deg is None:
         return flat, mounting._replace(heading_deg=None)
     return flat, mounting._replace(heading_deg=((mounting.heading_deg or 0.0) + (heading_deg or 0.0)) % 360)
@@ -117,9 +175,11 @@ def capture_keys(array: Array) -> dict[str, Any]:
     assert array.frequency_hz is not None
     metres = (array.positions * SPEED_OF_LIGHT_MPS / array.frequency_hz).tolist()
     points = [[y, -x + 0.0, 0.0] if array.mount == "level" else [0.0, -x + 0.0, y] for x, y in metres]
+    if array.mount == "vertical":
+        points = [[0.0, 0.0, x] for x, _ in metres]
     keys = {
         GEOMETRY: [{"point": point} for point in points],
-        _AZIMUTH: array.heading_deg,
+        AZIMUTH: array.heading_deg,
         _BEARING: {"elevation": array.tilt_deg} if array.tilt_deg else None,
     }
     return {key: value for key, value in keys.items() if value is not None}

@@ -14,17 +14,18 @@ import numpy as np
 import subbeam
 from subbeam.arrays.array import Array
 from subbeam.arrays.array_file import array_to_table
-from subbeam.core.blocks import PulseBlock, piece, time_stamps
+from subbeam.core.blocks import PulseBlock, piece, pose_pulse, time_stamps
 from subbeam.core.errors import InputError
 from subbeam.core.flags import flag_words
 from subbeam.core.limits import MOST_HEADER_BYTES, SAMPLE_BYTES
 from subbeam.recordings.sigmf.bundle import ARCHIVE, DATA, META
 from subbeam.recordings.sigmf.meta import CAPTURES_END, CAPTURES_START, EXTENSION_VERSION, format_time
-from subbeam.recordings.sigmf.spatial import capture_keys
+from subbeam.recordings.sigmf.spatial import AZIMUTH, GEOLOCATION, capture_keys
 from subbeam.storage.files import PathLike, cannot_write, refuse_existing
 
 _SIGMF_VERSION = "1.2.5"
 _SPATIAL_VERSION = "1.1.0"
+_TUNING = ("pulse_rate_hz", "frequency_hz")
 
 
 def _append(file: FileIO, data: Any) -> None:
@@ -69,9 +70,13 @@ def _header(block: PulseBlock, array: Array | None, dwell_s: float | None) -> di
     return {key: value for key, value in header.items() if value is not None}
 
 
-def _form(block: PulseBlock) -> tuple[Any, ...]:
-    """What one pair of files cannot change."""
-    return block.samples.shape[1:], block.pulse_rate_hz, block.frequency_hz
+def _pose_keys(block: PulseBlock) -> dict[str, Any]:
+    """The heading and the site as other programs look for them."""
+    keys: dict[str, Any] = {} if block.heading_deg is None else {AZIMUTH: block.heading_deg % 360}
+    if block.site is not None:
+        latitude_deg, longitude_deg, altitude_m = block.site
+        keys[GEOLOCATION] = {"type": "Point", "coordinates": [longitude_deg, latitude_deg, altitude_m]}
+    return keys
 
 
 class _Pair:
@@ -80,7 +85,7 @@ class _Pair:
     def __init__(
         self, stem: str, first: PulseBlock, array: Array | None, dwell_s: float | None, overwrite: bool
     ) -> None:
-        self.form, self.meta_bytes, self.pulses = _form(first), 0, 0
+        self.meta_bytes = self.pulses = 0
         self._array, self._pulse_bytes = array, math.prod(first.samples.shape[1:]) * SAMPLE_BYTES
         self._meta, self._data = (FileIO(stem + ending, "w" if overwrite else "x") for ending in (META, DATA))
         self._last: PulseBlock | None = None
@@ -88,6 +93,16 @@ class _Pair:
         self._opening = (
             f'{{"global": {json.dumps(_header(first, array, dwell_s))},\n"annotations": [],\n{CAPTURES_START}'
         )
+
+    def can_hold(self, block: PulseBlock) -> bool:
+        """A radar's bursts stay together whatever their rate and frequency. A retuned radio starts a new stream."""
+        if (last := self._last) is None:
+            return True
+        if block.samples.shape[1:] != last.samples.shape[1:] or self.meta_bytes >= MOST_HEADER_BYTES // 4:
+            return False
+        if block.stream != last.stream:
+            return (block.pulse_rate_hz, block.frequency_hz) == (last.pulse_rate_hz, last.frequency_hz)
+        return all((getattr(block, key) is None) == (getattr(last, key) is None) for key in _TUNING)
 
     def write(self, block: PulseBlock) -> None:
         try:
@@ -132,6 +147,14 @@ class _Pair:
             changes["subbeam:look"] = list(block.look or ())
         if (block.flags, block.overdriven) != (last.flags, last.overdriven):
             changes |= {"subbeam:flags": flag_words(block.flags), "subbeam:overdriven": block.overdriven}
+        if self._last is not None and block.pulse_rate_hz != last.pulse_rate_hz:
+            changes["subbeam:pulse_rate_hz"] = block.pulse_rate_hz
+        if self._last is not None and block.frequency_hz != last.frequency_hz:
+            changes["core:frequency"] = block.frequency_hz
+        if (block.heading_deg, block.site, pose_pulse(block)) != (last.heading_deg, last.site, pose_pulse(last)):
+            changes["subbeam:pose"] = {"heading_deg": block.heading_deg, "site": block.site, "pulse": pose_pulse(block)}
+        if block.pulse_times_s is not None:
+            changes["subbeam:pulse_times_s"] = block.pulse_times_s.tolist()
         labels, before = block.cell_labels, last.cell_labels
         if labels.keys() != before.keys() or not all(np.array_equal(labels[key], before[key], True) for key in labels):
             changes["subbeam:labels"] = {
@@ -146,19 +169,19 @@ class _Pair:
         starts_run = (
             last is None or block.stream != last.stream or block.first_pulse != last.first_pulse + len(last.samples)
         )
-        if not starts_run and not changes and self._time_follows(block):
+        is_steady = last is not None and last.pulse_times_s is None
+        if not starts_run and not changes and is_steady and self._time_follows(block):
             return None
         capture = {"core:sample_start": self.pulses, "core:global_index": int(block.first_pulse), **changes}
         self._stamp = None if block.time_ns is None else (block.first_pulse, int(block.time_ns))
         if self._stamp is not None:
             capture["core:datetime"] = format_time(self._stamp[1])
-        if block.frequency_hz:
-            capture["core:frequency"] = float(block.frequency_hz)
-        if self._array is not None and self._array.frequency_hz:
-            capture["core:frequency"] = float(self._array.frequency_hz)
-            if starts_run and block.samples.shape[1] == 1:
-                capture |= capture_keys(self._array)
-        return capture
+        own_hz = self._array and self._array.frequency_hz
+        if frequency_hz := block.frequency_hz or own_hz:
+            capture["core:frequency"] = float(frequency_hz)
+        if self._array is not None and own_hz and starts_run and block.samples.shape[1] == 1:
+            capture |= capture_keys(self._array)
+        return capture | _pose_keys(block)
 
     def close(self) -> None:
         self._meta.close()
@@ -168,7 +191,7 @@ class _Pair:
 class SigmfWriter:
     """Writes NAME.sigmf-meta and NAME.sigmf-data, once the first pulse has come.
 
-    It goes on in NAME-2 and so on when the shape, the rate or the tuning changes, or the metadata nears its limit.
+    It goes on in NAME-2 and so on when the shape changes, a radio is retuned, or the metadata nears its limit.
     """
 
     def __init__(
@@ -198,11 +221,7 @@ class SigmfWriter:
             raise InputError(f"{cannot_write(self._stem + DATA, error)}{kept}") from None
 
     def _pair_for(self, block: PulseBlock) -> _Pair:
-        if (
-            self._pair is not None
-            and self._pair.form == _form(block)
-            and self._pair.meta_bytes < MOST_HEADER_BYTES // 4
-        ):
+        if self._pair is not None and self._pair.can_hold(block):
             return self._pair
         self.close()
         stem, number = self._stem, 1
