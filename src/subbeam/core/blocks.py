@@ -128,6 +128,7 @@ class Dwells:
     heading_deg: float | None = None
     site: tuple[float, float, float] | None = None
     pose_pulse: int | None = None  # at which those two were taken
+    silent: tuple[int, ...] = ()  # channels that the front end found dead, before its filters hid that
     # (dwells, pulses) float64, from each dwell's first pulse, with NaN for a pulse that is lost. None: a steady rate.
     pulse_times_s: np.ndarray | None = None
     sweep: Sweep | None = None  # until the front end has turned the chirps into echoes

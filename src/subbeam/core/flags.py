@@ -19,6 +19,11 @@ class Flag(IntFlag):
     UNSURE_HEADING = auto()
     FOLDED_RANGE = auto()
     FOLDED_SPEED = auto()
+    INTERFERENCE = auto()
+
+
+# A report with one of these may be no target. It can go on a confirmed track, but starts and confirms none.
+STARTS_NO_TRACK = int(Flag.INTERFERENCE)
 
 
 def flag_bits(words: list[object]) -> int:
