@@ -16,6 +16,7 @@ from subbeam.frontend.clutter import ClutterFilter
 from subbeam.frontend.compression import PulseCompressor
 from subbeam.frontend.detector import EchoDetector
 from subbeam.frontend.dwells import DwellCutter
+from subbeam.frontend.fmcw.step import ChirpDetector
 from subbeam.frontend.gains import GainLearner
 from subbeam.frontend.noise import NoiseLearner
 from subbeam.frontend.step import Findings, Step, learning_cells
@@ -24,6 +25,7 @@ from subbeam.frontend.step import Findings, Step, learning_cells
 OwnCells = Callable[[np.ndarray], np.ndarray]
 # In the order in which they act.
 _STEPS: tuple[type[Step], ...] = (
+    ChirpDetector,
     BandSelector,
     PulseCompressor,
     ClutterFilter,

@@ -168,6 +168,8 @@ class ClutterFilter(Step):
         return settings.remove_static
 
     def __call__(self, batch: Echoes) -> list[Echoes]:
+        if batch.detected:
+            return [batch]
         if batch.is_from_chirps:
             is_still = np.abs(batch.dwells.cell_labels["doppler_bin"]) < _STILL_BINS
             return [replace(batch, samples=np.where(is_still[:, None], np.complex64(0), batch.samples))]

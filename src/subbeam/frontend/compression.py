@@ -46,6 +46,8 @@ class PulseCompressor(Step):
             )
 
     def __call__(self, batch: Echoes) -> list[Echoes]:
+        if batch.detected:
+            return [batch]
         cells = batch.samples.shape[2]
         length = scipy.fft.next_fast_len(cells + len(self._replica) - 1)
         matched = scipy.fft.fft(self._replica, length).conj().astype(np.complex64)[:, None]

@@ -67,7 +67,7 @@ class EchoDetector(Step):
         return settings.doppler or settings.replica is not None
 
     def __call__(self, batch: Echoes) -> list[Echoes]:
-        if batch.is_from_chirps:
+        if batch.detected or batch.is_from_chirps:
             return [batch]
         return [self._detect(dwell) for dwell in batch.singly()]
 
