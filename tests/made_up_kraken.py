@@ -100,6 +100,35 @@ class Radio:
         self._listener.close()
 
 
+class FragileRadio(Radio):
+    """Dies like Heimdall's server if a frame cannot be written, or a session does not begin with `streaming`.
+
+    Attributes:
+        sessions: How many have had their first frame.
+        goodbyes: How many have ended with `q`.
+    """
+
+    def __init__(self, frames):
+        self.death, self.sessions, self.goodbyes = None, 0, 0
+        super().__init__(frames)
+
+    def _talk(self, client):
+        try:
+            if (request := client.recv(1024)) != b"streaming":
+                raise ConnectionError(f"began with {request}")
+            while request in (b"streaming", b"IQDownload"):
+                content = next(self._frames)
+                time.sleep(0.01)
+                client.sendall(content[:1024])
+                time.sleep(0.005)  # a client that has gone refuses the header, and the next write fails
+                client.sendall(content[1024:])
+                self.sessions += request == b"streaming"
+                request = client.recv(1024)
+            self.goodbyes += request.endswith(b"q")
+        except OSError as error:
+            self.death, self._closing = error, True
+
+
 def at_pace(payload, pulses, rate_hz):
     """The same samples for ever, as fast as a radio takes them. Frames that nobody asks for in time are dropped."""
     period_s, start_s, index = pulses / rate_hz, time.monotonic(), 0

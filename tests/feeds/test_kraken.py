@@ -1,19 +1,24 @@
+import itertools
+import signal
 from contextlib import closing
 
 import numpy as np
 import pytest
 from made_up_files import printed_reports
-from made_up_kraken import RATE_HZ, Radio, eventful_frames, frame, header
-from made_up_ring import CENTRE_HZ, RADIUS_M
-from running import Process, free_port, wait_for
+from made_up_kraken import RATE_HZ, FragileRadio, Radio, eventful_frames, frame, header
+from made_up_ring import CENTRE_HZ, RADIUS_M, RING
+from running import Listener, Process, free_endpoint, free_port, wait_for
 
 import subbeam
+from subbeam.core.blocks import PulseBlock
 from subbeam.core.read_options import ReadOptions
-from subbeam.feeds.feed import WrongFeed
+from subbeam.feeds.feed import WrongFeed, check_fit
 from subbeam.feeds.schemes import feed_for
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import Limits
 from subbeam.stream.faults import Faults
+
+SESSIONS = 100
 
 
 def started(address, **options):
@@ -101,3 +106,64 @@ def test_a_recording_keeps_the_retune_and_the_overdrive(tmp_path):
     assert [record["clipping_channels"] for record in before] == [[], [], [2]]
     assert after[0]["misfit_db"] < -9
     assert printed_reports(tmp_path / "a", "--max-targets=1")[0]["pulses"] == 0.1 * RATE_HZ  # the dwell of a live run
+
+
+def endless(**values):
+    payload = frame(0, pulses=20_000)[1024:]
+    return (header(index=index, pulses=20_000, **values) + payload for index in itertools.count())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["stop", "refusal", "probe"])
+def test_the_server_outlives_many_sessions(tmp_path, way):
+    (tmp_path / "ring.toml").write_text("ring = 5\nradius = 0.35")
+    with FragileRadio(endless(version=8 if way == "refusal" else 7)) as radio:
+        for _ in range(SESSIONS):
+            if way == "probe":
+                feed_for(radio.address, ReadOptions(array=tmp_path / "ring.toml")).probe()
+            elif way == "stop":
+                with closing(started(radio.address)[0]) as feed:
+                    wait_for(feed.read, patience_s=20)
+            else:
+                with closing(started(radio.address)[0]) as feed, pytest.raises(WrongFeed, match="version 8"):
+                    wait_for(feed.read, patience_s=20)
+            assert radio.death is None
+        wait_for(lambda: radio.goodbyes == radio.sessions, patience_s=20)
+    assert (radio.death, radio.goodbyes >= SESSIONS) == (None, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "ending"),
+    [("run", signal.SIGINT), ("run", "--dwells=3"), ("record", signal.SIGTERM), ("record", "kill")],
+)
+def test_the_server_outlives_the_process(tmp_path, command, ending):
+    flags = ["--reports=tcp://127.0.0.1:*", "--max-targets=1"] if command == "run" else [tmp_path / "a"]
+    flags += [ending] * (ending == "--dwells=3")
+    with FragileRadio(endless()) as radio, Process(command, radio.address, "--ring-radius", RADIUS_M, *flags) as run:
+        wait_for(lambda: radio.sessions)
+        if ending != "--dwells=3":
+            run.popen.kill() if ending == "kill" else run.popen.send_signal(ending)
+        assert run.wait() == 0 or ending == "kill"
+        wait_for(lambda: radio.goodbyes or radio.death, patience_s=20)
+    assert (radio.death, radio.goodbyes) == (None, 1)
+
+
+@pytest.mark.slow
+def test_a_wild_header_costs_one_frame_and_a_retune_counts_once():
+    wild = header(index=1, pulses=4000, frequency_hz=1) + frame(1)[1024:]
+    calibration = frame(3, pulses=1000, kind=3, noise_source=1, frequency_hz=350e6)
+    frames = [frame(0), wild, frame(2), calibration, *(frame(at, 250, frequency_hz=350e6) for at in (4, 5))]
+    flags = ["--ring-radius", RADIUS_M, "--json", "--reports", endpoint := free_endpoint()]
+    with Radio(frames) as radio, Process("run", radio.address, *flags) as run, Listener(endpoint) as listener:
+        listener.until(lambda: len(run.records()) == 8 and listener.counters("source").get("pulses_received") == 16000)
+        counters, records = listener.counters("source"), run.records()
+    assert [counters[name] for name in ("frames_impossible", "retunes", "reconnections")] == [1, 1, 0]
+    assert [record["flags"] for record in records] == [[], [], ["gap"], [], [], [], [], []]
+    np.testing.assert_allclose([each["targets"][0]["bearing_deg"] for each in records], [20] * 4 + [250] * 4, atol=1)
+
+
+@pytest.mark.parametrize("frequency_hz", [1.0, 1e13])
+def test_no_feed_can_retune_an_array_to_nothing(frequency_hz):
+    with pytest.raises(WrongFeed, match="wavelengths across"):
+        check_fit(PulseBlock(samples=np.zeros((1, 1, 5), np.complex64), frequency_hz=frequency_hz), RING)

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any, Protocol
 
+import numpy as np
+
 from subbeam.arrays.array import Array
 from subbeam.arrays.chosen_array import adjusted, given_array
 from subbeam.core.blocks import PulseBlock
@@ -16,6 +18,8 @@ from subbeam.stream.defaults import Limits
 from subbeam.stream.faults import Faults
 
 _MOST_DWELL_BYTES = 4 << 30  # what a link between stages carries
+# The widths to which a retune may take an array. Below them it sees no direction, and above them it is all lobes.
+_LEAST_WAVELENGTHS, _MOST_WAVELENGTHS, _MOST_WIDENING = 1e-4, 50.0, 4.0
 
 
 class WrongFeed(InputError):
@@ -123,9 +127,18 @@ class WrongChannels(WrongFeed):
 
 
 def check_fit(block: PulseBlock, array: Array | None) -> None:
+    """One wild block must not reach the stages, which would give up on the whole run."""
     channels = block.samples.shape[2]
     if array is not None and len(block.samples) and channels != array.channels:
         raise WrongChannels(
             f"The feed has {channels} channels, but the array {array.name!r} has {array.channels}. "
             "Give --array the array that it comes from."
         )
+    if array is not None and array.frequency_hz and block.frequency_hz not in (None, array.frequency_hz):
+        own = float(np.ptp(array.positions, axis=0).max())
+        across = own * (block.frequency_hz or 0.0) / array.frequency_hz
+        if not _LEAST_WAVELENGTHS <= across <= max(_MOST_WAVELENGTHS, _MOST_WIDENING * own):
+            raise WrongFeed(
+                f"The feed gives a frequency of {block.frequency_hz:g} Hz, at which the array {array.name!r} is "
+                f"{across:.2g} wavelengths across. Check that both are in hertz."
+            )

@@ -2,11 +2,14 @@
 
 import math
 import struct
+from collections import deque
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from subbeam.core.blocks import StreamBlock
+from subbeam.arrays.chosen_array import sign_is_stated
+from subbeam.core.blocks import PulseBlock, StreamBlock, with_fields
 from subbeam.core.errors import InputError
 from subbeam.core.limits import LARGEST_NUMBER, check_pulse
 from subbeam.core.read_options import ReadOptions
@@ -26,6 +29,8 @@ _CONSTANTS = {0x00: True, 0x01: False, 0x06: None}
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x05: ">2d", 0x0B: ">Q", 0x0D: ">q"}
 _SYMBOL, _PAIRS, _SEQUENCES, _UNIFORM_VECTOR = 0x02, (0x07, 0x09), (0x08, 0x0C), 0x0A
 _UNIFORM_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
+# A retune by this share moves a bearing of 45 degrees by 0.06 degrees.
+_SAME_FREQUENCY = 1e-3
 
 Tag = tuple[int, Any, Any]  # item index, key and value
 
@@ -78,8 +83,17 @@ def _time_ns(value: Any) -> int | None:
     return None
 
 
+def _hertz(value: Any) -> float | None:
+    return float(value) if type(value) in (int, float) and 1 <= value < 1e12 else None
+
+
 class GnuRadioDecoder:
-    """Turns the messages of one sink into blocks."""
+    """Turns the messages of one sink into blocks. A restart, a retune or a change of rate begins a new stream.
+
+    Attributes:
+        later: The blocks of the latest message that start at one of the radio's tags.
+        notes: What the user should be told.
+    """
 
     def __init__(self, options: ReadOptions, channels: int) -> None:
         self._options, self._dtype = options, stated_type(options.dtype or "complex64")
@@ -88,15 +102,20 @@ class GnuRadioDecoder:
         self._pulse_bytes = math.prod(self._shape) * self._dtype.itemsize
         self._item_bytes = (options.vector_length or math.prod(self._shape)) * self._dtype.itemsize
         self._pulse_rate_hz = options.pulse_rate_hz
+        self._frequency_hz: float | None = None
+        self._has_begun = False
+        self.later: deque[StreamBlock] = deque()
+        self.notes: list[str] = []
         self._starts, self._first_item, self._next_item = 1, 0, 0
         self._held = b""  # the start of a pulse that the last message did not finish
-        self._stamps: list[tuple[int, int]] = []  # pulse and time
+        self._stamp: tuple[int, int] | None = None  # the latest rx_time, after its pulse
 
     def decode(self, frames: Frames) -> StreamBlock:
-        """The whole pulses that a message completes, which may be none."""
+        """The whole pulses that a message completes, which may be none, up to its first tag. The rest is in `later`."""
         if not 1 <= len(frames) <= 2:
             raise WrongFeed(f"The feed sends {len(frames)} frames a message, unlike GNU Radio; leave out --gnuradio.")
         first_item, tags, data = self._split(memoryview(frames[-1]).cast("B"))
+        is_first = not self._next_item
         self._follow(first_item, len(data) // self._item_bytes)
         start = first_item * self._item_bytes - len(self._held)
         data = (
@@ -109,14 +128,39 @@ class GnuRadioDecoder:
         # Behind a tag header the samples are not aligned, so they are copied.
         values = np.frombuffer(bytearray(data[:whole_bytes]), self._dtype).reshape(-1, *self._shape)
         first_pulse = -(-start // self._pulse_bytes)
-        stamps = self._stamps_for(first_pulse, tags)
+        samples = to_complex(values, swap=self._options.iq_order == "qi", signed_bits=self._options.signed_bits)
+        tags_at: dict[int, list[Tag]] = {0: []}
+        for tag in sorted(tags, key=lambda tag: tag[0]):
+            if tag[1] in (b"rx_time", b"rx_rate", b"rx_freq") and self._first_item <= tag[0] < self._next_item:
+                tags_at.setdefault(max(self._pulse_of(tag[0]) - first_pulse, 0), []).append(tag)
+        self.later.clear()
+        for start, stop in pairwise([*tags_at, len(samples)]):
+            self._take_tags(tags_at[start])
+            self.later.append(self._block(samples[start:stop], first_pulse + start))
+            self._has_begun |= stop > start
+        if is_first and first_item and self._stamp is None:
+            self.notes.append(
+                "The flowgraph was already running, so its first tags were missed. The reports have no times until "
+                "the next rx_time, and the array's frequency holds until the next rx_freq. Start subbeam first."
+            )
+        return self.later.popleft()
+
+    def _pulse_of(self, item: int) -> int:
+        return item * self._item_bytes // self._pulse_bytes
+
+    def _block(self, samples: np.ndarray, first_pulse: int) -> StreamBlock:
+        time_ns, stamps = None, None
+        if self._stamp is not None and self._pulse_rate_hz:  # without a rate, a time cannot be carried forward
+            elapsed_ns = round((first_pulse - self._stamp[0]) * 1e9 / self._pulse_rate_hz)
+            time_ns, stamps = min(self._stamp[1] + elapsed_ns, LARGEST_NUMBER), np.array([self._stamp], np.int64)
         return StreamBlock(
-            samples=to_complex(values, swap=self._options.iq_order == "qi", signed_bits=self._options.signed_bits),
+            samples=samples,
             stream="gnuradio" if self._starts == 1 else f"gnuradio-{self._starts}",
             first_pulse=first_pulse,
             pulse_rate_hz=self._pulse_rate_hz,
-            time_ns=self._time_at(first_pulse, stamps),
-            stamps=np.array(stamps, np.int64) if stamps else None,
+            frequency_hz=self._frequency_hz,
+            time_ns=time_ns,
+            stamps=stamps,
         )
 
     def _split(self, data: memoryview) -> tuple[int, list[Tag], memoryview]:
@@ -149,27 +193,25 @@ class GnuRadioDecoder:
         if first_item != self._next_item:
             self._held = b""
         if first_item < self._next_item and not overlaps:
-            self._starts, self._stamps = self._starts + 1, []
+            self._starts, self._stamp, self._has_begun = self._starts + 1, None, False
         self._first_item, self._next_item = first_item, first_item + items
         if overlaps:
             raise self._wrong_length("The item numbers of the GNU Radio messages do not fit vectors")
 
-    def _stamps_for(self, first_pulse: int, tags: list[Tag]) -> list[tuple[int, int]]:
-        """The times that bear on a block. Without a pulse rate they cannot be carried forward, so there are none."""
+    def _take_tags(self, tags: list[Tag]) -> None:
+        """Those of one pulse."""
+        frequency_hz, rate_hz = self._frequency_hz, self._pulse_rate_hz
+        stamp = None
         for index, key, value in tags:
-            if key == b"rx_rate" and isinstance(value, float) and 1 <= value < 1e12:
-                self._pulse_rate_hz = self._options.pulse_rate_hz or value
-            pulse, time_ns = index * self._item_bytes // self._pulse_bytes, _time_ns(value)
-            if key == b"rx_time" and time_ns is not None and self._first_item <= index < self._next_item:
-                self._stamps = [stamp for stamp in self._stamps if stamp[0] < pulse] + [(pulse, time_ns)]
-        earlier = sum(pulse <= first_pulse for pulse, _ in self._stamps)
-        self._stamps = self._stamps[max(0, earlier - 1) :]
-        return self._stamps if earlier and self._pulse_rate_hz else []
-
-    def _time_at(self, pulse: int, stamps: list[tuple[int, int]]) -> int | None:
-        if not stamps or not self._pulse_rate_hz:
-            return None
-        return min(stamps[0][1] + round((pulse - stamps[0][0]) * 1e9 / self._pulse_rate_hz), LARGEST_NUMBER)
+            if key == b"rx_rate":
+                self._pulse_rate_hz = self._options.pulse_rate_hz or _hertz(value) or self._pulse_rate_hz
+            elif key == b"rx_freq" and not math.isclose(_hertz(value) or 0, frequency_hz or 0, rel_tol=1e-6):
+                self._frequency_hz = _hertz(value) or self._frequency_hz
+            elif key == b"rx_time" and (time_ns := _time_ns(value)) is not None:
+                stamp = (self._pulse_of(index), time_ns)
+        self._stamp = stamp or (self._stamp if rate_hz in (None, self._pulse_rate_hz) else None)
+        if self._has_begun and (frequency_hz != self._frequency_hz or rate_hz not in (None, self._pulse_rate_hz)):
+            self._starts, self._has_begun = self._starts + 1, False
 
 
 class GnuRadioFeed(PulseFeed):
@@ -178,6 +220,17 @@ class GnuRadioFeed(PulseFeed):
         if options.key and options.gnuradio == "push":
             raise InputError("A GNU Radio PUSH sink has no key. Leave out --key, or give --gnuradio pub.")
         self.topics = None if options.gnuradio == "push" else ((options.key or "").encode(errors="replace"),)
+        self._first_hz: float | None = None  # of the first rx_freq
+        self._offset_hz = 0.0
+
+    def probe(self) -> None:
+        super().probe()
+        if not sign_is_stated(self.options):
+            self.notes.append(
+                "The sign of the phase was not stated, so -1 is assumed. Software radios have +1: a nearer antenna "
+                "leads. To check, put a source to the array's right, where u must be above 0. Give --phase-sign +1 "
+                "or -1, or phase_sign in the array file."
+            )
 
     def open(self, access: Access, limits: Limits, faults: Faults) -> None:
         if not (channels := self.array.channels if self.array else self.options.channels):
@@ -187,3 +240,34 @@ class GnuRadioFeed(PulseFeed):
 
     def decode(self, frames: Frames) -> StreamBlock:
         return self._decoder.decode(frames)
+
+    def read(self) -> PulseBlock | None:
+        block = self._decoder.later.popleft() if self._decoder.later else super().read()
+        while self._decoder.notes:
+            self.notes.append(self._decoder.notes.pop(0))
+        if block is None or block.frequency_hz is None:
+            return block
+        if self._first_hz is None:
+            self._settle_frequency(block.frequency_hz, block.first_pulse == 0)
+        is_retuned = not math.isclose(block.frequency_hz, self._first_hz or 0, rel_tol=_SAME_FREQUENCY)
+        if is_retuned and self.array is not None and self.array.frequency_hz is None:
+            raise WrongFeed(
+                f"The radio was retuned from {self._first_hz:g} to {block.frequency_hz:g} Hz, and the array is given "
+                "in wavelengths only, so it cannot follow. Give its positions in metres, or its frequency: "
+                "--frequency-hz for a named array, frequency_hz in a file."
+            )
+        return with_fields(block, frequency_hz=block.frequency_hz + self._offset_hz)
+
+    def _settle_frequency(self, tagged_hz: float, is_start: bool) -> None:
+        """`--frequency-hz` overrules the flowgraph's first frequency, which may be that behind a converter."""
+        self._first_hz, given_hz = tagged_hz, self.array and self.array.frequency_hz
+        if is_start and self.options.frequency_hz:
+            self._offset_hz = self.options.frequency_hz - tagged_hz
+        if self.array is not None and not given_hz and not is_start:
+            self.notes.append(f"The array is in wavelengths, and is taken to be given for rx_freq, {tagged_hz:g} Hz.")
+        elif given_hz and not math.isclose(given_hz, tagged_hz, rel_tol=_SAME_FREQUENCY):
+            self.notes.append(
+                f"rx_freq is {tagged_hz:g} Hz, and --frequency-hz overrules it. A retune moves both alike."
+                if self._offset_hz
+                else f"The array is given for {given_hz:g} Hz, and is steered at rx_freq, {tagged_hz:g} Hz."
+            )

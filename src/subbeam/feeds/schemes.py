@@ -15,6 +15,7 @@ GROUP = "subbeam.feeds"
 OWN_FEEDS = {
     "dca1000": "subbeam.feeds.dca1000:Dca1000Feed",
     "kraken": "subbeam.feeds.kraken:KrakenFeed",
+    "kraken2": "subbeam.feeds.kraken2:SuiteFeed",
 }
 _ZEROMQ = ("tcp", "ipc")
 

@@ -1,6 +1,7 @@
 """Reads recordings for calibration: of one source at a known direction, or of whatever passed by."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,9 +9,12 @@ from subbeam.arrays.array import Array
 from subbeam.arrays.calibration import KnownSource
 from subbeam.arrays.sector import sector_for
 from subbeam.arrays.self_calibration import ClearEchoes, file_gains, lone_echoes
+from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.frontend.dwells import DwellCutter
+from subbeam.frontend.fmcw.step import echo_blocks
+from subbeam.recordings.opening import required_array
 from subbeam.recordings.reader import Recording
 
 _STRONGEST_CELLS = 32
@@ -22,18 +26,23 @@ def recorded_direction(recording: Recording) -> tuple[float, float] | None:
     return (float(u[0]), float(v[0])) if len(u) == len(v) == 1 and np.hypot(u[0], v[0]) <= 1 else None
 
 
-def _check_cell(recording: Recording, cell: int | None) -> None:
-    if cell is not None and cell >= recording.cells:
-        raise InputError(f"{recording.path} has cells 0 to {recording.cells - 1}, so there is no cell {cell}.")
+def _blocks(recording: Recording, pulses: int | None, cell: int | None) -> Iterator[PulseBlock]:
+    """Raw chirps come as their echoes."""
+    blocks = recording.blocks(pulses)
+    if recording.sweep is not None:
+        blocks = echo_blocks(blocks, required_array(recording), recording.dwell or 1, recording.notes)
+    for block in blocks:
+        if cell is not None and cell >= (cells := block.samples.shape[1]):
+            raise InputError(f"{recording.path} has cells 0 to {cells - 1}, so there is no cell {cell}.")
+        yield block
 
 
 def read_echoes(recording: Recording, array: Array, cell: int | None, most: int) -> ClearEchoes | None:
     """At most `most` lone echoes, spread evenly over the recording: from `cell`, or each dwell's strongest cells."""
-    _check_cell(recording, cell)
     settings = Settings(dwell=recording.dwell or Settings().dwell)
     cutter, found = DwellCutter(settings.dwell_pulses, Counter()), []
     every, seen = max(recording.pulses // settings.dwell // (4 * most), 1), 0
-    for block in recording.blocks(recording.block_pulses(settings.dwell)):
+    for block in _blocks(recording, recording.block_pulses(settings.dwell), cell):
         for batch in cutter.push(block):
             samples, seen = batch.samples[-seen % every :: every], seen + len(batch.samples)
             rows = samples.transpose(0, 2, 1, 3)
@@ -50,9 +59,8 @@ def read_echoes(recording: Recording, array: Array, cell: int | None, most: int)
 
 def read_known_source(recording: Recording, u: float, v: float, cell: int | None) -> KnownSource:
     """From `cell`, or else from the strongest cell of each block. Pulses that are not finite are noted and left out."""
-    _check_cell(recording, cell)
     total, pulses, bad, look = np.zeros((recording.channels,) * 2, complex), 0, 0, None
-    for block in recording.blocks():
+    for block in _blocks(recording, None, cell):
         finite = np.isfinite(block.samples).all(axis=2)
         samples = np.where(finite[..., None], block.samples, 0).astype(complex)
         chosen = int(np.argmax(np.sum(np.abs(samples) ** 2, axis=(0, 2)))) if cell is None else cell

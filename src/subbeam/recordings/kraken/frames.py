@@ -16,10 +16,11 @@ _LAYOUT = struct.Struct("<4x I 20x I 8x Q 8x Q I 4x Q 4x I 12x I I 128x I I 4x I
 _DATA, _CALIBRATION, _LAST_TYPE = 0, 3, 4
 # The header has room for this many gains.
 _MOST_CHANNELS = 32
-_HIGHEST_HZ = 10**11
+# With room to spare, what any KrakenSDR can do. Its tuners cover 24 MHz to 1.8 GHz, or 6.7 GHz behind a converter.
+_FREQUENCIES_HZ, _RATES_HZ = range(10**6, 10**10), range(10, 10**8)
 # The higher bits of the state mark a stale calibration, a scan, and tuners that are set apart.
 _CONVERGED = 4
-_BYTE_MIDDLE = np.float32(127.5)
+BYTE_MIDDLE = 127.5
 
 
 class BadFrame(InputError):
@@ -32,7 +33,7 @@ class Header(NamedTuple):
     frequency_hz: int
     rate_hz: int  # after the firmware's own decimation
     pulses: int
-    end_ms: int  # Unix time, near the last sample
+    end_ms: float  # Unix time, near the last sample
     number: int  # counts the frames that were dropped too
     bits: int  # in each of I and Q
     overdrive: int  # one bit for each channel
@@ -47,12 +48,18 @@ class Header(NamedTuple):
 
     @property
     def unfit(self) -> str | None:
-        """Why it cannot give a bearing: `calibration`, `dummy` or `unsynchronised`."""
+        """Why it cannot give a bearing: `calibration`, `dummy`, `unsynchronised` or `impossible`."""
         if self.frame_type == _CALIBRATION or (self.frame_type == _DATA and self.noise_source):
             return "calibration"
         if self.frame_type != _DATA or not self.payload_bytes:
             return "dummy"
-        return None if self.delay_sync and self.iq_sync else "unsynchronised"
+        if not (self.delay_sync and self.iq_sync):
+            return "unsynchronised"
+        return None if self.is_tuned and self.rate_hz in _RATES_HZ else "impossible"
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.frequency_hz in _FREQUENCIES_HZ
 
     @property
     def overdriven(self) -> tuple[int, ...]:
@@ -61,14 +68,14 @@ class Header(NamedTuple):
     @property
     def time_ns(self) -> int | None:
         """Of the first sample, if the frame is fit and its host had a clock."""
-        time_ns = self.end_ms * 10**6 - self.pulses * 10**9 // self.rate_hz
+        time_ns = int(self.end_ms) * 10**6 + round(self.end_ms % 1 * 1e6) - self.pulses * 10**9 // self.rate_hz
         return time_ns if 0 < time_ns < LARGEST_NUMBER else None
 
 
 def parse_header(content: bytes | bytearray, most_bytes: int = MOST_BLOCK_BYTES) -> Header:
     """Checks all that the reader relies on, before any memory is set aside."""
     if content.startswith(b"MCHQ"):
-        raise BadFrame("it is a packet of KrakenSDR Suite V2, not of Heimdall; record SigMF there instead")
+        raise BadFrame("it is a packet of KrakenSDR Suite V2, not of Heimdall; give kraken2://HOST")
     if len(content) != HEADER_BYTES or not content.startswith(SYNC_WORD):
         raise BadFrame("it does not start with a Heimdall header")
     header = Header(*_LAYOUT.unpack(content))
@@ -80,8 +87,6 @@ def parse_header(content: bytes | bytearray, most_bytes: int = MOST_BLOCK_BYTES)
         raise BadFrame(f"its samples have {header.bits} bits, not 8 or 32")
     if header.payload_bytes > most_bytes:
         raise BadFrame(f"it claims {header.payload_bytes:,} bytes, and the limit is {most_bytes:,}")
-    if not header.unfit and not (0 < header.frequency_hz < _HIGHEST_HZ and 0 < header.rate_hz < _HIGHEST_HZ):
-        raise BadFrame(f"it claims {header.rate_hz} samples a second at {header.frequency_hz} Hz")
     return header
 
 
@@ -95,9 +100,9 @@ def payload_type(header: Header) -> np.dtype:
     return np.dtype("<c8" if header.bits == 32 else "V2")
 
 
-def as_pulses(stored: np.ndarray) -> np.ndarray:
+def as_pulses(stored: np.ndarray, byte_zero: float = BYTE_MIDDLE) -> np.ndarray:
     """A (pulses, 1, channels) complex64 copy of (channels, pulses) of `payload_type`. Full scale is 1."""
     samples = np.array(stored.T, order="C")
     if samples.dtype.kind != "c":
-        samples = ((samples.view(np.uint8) - _BYTE_MIDDLE) / _BYTE_MIDDLE).view(np.complex64)
+        samples = ((samples.view(np.uint8) - np.float32(byte_zero)) / np.float32(BYTE_MIDDLE)).view(np.complex64)
     return samples[:, None]

@@ -13,6 +13,7 @@ COUNTERS = {
     "frames_calibration": "calibration frames, which hold the radio's own noise source",
     "frames_dummy": "dummy frames, which hold nothing from the antennas",
     "frames_unsynchronised": "frames taken while the channels were not synchronised",
+    "frames_impossible": "frames with a frequency or a rate that no KrakenSDR has",
     "frames_lost": "frames that the radio dropped",
     "frames_overdriven": "frames in which a channel was overdriven; lower the radio's gain",
     "retunes": "changes of frequency or rate",
@@ -32,6 +33,7 @@ class Numbering:
         self._index: int | None = None
         self._latest: tuple[Header, Segment] | None = None
         self._streams = self._absent_frames = self._stored = 0
+        self.frames = 0  # that were fit
         self._restarted = False
 
     @property
@@ -65,7 +67,7 @@ class Numbering:
             overdriven=header.overdriven,
         )
         self._latest, self._stored = (header, segment), self._stored + header.pulses
-        self._absent_frames, self._restarted = 0, False
+        self._absent_frames, self._restarted, self.frames = 0, False, self.frames + 1
         return segment
 
     def _place(self, header: Header) -> tuple[str | None, int]:
