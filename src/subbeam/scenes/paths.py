@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from subbeam.scenes.simulator import Simulator
+from subbeam.scenes.surface import LowFlight
 
 
 def true_paths(simulator: Simulator) -> list[dict[str, Any]]:
@@ -12,7 +13,7 @@ def true_paths(simulator: Simulator) -> list[dict[str, Any]]:
 
     In each of `cells`, it goes from `start` [u, v] to `turn` and back for ever, taking `travel_pulses` each way.
     One that flies has no `cells`, but a `flight`: its `start_m` and `step_m` as in `Flight`, the range of cell 0, the
-    size of a cell, and how many there are.
+    size of a cell, and how many there are. One with a height also has `low`: the further fields of `LowFlight`.
     """
     paths = []
     for source in (echo.source for echo in simulator.echoes if not echo.source.is_jammer):
@@ -22,6 +23,8 @@ def true_paths(simulator: Simulator) -> list[dict[str, Any]]:
             if (flight := source.flight) is not None and source.gates is not None and not source.travel.any():
                 told = [flight.start_m.tolist(), flight.step_m.tolist(), *source.gates, simulator.scene.cells]
                 paths.append({"cells": [], "start": start, "turn": turn, "travel_pulses": 1, "flight": told})
+                if isinstance(flight, LowFlight):
+                    paths[-1]["low"] = [flight.height_m, flight.climb_m, flight.array_height_m, flight.tilt_rad]
                 break
             paths.append(
                 {"cells": source.cells_at(0).tolist(), "start": start, "turn": turn, "travel_pulses": travel_pulses}
