@@ -90,6 +90,8 @@ def ti_words(cube, layout="dca1000-2lane", swap=False):
     first, second = (cube.imag, cube.real) if swap else (cube.real, cube.imag)
     if layout == "dca1000-2lane":
         words = np.hstack([first.reshape(-1, 2), second.reshape(-1, 2)])
+    elif layout == "dca1000-reordered":
+        words = np.stack([first, second], axis=-1)
     else:
         words = np.stack([first.swapaxes(-1, -2), second.swapaxes(-1, -2)], axis=-1 if layout == "chip-memory" else -2)
     return np.round(words).astype("<i2").ravel()

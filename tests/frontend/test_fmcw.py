@@ -31,9 +31,9 @@ def test_the_window_against_its_transform(length):
 def test_lost_loops_are_filled_in():
     rng, lost = np.random.default_rng(0), np.isin(np.arange(64), (0, 20, 21, 63))
     whole = np.exp(2j * np.pi * np.outer(np.arange(64), (0.0, 0.13, -0.4))) @ rng.normal(size=(3, 8))
-    spectra = np.where(lost[:, None], 9, whole).astype(np.complex64)[..., None]
+    spectra = np.where(lost[:, None], 9, whole).astype(np.complex64)[:, None]
     assert mend(spectra, lost)
-    np.testing.assert_allclose(spectra[..., 0], whole, atol=1e-3)
+    np.testing.assert_allclose(spectra[:, 0], whole, atol=1e-3)
     assert not mend(spectra, np.arange(64) < 20)
 
 

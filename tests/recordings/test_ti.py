@@ -10,6 +10,7 @@ from subbeam import InputError
 from subbeam.arrays.array_file import load_array
 from subbeam.batch.pieces import resolve_file
 from subbeam.core.read_options import TI_LAYOUTS, ReadOptions
+from subbeam.frontend.fmcw.step import echo_blocks
 from subbeam.recordings.opening import open_recording
 from subbeam.recordings.ti.config import read_config
 from subbeam.recordings.ti.layouts import decode
@@ -37,13 +38,13 @@ def degrees(reports):
 def test_words_are_signed(tmp_path):
     config = read_config(ti_cfg(tmp_path / "a.cfg", masks=[1], loops=1, samples=4, receivers=1))
     words = np.frombuffer(bytes.fromhex("ffff0200fdff0400") * 2, "<i2")
-    assert decode(words, config, "dca1000-2lane", False)[0, 0, :2].tolist() == [-1 - 3j, 2 + 4j]
+    assert decode(words, config, "dca1000-2lane", False)[0, :2, 0].tolist() == [-1 - 3j, 2 + 4j]
 
 
 @pytest.mark.parametrize("swap", [0, 1])
 @pytest.mark.parametrize("layout", TI_LAYOUTS)
 def test_each_layout_is_recognised_with_i_or_q_first(resolved, layout, swap):
-    cfg = {"swap": swap, "interleaved": layout != "dca1000-2lane"}
+    cfg = {"swap": swap, "interleaved": layout in ("dca1000-4lane", "chip-memory")}
     (report,) = resolved(ti_words(chirps([(10, 0, 20, 300)]), layout, swap), cfg)
     assert (report.cell, report.range_m) == (10, pytest.approx(1.0, abs=1e-3))
     assert degrees([report]) == pytest.approx([20], abs=0.05)
@@ -188,7 +189,8 @@ def test_the_real_cfg_and_the_real_chirps(real_data):
     config = read_config(real_data / "samples" / "xWR1843_profile_3D.cfg")
     assert (config.transmitters, config.loops * config.channels * config.samples * 4) == ((0, 2, 1), 98_304)
     options = ReadOptions(signed_bits=16, axes="chirp,channel,sample")
-    (block,) = open_recording(real_data / "samples" / "doppler_example_1.npy", options).blocks()
+    recording = open_recording(real_data / "samples" / "doppler_example_1.npy", options)
+    (block,) = echo_blocks(recording.blocks(), load_array("elan-8l"), recording.dwell, [])
     assert np.abs(block.samples[:, 58:63]).sum(axis=(0, 2)).argmax() == 2
 
 

@@ -44,9 +44,10 @@ def test_the_decoder_against_numpy(folder, layout):
     shape, axes = {
         "dca1000-2lane": ((64, 4, 32, 2, 2), (0, 1, 2, 4, 3)),
         "dca1000-4lane": ((64, 64, 2, 4), (0, 3, 1, 2)),
+        "dca1000-reordered": ((64, 4, 64, 2), (0, 1, 2, 3)),
         "chip-memory": ((64, 64, 4, 2), (0, 2, 1, 3)),
     }[layout]
-    plain = words.reshape(shape).transpose(axes).reshape(32, 8, 64, 2)
+    plain = words.reshape(shape).transpose(axes).reshape(32, 8, 64, 2).swapaxes(1, 2)
     config, narrow = read_config(folder / "a.cfg"), read_config(SWEEP.cfg(folder / "b.cfg", "adcCfg 0 1"))
     np.testing.assert_array_equal(decode(words, config, layout, False), plain @ [1, 1j])
     np.testing.assert_array_equal(decode(words, config, layout, True, True), (plain ^ np.int16(-0x8000)) @ [1j, 1])

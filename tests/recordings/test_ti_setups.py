@@ -161,8 +161,9 @@ def test_a_mangled_setup_is_read_or_refused(tmp_path, dialect):
         refused += 1
         with suppress(InputError):
             config = read(tmp_path, text)
-            assert 0 < config.bin_m < np.inf
-            assert 0 < config.bin_mps < np.inf
+            sweep = config.sweep(ReadOptions(), 20)
+            assert 0 < sweep.bin_m < np.inf
+            assert 0 < sweep.bin_mps < np.inf
             assert radar_array(config, ReadOptions(), None, []).channels == config.channels
             refused -= 1
     assert 0 < refused < 150

@@ -19,6 +19,8 @@ class Board:
         places: (transmitters x receivers, 2) in steps of the pitch, to the right and up.
         signs: (transmitters x receivers,) -1 for a pair with one antenna that is fed from its other side.
         pitch_mm: None where TI gives the spacing only as half a wavelength.
+        sending: (transmitters, 2) their own places, where it is known how they lie to the receivers. Otherwise the
+            two groups are taken to have one centre.
     """
 
     name: str
@@ -26,6 +28,7 @@ class Board:
     signs: np.ndarray
     pitch_mm: float | None
     receivers: int = 4
+    sending: np.ndarray | None = None
 
     def pairs(self, transmitters: Sequence[int], receivers: Sequence[int]) -> list[int]:
         pairs = [transmitter * self.receivers + receiver for transmitter in transmitters for receiver in receivers]
@@ -42,15 +45,18 @@ class Board:
             transmitters or range(len(self.places) // self.receivers), receivers or range(self.receivers)
         )
         positions, signs = self.places[pairs] / 2, self.signs[pairs]
+        slots = np.array(pairs) // self.receivers
+        sending = self.places[slots * self.receivers] / 2 if self.sending is None else self.sending[slots] / 2
         return Array(
             positions - positions.mean(axis=0),
             name=self.name,
-            transmitters=self.places[np.array(pairs) // self.receivers * self.receivers] / 2,
+            transmitters=sending - (sending.mean(axis=0) if self.sending is None else positions.mean(axis=0) / 2),
             gains=None if (signs == 1).all() else signs,
             frequency_hz=SPEED_OF_LIGHT_MPS / (2e-3 * self.pitch_mm) if self.pitch_mm else None,
         )
 
 
+_CASCADE = "mmwcas-rf-evm"
 _Antennas = Sequence[tuple[float, float, int]]
 
 
@@ -59,6 +65,14 @@ def _board(name: str, transmitters: _Antennas, receivers: _Antennas, pitch_mm: f
     sending, receiving = np.array(transmitters, float)[:, None], np.array(receivers, float)
     places, signs = -(sending + receiving)[..., :2], (sending * receiving)[..., 2]
     return Board(name, places.reshape(-1, 2), signs.ravel(), pitch_mm, len(receivers))
+
+
+def _cascade() -> Board:
+    """As in TI's MATLAB example for it, whose places run to the right and up, and are half wavelengths at 76.8 GHz."""
+    sending = np.array([(11, 6), (10, 4), (9, 1), *((column, 0) for column in range(32, -1, -4))], float)
+    receiving = np.array([(first + step, 0) for first in (11, 50, 46, 0) for step in range(4)], float)
+    places = (sending[:, None] + receiving).reshape(-1, 2)
+    return Board(_CASCADE, places, np.ones(len(places)), SPEED_OF_LIGHT_MPS / (2 * 76.8e6), len(receiving), sending)
 
 
 # Places and the 60 GHz pitches are those of antenna_geometry.c in TI's mmWave SDK, and of the antGeometry lines in the
@@ -86,6 +100,7 @@ BOARDS = {
             [(0, 0, 1), (0, 1, 1), (1, 1, 1), (1, 0, 1)],
             2.54,
         ),
+        _cascade(),
     )
 }
 
@@ -93,6 +108,8 @@ BOARDS = {
 def board_name(text: str) -> str | None:
     """The key of `BOARDS` for a name such as `IWR1843BOOST`, `ti-awr1642` or `IWR6843ISK-ODS`."""
     plain = re.sub(r"[\s_-]", "", text.lower()).removeprefix("ti").removesuffix("evm").replace("iskods", "ods")
+    if plain in ("mmwcas", "mmwcasrf"):
+        return _CASCADE
     if not re.match("[aix]wr", plain):
         return None
     return next((name for name in BOARDS if name[1:] in (plain[1:], plain[1:] + "boost", plain[1:] + "isk")), None)

@@ -15,12 +15,13 @@ from subbeam.core.settings import Settings
 from subbeam.feeds.datagrams import Datagrams
 from subbeam.feeds.dca1000_frames import Assembler, RawFrame
 from subbeam.feeds.feed import Feed
-from subbeam.frontend.fmcw.front_end import Frame
+from subbeam.frontend.fmcw.mending import MOST_LOST_SHARE
+from subbeam.recordings.ti.antennas import radar_array
 from subbeam.recordings.ti.capture import config_of, refuse_lvds_extras
 from subbeam.recordings.ti.layouts import WordOrder, decode, frame_words, possible_layouts
-from subbeam.recordings.ti.packets import PAYLOAD_BYTES
-from subbeam.recordings.ti.radar import Radar, lost_loops
+from subbeam.recordings.ti.packets import PAYLOAD_BYTES, lost_loops
 from subbeam.recordings.ti.saved import FrameWriter
+from subbeam.recordings.ti.word_order import word_order
 from subbeam.stream.access import Access, check_host
 from subbeam.stream.defaults import Limits
 from subbeam.stream.faults import Faults
@@ -31,6 +32,8 @@ _FEWEST_SLOTS, _MOST_SLOTS = 1 << 12, 1 << 16
 _PACKETS_AT_ONCE = 1024
 # After such a silence, and three frame periods, a packet out of its turn is given up; and then a frame's end.
 _AWAITED_S, _TAIL_AWAITED_S = 0.3, 2.0
+# The ring holds about a second, so a frame that is later than this comes from a radar that paused.
+_PAUSED_NS = 5 * 10**9
 
 
 class Dca1000Feed(Feed):
@@ -49,16 +52,16 @@ class Dca1000Feed(Feed):
         layouts = possible_layouts(config, options, is_from_card=True)
         self._frame_words = frame_words(config, layouts[0])
         self._layouts = [layout for layout in layouts if frame_words(config, layout) == self._frame_words]
-        shape = (config.loops, config.channels, config.samples)
-        self._radar = Radar(shape, config, options, dwell or Settings.dwell)
-        self.array, self.dwell, self.notes = self._radar.array, self._radar.dwell, self._radar.notes
+        self.array = self._array = radar_array(config, options, None, self.notes)
+        self.sweep = self._sweep = config.sweep(options, dwell or Settings.dwell)
+        self._sweep.range_limits()
         self._order: WordOrder | None = None
         self._writer: FrameWriter | None = None
-        self._group: list[tuple[RawFrame, Frame]] = []
+        self._start_ns: dict[int, int] = {}  # of frame 0, for the present count of restarts
 
     def writer(self, path: str, overwrite: bool) -> FrameWriter:
         """The words are saved as they came, so that they can be resolved with any settings."""
-        self._writer = FrameWriter(path, self._radar, overwrite)
+        self._writer = FrameWriter(path, self._sweep, self._array, overwrite)
         return self._writer
 
     def open(self, access: Access, limits: Limits, faults: Faults) -> None:
@@ -80,8 +83,6 @@ class Dca1000Feed(Feed):
         self.address = f"dca1000://{host}:{self._datagrams.port}"
         self._faults, self._assembler = faults, Assembler(2 * self._frame_words, faults)
         self._name, self._heard_s, self._overrun = f"dca1000-{time.time_ns() // 10**6}", time.monotonic(), 0
-        if self._writer is None:
-            self._radar.warm_up()
         decode(np.zeros(self._frame_words, np.int16), self._config, self._layouts[0], False)  # compiles it
 
     def start(self) -> None:
@@ -105,34 +106,45 @@ class Dca1000Feed(Feed):
         for raw in self._frames():
             if (block := self._block(raw)) is not None:
                 self._datagrams.keep_awake()
-                ended_ns = time.time_ns()
-                frames_s = (len(block.samples) // self._radar.pulses_per_frame - 1) * self._config.frame_period_s
-                sweep_s = self._config.loops * self._config.loop_period_s
                 stream = self._name + f"-{raw.restarts + 1}" * (raw.restarts > 0)
-                return with_fields(block, stream=stream, time_ns=ended_ns - round(1e9 * (frames_s + sweep_s)))
+                return with_fields(block, stream=stream, time_ns=self._time_ns(raw))
         return None
 
+    def _time_ns(self, raw: RawFrame) -> int:
+        """Counted in frame periods from the first frame's arrival, since the radar keeps better time than a queue."""
+        elapsed_ns = round(1e9 * raw.number * self._sweep.frame_period_s)
+        start_ns = time.time_ns() - round(1e9 * self._sweep.loops * self._sweep.loop_period_s) - elapsed_ns
+        if start_ns > self._start_ns.get(raw.restarts, -math.inf) + _PAUSED_NS:
+            self._start_ns = {raw.restarts: start_ns}
+        return self._start_ns[raw.restarts] + elapsed_ns
+
     def _block(self, raw: RawFrame) -> PulseBlock | None:
-        """A frame that cannot be mended is left out with its dwell, and shows as missing pulses."""
+        """A frame that has lost too much to be mended is left out, and shows as missing pulses."""
         if self._order is None:
             if np.diff(raw.holes).sum() > self._frame_words / 2:
                 return None
-            self._order = WordOrder.of(raw.words, self._config, self._layouts, self.options, "the feed", self.notes)
+            first = raw.words[None]
+            self._order, _ = word_order(
+                lambda _: first, self._config, self._layouts, self.options, "the feed", self.notes
+            )
         if self._writer is not None:
             return self._writer.offer(raw.words, raw.number, self._order)
-        frame = Frame(self._order.decode(raw.words), lost_loops(raw.words, raw.holes, self._config.loops))
-        place = raw.number % self._radar.frames_per_dwell
-        self._group = [
-            (held, each)
-            for held, each in self._group
-            if held.restarts == raw.restarts and raw.number - held.number <= place
-        ] + [(raw, frame)]
-        if len(self._group) < self._radar.frames_per_dwell:
+        sweep, lost = self._sweep, lost_loops(raw.words, raw.holes, self._config.loops)
+        if lost is not None and lost.mean() > MOST_LOST_SHARE:
             return None
-        frames, self._group = [each for _, each in self._group], []
-        if (block := self._radar.block(frames, raw.number - place)) is not None:
-            self._faults.counters["frames_mended"] += sum(each.lost_loops is not None for each in frames)
-        return block
+        samples = sweep.empty_frames(1, self._config.channels)
+        chirps = self._order.decode(raw.words, sweep.chirps(samples)[0])
+        if lost is not None:
+            chirps[lost] = np.nan
+            self._faults.counters["frames_mended"] += 1
+        group = sweep.frames_per_dwell or 1
+        return PulseBlock(
+            samples=samples,
+            first_pulse=raw.number * sweep.pulses,
+            origin_pulse=raw.number // group * group * sweep.pulses,
+            pulse_rate_hz=sweep.pulse_rate_hz,
+            sweep=sweep,
+        )
 
     def sockets(self) -> list[Any]:
         return [self._datagrams.bell]

@@ -54,7 +54,8 @@ def command(names: tuple[str, ...], source: str | None, output: str | None, **va
         note("No pulse came, so nothing was written.")
         return
     click.echo(printable(f"Wrote {writer.pulses:,} pulses to {', '.join(writer.paths)}."), err=True)
-    if faults := [f"{name} {count:,}" for name, count in sorted(recorder.faults.counters.items()) if count]:
+    counts = sorted(recorder.faults.counters.items())
+    if faults := [f"{name} {count:,}" for name, count in counts if count and not name.endswith("_received")]:
         note(f"The feed had faults: {', '.join(faults)}.")
     if feed.array is None:
         note("No --array was given, so the recording holds no geometry. Give it when you resolve or replay.")

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from subbeam.arrays.array import Array
+from subbeam.core.sweep import Sweep
 
 # Of the grid of directions, in beamwidths. What lies between its points is reached by a linear step.
 _GRID_STEP = 0.25
@@ -54,15 +55,12 @@ def _waves(array: Array) -> np.ndarray:
 
 
 class Aliases:
-    """The channels of each transmitter lie together, in the order in which they send.
+    """The channels of each transmitter lie together, in the order in which they send."""
 
-    Args:
-        turn: The time from one transmitter's chirp to the next's, as a share of a loop.
-        fastest_bins: No alias beyond this Doppler is tried.
-    """
-
-    def __init__(self, array: Array, transmitters: int, turn: float, loops: int, fastest_bins: float) -> None:
-        self._loops, self._fastest_bins = loops, fastest_bins
+    def __init__(self, array: Array, sweep: Sweep) -> None:
+        loops, transmitters, turn = sweep.loops, sweep.transmitters, sweep.chirp_period_s / sweep.loop_period_s
+        self._loops = loops
+        self._fastest_bins = sweep.max_speed_mps / sweep.bin_mps if sweep.max_speed_mps and sweep.has_metres else np.inf
         self._delays = np.arange(array.channels) // (array.channels // transmitters) * turn / loops
         # Towards the other sign first, so that they rise in speed. As many as there are transmitters can differ.
         self._wraps = np.array([(step + 1) // 2 * (-1) ** step for step in range(transmitters if loops > 1 else 1)])
@@ -97,6 +95,17 @@ class Aliases:
             misfits[unsure] = np.minimum(misfits[unsure], paired)
         return misfits
 
+    def _tried(self, doppler_bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(echoes, aliases) in Doppler bins, and the (echoes, aliases, channels) factors that undo each."""
+        tried = doppler_bins[:, None] + np.where(doppler_bins < 0, -1, 1)[:, None] * self._wraps * self._loops
+        return tried, np.exp(-2j * np.pi * tried[..., None] * self._delays).astype(np.complex64)
+
+    def misfits(self, vectors: np.ndarray, doppler_bins: np.ndarray) -> np.ndarray:
+        """(echoes,) the share of (echoes, channels) that one plane wave leaves. What shows no Doppler has no alias."""
+        turned = _unit(vectors * self._is_live)[:, None] * self._tried(doppler_bins)[1]
+        left = _energy(turned - self._one_target(turned.reshape(-1, turned.shape[2])).reshape(turned.shape))
+        return np.where(np.abs(doppler_bins) < _STILL_BINS, left[:, 0], left.min(axis=1))
+
     def undo(
         self, snapshots: np.ndarray, doppler_bins: np.ndarray, noise_power: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,8 +116,7 @@ class Aliases:
             doppler_bins: (echoes,) signed, within half the number of loops.
             noise_power: (echoes,) in one sample of a snapshot.
         """
-        tried = doppler_bins[:, None] + np.where(doppler_bins < 0, -1, 1)[:, None] * self._wraps * self._loops
-        turns = np.exp(-2j * np.pi * tried[..., None] * self._delays).astype(np.complex64)
+        tried, turns = self._tried(doppler_bins)
         if len(self._wraps) == 1 or not len(snapshots):
             return snapshots * turns[:, :1], doppler_bins, np.zeros(len(snapshots), bool)
         echoes = np.arange(len(snapshots))

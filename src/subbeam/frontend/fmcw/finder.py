@@ -57,11 +57,7 @@ class EchoFinder:
         self.is_in_sequence = in_sequence or not self._has_doppler
         self.observations_per_frame = (sweep.pulses if in_sequence else 2) if self._has_doppler else sweep.loops
         self._relative_sweep = sweep.bandwidth_hz / sweep.frequency_hz if sweep.has_metres else 0.0
-        self._aliases = None
-        if sweep.transmitters > 1:
-            turn = sweep.chirp_period_s / sweep.loop_period_s
-            fastest_bins = sweep.max_speed_mps / sweep.bin_mps if sweep.max_speed_mps and sweep.has_metres else math.inf
-            self._aliases = Aliases(array, sweep.transmitters, turn, sweep.loops, fastest_bins)
+        self._aliases = Aliases(array, sweep) if sweep.transmitters > 1 else None
 
     def no_echoes(self, frames: int) -> ChirpEchoes:
         none = np.zeros(0)

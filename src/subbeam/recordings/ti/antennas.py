@@ -11,12 +11,12 @@ from subbeam.arrays.chosen_array import adjusted, given_array
 from subbeam.arrays.named import is_named
 from subbeam.arrays.snapshots import check_channels
 from subbeam.core.read_options import ReadOptions
-from subbeam.recordings.ti.config import RadarConfig
+from subbeam.recordings.ti.config import CALIBRATION_LINE, RadarConfig
 
-_CALIBRATION = "compRangeBiasAndRxChanPhase"
 _BETWEEN_BANDS_HZ = 70e9
 _OWN = "the setup's own array"
 _BY_PLATFORM = {
+    "cascade": "mmwcas-rf-evm",
     "18.*aop": "awr1843aop",
     "aop": "iwr6843aop",
     "ods": "iwr6843ods",
@@ -29,15 +29,9 @@ _BY_PLATFORM = {
 }
 
 
-def range_bias_m(config: RadarConfig) -> float:
-    """By how much the radar's ranges are too long."""
-    line = config.commands.get(_CALIBRATION)
-    return line.number(0, "the range bias", -100, 100) if line else 0.0
-
-
 def _factors(config: RadarConfig) -> np.ndarray | None:
     """(transmitters x receivers,) by which TI's software multiplies each pair. A line of zeros is a placeholder."""
-    line = config.commands.get(_CALIBRATION)
+    line = config.commands.get(CALIBRATION_LINE)
     parts = line.numbers()[1:] if line else []
     count = len(parts) - len(parts) % (2 * config.device_receivers)
     return np.array(parts[:count]).view(complex) if any(parts[:count]) else None
@@ -122,7 +116,9 @@ def _calibrated(array: Array, config: RadarConfig, factors: np.ndarray, board: B
     """A measured line holds the board's signs already, or else its radar applied them by antPhaseRot."""
     pairs = [tx * config.device_receivers + rx for tx in config.transmitters for rx in config.receivers]
     if max(pairs) >= len(factors) or not factors[pairs].all():
-        notes.append(f"The setup's {_CALIBRATION} has no factor for some of the antennas in use, and is not applied.")
+        notes.append(
+            f"The setup's {CALIBRATION_LINE} has no factor for some of the antennas in use, and is not applied."
+        )
         return array
     is_measured = not np.isin(factors, (1, -1)).all()
     gains = 1 / factors[pairs]
@@ -130,12 +126,12 @@ def _calibrated(array: Array, config: RadarConfig, factors: np.ndarray, board: B
         unsigned = replace(board, signs=np.ones(len(board.signs)))
         if not is_measured and (board.name != _OWN or (board.signs != 1).any()):
             if (factors < 0).any() and abs(np.mean(gains * board.signs[pairs])) < 1:
-                notes.append(f"The signs in {_CALIBRATION} are not those of {board.name}. Check --array.")
+                notes.append(f"The signs in {CALIBRATION_LINE} are not those of {board.name}. Check --array.")
             return array
         if _agreement(factors, unsigned) > _agreement(factors, board):
             gains = gains * board.signs[pairs]
     if is_measured:
-        notes.append(f"Applied the calibration in the setup's {_CALIBRATION}.")
+        notes.append(f"Applied the calibration in the setup's {CALIBRATION_LINE}.")
     return array if (gains == 1).all() else replace(array, gains=gains / np.abs(gains).mean())
 
 

@@ -1,33 +1,35 @@
 """Raw FMCW chirps as a recording: a TI capture with its setup, or an array with a `sample` axis."""
 
-from bisect import bisect_right
+import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.boards import board_name
-from subbeam.core.blocks import StreamBlock
 from subbeam.core.errors import InputError
+from subbeam.core.flags import Flag
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, check_limit
 from subbeam.core.read_options import ReadOptions
-from subbeam.frontend.fmcw.front_end import Frame
-from subbeam.recordings.reader import Recording, Segment
+from subbeam.core.sweep import Sweep
+from subbeam.recordings.reader import Guess, Recording, Segment
 from subbeam.recordings.ti import packets
-from subbeam.recordings.ti.config import RadarConfig, read_config
-from subbeam.recordings.ti.files import Joined, part_number, parts_of
+from subbeam.recordings.ti.antennas import radar_array
+from subbeam.recordings.ti.config import RadarConfig, plain_sweep, read_config
+from subbeam.recordings.ti.files import Joined, part_number, parts_of, refuse_points
 from subbeam.recordings.ti.layouts import WordOrder, frame_words, possible_layouts
-from subbeam.recordings.ti.radar import Radar, lost_loops
+from subbeam.recordings.ti.start import Start, find_start
+from subbeam.recordings.ti.word_order import word_order
 from subbeam.storage.axes import Arranged, Axes
 from subbeam.storage.stored import Extent, Variable
 
 _WORD = np.dtype("<i2")
 _FEWEST_SAMPLES = 4
-_LARGEST_SAMPLE = 1e14  # so that the map's power stays finite in single precision
 _MOST_NAMED_LOSSES = 5
-_FRAMES_TO_SETTLE_ON = 8
+_RUNS_TO_JUDGE, _LOOPS_TO_JUDGE = 12, 48
 _FAR_FEWER = 0.9
 # The two marks with which the SDK's LVDS headers begin.
 _LVDS_MARKS = (0x0ADC, 0x0CC9)
@@ -37,66 +39,61 @@ def config_of(options: ReadOptions) -> RadarConfig:
     return read_config(options.cfg or "", board_name(options.array or "") or "")
 
 
-def _recording(
-    path: Path, radar: Radar, frame_at: Callable[[int], Frame], runs: Sequence[Segment], notes: list[str]
+def chirp_recording(
+    path: Path,
+    sweep: Sweep,
+    channels: int,
+    array: Array | None,
+    fill: Callable[[int, np.ndarray], None],
+    runs: Sequence[Segment],
+    notes: list[str],
 ) -> Recording:
-    """`runs` count in frames. A dwell lies on the grid of the frames' numbers, and within one run."""
-    group, pulses = radar.frames_per_dwell, radar.pulses_per_frame
-    starts, unmended = [run.start for run in runs], list[int]()
+    """A capture that has no clock counts its time from 0.
 
-    @lru_cache(maxsize=1)
-    def dwell_at(first: int, stop: int, number: int) -> StreamBlock:
-        if (block := radar.block([frame_at(index) for index in range(first, stop)], number)) is not None:
-            return block
-        if len(unmended) < _MOST_NAMED_LOSSES:
-            radar.notes.append(f"Frame {number} has lost too much to be mended, and gives no targets.")
-        unmended.append(number)
-        return radar.spoilt_block(stop - first)
-
-    def block_at(pulse: int) -> tuple[StreamBlock, int]:
-        """The dwell that holds a stored pulse, and the pulse's place in it."""
-        run = runs[bisect_right(starts, pulse // pulses) - 1]
-        ahead = run.first_pulse - run.start
-        grid = pulse // pulses - (pulse // pulses + ahead) % group
-        first = max(grid, run.start)
-        return dwell_at(first, min(grid + group, run.start + run.pulses), first + ahead), pulse - first * pulses
+    Args:
+        fill: Writes the stored frame of that index into (loops, samples, channels).
+        runs: They count in frames. A dwell lies on the grid of the frames' numbers.
+    """
+    pulses, group = sweep.pulses, sweep.frames_per_dwell or 1
+    sweep.range_limits()
+    dwell_bytes = group * sweep.loops * sweep.samples * channels * SAMPLE_BYTES
+    check_limit("The size in bytes of a dwell", dwell_bytes, MOST_BLOCK_BYTES, "Lower --frames-per-dwell.")
 
     def read(start: int, stop: int) -> np.ndarray:
-        block, place = block_at(start)
-        return block.samples[place : place + stop - start]
+        first = start // pulses
+        block = sweep.empty_frames(math.ceil(stop / pulses) - first, channels)
+        for index, chirps in enumerate(sweep.chirps(block), first):
+            fill(index, chirps)
+        return block[start - first * pulses : stop - first * pulses]
 
-    radar.notes[:0] = notes
-    notes.clear()
-    block_at(0)
-    if radar.noise_power is not None:
-        radar.notes.append(
-            f"{path.name} has next to no noise, so the converter's rounding is taken for its noise power."
-        )
+    def time_ns(run: Segment) -> int | None:
+        is_counted = run.time_ns is None and sweep.frame_period_s
+        return round(1e9 * run.first_pulse * sweep.frame_period_s) if is_counted else run.time_ns
+
     return Recording(
         path=path,
         pulses=sum(run.pulses for run in runs) * pulses,
-        cells=radar.cells,
-        channels=radar.channels,
+        cells=sweep.cells,
+        channels=channels,
         read=read,
-        array=radar.array,
-        is_steered=radar.array is not None,
-        pulse_rate_hz=radar.pulse_rate_hz,
-        frequency_hz=radar.config.frequency_hz if radar.config else None,
+        array=array,
+        is_steered=array is not None,
+        pulse_rate_hz=sweep.pulse_rate_hz,
+        frequency_hz=sweep.frequency_hz or None,
         segments=[
-            Segment(
+            replace(
+                run,
                 start=run.start * pulses,
                 pulses=run.pulses * pulses,
                 first_pulse=run.first_pulse * pulses,
-                origin_pulse=run.first_pulse // group * radar.dwell,
-                time_ns=run.time_ns,
-                stream=run.stream,
+                origin_pulse=run.first_pulse // group * group * pulses,
+                time_ns=time_ns(run),
             )
             for run in runs
         ],
-        labels_at=lambda start: block_at(start)[0].cell_labels,
-        dwell=radar.dwell,
-        noise_power=radar.noise_power,
-        notes=radar.notes,
+        dwell=group * pulses,
+        sweep=sweep,
+        notes=notes,
     )
 
 
@@ -108,15 +105,14 @@ class _Frames:
         self._lost_words: dict[int, int] = {}
         self._read_so_far = 0
 
-    def __call__(self, index: int) -> Frame:
+    def __call__(self, index: int, chirps: np.ndarray) -> None:
         number, size = int(self._numbers[index]), self._order.frame_words
         # A lost packet may lie across the edge of a frame.
         before = min(packets.PAYLOAD_BYTES // 2, number * size)
-        stored = self._data.read(2 * (number * size - before), 2 * (before + size) + packets.PAYLOAD_BYTES)
-        words = stored[: len(stored) // 2 * 2].view(_WORD)
+        words = _words(self._data, number * size - before, before + size + packets.PAYLOAD_BYTES // 2)
         holes = np.clip(packets.zero_filled(words) - before, 0, size)
         words = words[before : before + size]
-        lost = lost_loops(words, holes, self._order.config.loops)
+        lost = packets.lost_loops(words, holes, self._order.config.loops)
         if lost is not None and number not in self._lost_words:
             self._lost_words[number] = int(np.diff(holes).sum())
             if len(self._lost_words) <= _MOST_NAMED_LOSSES:
@@ -131,7 +127,9 @@ class _Frames:
             self._notes.append(
                 f"Lost packets: {count:,}, in {len(self._lost_words):,} of {len(self._numbers):,} frames."
             )
-        return Frame(self._order.decode(words), lost)
+        self._order.decode(words, chirps)
+        if lost is not None:
+            chirps[lost] = np.nan
 
 
 def _stored_bytes(path: Path, options: ReadOptions, notes: list[str]) -> Joined | packets.Dump:
@@ -160,24 +158,66 @@ def refuse_lvds_extras(config: RadarConfig) -> None:
         )
 
 
+def _words(data: Joined | packets.Dump, start: int, count: int) -> np.ndarray:
+    stored = data.read(2 * start, 2 * count)
+    return stored[: len(stored) // 2 * 2].view(_WORD)
+
+
+def _frame_numbers(data: Joined | packets.Dump, order: WordOrder) -> Sequence[int]:
+    size = 2 * order.frame_words
+    return data.frames(size).tolist() if isinstance(data, packets.Dump) else range(data.size // size)
+
+
+def _excerpts(data: Joined | packets.Dump, order: WordOrder) -> np.ndarray:
+    """(runs, words): the first loops of frames that are spread evenly over the capture."""
+    numbers = _frame_numbers(data, order) or [0]
+    runs, loops = min(len(numbers), _RUNS_TO_JUDGE), order.config.loops
+    count = order.frame_words // loops * min(loops, _LOOPS_TO_JUDGE // runs)
+    chosen = [numbers[(2 * run + 1) * len(numbers) // (2 * runs)] for run in range(runs)]
+    return np.stack([_words(data, number * order.frame_words, count) for number in chosen])
+
+
 def _word_order(
     path: Path, data: Joined | packets.Dump, config: RadarConfig, options: ReadOptions, notes: list[str]
-) -> WordOrder:
+) -> tuple[WordOrder, list[Guess]]:
     possible = possible_layouts(config, options, path.suffix.lower() == ".bin" or isinstance(data, packets.Dump))
     if not (layouts := [layout for layout in possible if 2 * frame_words(config, layout) <= data.size]):
         raise InputError(
             f"{path} has {data.size:,} bytes, and one frame of {config.commands.path} takes "
             f"{2 * frame_words(config, possible[0]):,}. The capture is cut off, or the setup is another's."
         )
-    size = 2 * max(frame_words(config, layout) for layout in layouts)
-    first = int(data.frames(size)[:1].sum()) if isinstance(data, packets.Dump) else 0
-    numbers = range(first, min(first + _FRAMES_TO_SETTLE_ON, data.size // size))
-    best = data.read(first * size, size).view(_WORD)
-    for number in numbers[1:]:
-        if not len(packets.zero_filled(best)):
-            break
-        best = max(best, data.read(number * size, size).view(_WORD), key=np.count_nonzero)
-    return WordOrder.of(best, config, layouts, options, path.name, notes)
+    return word_order(partial(_excerpts, data), config, layouts, options, path.name, notes)
+
+
+def _start(data: Joined | packets.Dump, order: WordOrder, array: Array, options: ReadOptions) -> Start:
+    if options.header_bytes is not None:
+        return Start(0, "given", "")
+    # A dump's first frame may lack the packets that came before it began.
+    numbers, size = _frame_numbers(data, order) or [0], order.frame_words
+    first = (numbers[0] + (numbers[0] > 0)) * size
+    sweep = order.config.sweep(ReadOptions(), 1)
+    return find_start(lambda at, count: _words(data, first + at, count), data.size // 2 % size, order, sweep, array)
+
+
+def setup_guesses(config: RadarConfig, array: Array, options: ReadOptions, sweep: Sweep) -> list[Guess]:
+    senders = ", ".join(f"TX{number + 1}" for number in config.transmitters)
+    is_stated = config.commands.get("antGeometry0", "antGeometryCfg", "antGeometryTX")
+    basis = "stated" if is_stated else "likely" if config.commands.platform else "assumed"
+    return [
+        Guess(
+            "Frame",
+            f"{config.loops} loops of {senders}; {len(config.receivers)} receivers; {config.samples} samples of "
+            f"{config.bits} bits; every {1e3 * config.frame_period_s:g} ms",
+            "stated",
+        ),
+        Guess(
+            "Sweep",
+            f"{sweep.bandwidth_hz / 1e9:.3g} GHz {'up' if sweep.slope_hz_per_s > 0 else 'down'}, about "
+            f"{sweep.frequency_hz / 1e9:.4g} GHz; bins of {sweep.bin_m:.3g} m and {sweep.bin_mps:.3g} m/s",
+            "stated",
+        ),
+        Guess("Board", array.name, *(("given",) if options.array else (basis, "--array overrules"))),
+    ]
 
 
 def words_recording(
@@ -186,15 +226,15 @@ def words_recording(
     order: WordOrder,
     options: ReadOptions,
     dwell: int,
-    array: Array | None,
+    array: Array,
     runs: Sequence[Segment],
     notes: list[str],
 ) -> Recording:
-    config = order.config
-    radar = Radar((config.loops, config.channels, config.samples), config, options, dwell, array)
-    count = sum(run.pulses for run in runs)
-    numbers = data.frames(2 * order.frame_words).tolist() if isinstance(data, packets.Dump) else range(count)
-    return _recording(path, radar, _Frames(data, numbers, order, radar.notes), runs, notes)
+    config, sweep = order.config, order.config.sweep(options, dwell)
+    frames = _Frames(data, _frame_numbers(data, order), order, notes)
+    recording = chirp_recording(path, sweep, config.channels, array, frames, runs, notes)
+    recording.guesses.extend(setup_guesses(config, array, options, sweep))
+    return recording
 
 
 def _runs(path: Path, data: Joined | packets.Dump, frame_bytes: int, notes: list[str]) -> list[Segment]:
@@ -213,16 +253,34 @@ def _runs(path: Path, data: Joined | packets.Dump, frame_bytes: int, notes: list
 
 def open_capture(path: Path, options: ReadOptions, dwell: int, array: Array | None) -> Recording:
     """The words of a capture, with the setup that `options.cfg` names."""
+    refuse_points(path)
     if options.cfg is None:
         raise InputError(f"A TI capture does not say how it was taken. Give the .cfg of {path} with --cfg.")
     config, notes = config_of(options), list[str]()
     data = _stored_bytes(path, options, notes)
-    order = _word_order(path, data, config, options, notes)
-    frames, spare_bytes = divmod(data.size, 2 * order.frame_words)
+    order, guesses = _word_order(path, data, config, options, notes)
+    spare_bytes = data.size % (2 * order.frame_words)
     if not options.layout or spare_bytes or data.read(0, 2).view(_WORD)[0] in _LVDS_MARKS:
         refuse_lvds_extras(config)
     if spare_bytes and isinstance(data, Joined) and (number := part_number(parts_of(path)[0])):
         raise InputError(f"{path} continues a capture in the middle of a frame. Put its part {number - 1} beside it.")
+    array = radar_array(config, options, array, notes)
+    start = _start(data, order, array, options)
+    if start.words:
+        data.skip(2 * start.words)
+        notes.append(
+            f"{path.name} began in the middle of a frame, so its first {2 * start.words:,} bytes were left out. "
+            "--header-bytes overrules that."
+        )
+    if start.is_in_doubt:
+        notes.append(
+            f"{path.name} may have begun in the middle of a frame, with its chirps put down to the wrong antennas, so "
+            f"its reports are flagged. Say where its first whole frame starts with --header-bytes, or calibrate."
+        )
+    guesses.append(Guess("Start", f"byte {2 * start.words + (options.header_bytes or 0):,}", start.basis, start.why))
+    frames, spare_bytes = divmod(data.size, 2 * order.frame_words)
+    if not frames:
+        raise InputError(f"{path} began in the middle of a frame, and holds no whole one. Capture it again.")
     if spare_bytes:
         notes.append(
             f"{path.name} ends {spare_bytes:,} bytes into frame {frames}, which was left out. "
@@ -234,8 +292,11 @@ def open_capture(path: Path, options: ReadOptions, dwell: int, array: Array | No
             + ("The capture was cut short, a part is missing, or the" if frames < config.frames else "Perhaps the")
             + " setup is another's."
         )
-    runs = _runs(path, data, 2 * order.frame_words, notes)
-    return words_recording(path, data, order, options, dwell, array, runs, notes)
+    flags = start.is_in_doubt * Flag.POOR_FIT.value
+    runs = [replace(run, flags=flags) for run in _runs(path, data, 2 * order.frame_words, notes)]
+    recording = words_recording(path, data, order, options, dwell, array, runs, notes)
+    recording.guesses.extend(guesses)
+    return recording
 
 
 def open_chirps(
@@ -263,11 +324,9 @@ def open_chirps(
             )
         loops, channels = config.loops, config.channels
 
-    def frame_at(index: int) -> Frame:
-        stored = chirps.read(index * rows_per_frame, (index + 1) * rows_per_frame).reshape(loops, channels, samples)
-        if (is_bad := ~(np.abs(stored) < _LARGEST_SAMPLE)).any():
-            return Frame(np.where(is_bad, 0, stored), is_bad.any(axis=(1, 2)))
-        return Frame(stored.copy())
+    def fill(index: int, frame: np.ndarray) -> None:
+        stored = chirps.read(index * rows_per_frame, (index + 1) * rows_per_frame)
+        frame[:] = stored.reshape(loops, channels, samples).swapaxes(1, 2)
 
     check_limit(
         f"The size in bytes of a frame of {path}",
@@ -276,5 +335,11 @@ def open_chirps(
         "Save it with a frame axis.",
     )
     chirps.check_words()
-    radar = Radar((loops, channels, samples), config, options, dwell, array)
-    return _recording(path, radar, frame_at, [Segment(start=0, pulses=frames, first_pulse=0)], [])
+    notes, runs = list[str](), [Segment(start=0, pulses=frames, first_pulse=0)]
+    if config is None:
+        sweep, array = plain_sweep(loops, samples, options, dwell), None
+        bins = math.ceil(sweep.range_limits()[2]) + 1
+        notes.append(f"Without --cfg there are no metres: a cell's range bin is its number modulo {bins}.")
+    else:  # stored numbers may have any scale
+        sweep, array = replace(config.sweep(options, dwell), full_scale=0), radar_array(config, options, array, notes)
+    return chirp_recording(path, sweep, channels, array, fill, runs, notes)

@@ -1,11 +1,24 @@
 """A radar's setup as commands of TI's mmWave SDK. Every other dialect is translated into these."""
 
+import difflib
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from subbeam.core.errors import InputError
+
+MOST_CHIRPS = 512
+_READ = {
+    name.lower(): name
+    for name in (
+        *("channelCfg", "adcCfg", "adcbufCfg", "profileCfg", "chirpCfg", "frameCfg", "advFrameCfg", "bpmCfg"),
+        *("lvdsStreamCfg", "chirpComnCfg", "chirpTimingCfg", "compRangeBiasAndRxChanPhase", "ddmPhaseShiftAntOrder"),
+        *(f"antGeometry{ending}" for ending in ("0", "1", "Cfg", "TX", "RX", "Dist", "Board")),
+        "antPhaseRot",
+    )
+}
+_NEARLY = 0.8  # of the letters agree: one slip in a short name, or two in a long one
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,15 @@ class Line:
         if (value := self.number(index, name, low, high)) % 1:
             raise self.wrong(f"{name} must be a whole number, not {value:g}. {self.cure}")
         return int(value)
+
+    def chirp_indices(self) -> range:
+        first = self.whole(0, "the first chirp", 0, MOST_CHIRPS - 1)
+        return range(first, self.whole(1, "the last chirp", first, MOST_CHIRPS - 1) + 1)
+
+    def slope(self, index: int) -> float:
+        if abs(value := self.number(index, "the slope", -1e6, 1e6)) < 1e-6:
+            raise self.wrong(f"the slope is 0, so the chirps have no range. {self.cure}")
+        return value
 
     def numbers(self) -> list[float]:
         return [self.number(index, "each entry", -1e6, 1e6) for index in range(len(self.words))]
@@ -80,11 +102,28 @@ def mask_of(switches: Iterable[int]) -> int:
     return sum(switch << bit for bit, switch in enumerate(switches))
 
 
+def _refuse_misspelt(line: Line) -> None:
+    """A command that is not read does no harm, but one that was meant to be read would mirror or scale the results."""
+    name = line.name.lower().replace("config", "cfg")
+    if line.name.lower() in _READ or not line.words or not all(re.match(r"[-+.\d]", word) for word in line.words):
+        return
+    # Other commands put a word before one of these, as subFrameCfg and gpAdcCfg do.
+    alike = [each for each in _READ if abs(len(each) - len(name)) <= 2 and name[2:] != each]
+    for meant in difflib.get_close_matches(name, alike, 1, _NEARLY):
+        raise line.wrong(
+            f"there is no such command, and it is nearly {_READ[meant]}. Mend that line, or start it with % if it is "
+            "another command"
+        )
+
+
 def cfg_commands(text: str, path: object) -> Commands:
+    """The text may have been copied from a terminal, with the radar's prompts and its answers."""
     lines = [
         Line(words[0], words[1:], f"{path}, line {number} ({words[0][:40]})")
         for number, line in enumerate(text.split("\n"), 1)
-        if (words := re.split("[%#]|//", line)[0].split())
+        if (words := re.split("[%#]|//", line)[0].rpartition(">")[2].split())
     ]
-    platform = re.search(r"platform *: *([\w-]+)", text, re.IGNORECASE)
+    for line in {line.name: line for line in reversed(lines)}.values():
+        _refuse_misspelt(line)
+    platform = re.search(r"platform\s*: *([\w-]+)", text, re.IGNORECASE)
     return Commands(path, lines, platform[1].lower() if platform else "")

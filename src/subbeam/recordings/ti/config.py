@@ -4,20 +4,25 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, check_limit
+from subbeam.core.read_options import ReadOptions
+from subbeam.core.sweep import Sweep, pulses_per_frame
 from subbeam.recordings.ti import studio
-from subbeam.recordings.ti.commands import Commands, Line, cfg_commands
+from subbeam.recordings.ti.commands import MOST_CHIRPS, Commands, Line, cfg_commands
 from subbeam.storage.files import PathLike
 from subbeam.storage.text import read_text
 
-_MOST_CHIRPS = 512
+CALIBRATION_LINE = "compRangeBiasAndRxChanPhase"
 _LONGEST = 1 << 16
 # The xWRL6844 has two bits in its mask for each transmitter, and these for its receivers.
 _WIDE_RECEIVER_BITS = (0, 3, 4, 7)
 # The clock that the xWRL devices divide for their sample rate, by the number of their receivers.
 _SAMPLE_CLOCK_HZ = {3: 100e6, 4: 200e6}
+_PROFILE_ENTRIES = {
+    **{1: "the start frequency", 2: "the idle time", 3: "the ADC start time", 4: "the ramp end time"},
+    **{6: "the phase", 7: "the slope", 9: "the number of samples", 10: "the sample rate"},
+}
 _PHASE_CODED = "phase-coded transmitters are not decoded. Capture with one transmitter in each chirp"
 
 
@@ -49,34 +54,67 @@ class RadarConfig:
         return len(self.transmitters) * len(self.receivers)
 
     @property
+    def is_cascade(self) -> bool:
+        return self.commands.platform == studio.CASCADE
+
+    @property
     def frequency_hz(self) -> float:
         """At the middle of the sampled sweep."""
         return self.start_hz + self.slope_hz_per_s * self.samples / self.sample_rate_hz / 2
 
-    @property
-    def bin_m(self) -> float:
-        return SPEED_OF_LIGHT_MPS * self.sample_rate_hz / (2 * self.slope_hz_per_s * self.samples)
+    def sweep(self, options: ReadOptions, dwell: int) -> Sweep:
+        bias = self.commands.get(CALIBRATION_LINE)
+        return replace(
+            plain_sweep(self.loops, self.samples, options, dwell),
+            transmitters=len(self.transmitters),
+            frequency_hz=self.frequency_hz,
+            slope_hz_per_s=self.slope_hz_per_s,
+            sample_rate_hz=self.sample_rate_hz,
+            chirp_period_s=self.chirp_period_s,
+            loop_period_s=self.loop_period_s,
+            frame_period_s=self.frame_period_s,
+            is_real=self.is_real,
+            has_image_band=self.has_image_band,
+            full_scale=2.0 ** (self.bits - 1) - 1,
+            range_bias_m=bias.number(0, "the range bias", -100, 100) if bias else 0.0,
+        )
 
-    @property
-    def bin_mps(self) -> float:
-        return SPEED_OF_LIGHT_MPS / (2 * self.frequency_hz * self.loops * self.loop_period_s)
+
+def plain_sweep(loops: int, samples: int, options: ReadOptions, dwell: int) -> Sweep:
+    """Of chirps whose setup is not known."""
+    return Sweep(
+        loops=loops,
+        samples=samples,
+        pulses=pulses_per_frame(loops, dwell),
+        min_range_m=options.min_range_m,
+        max_range_m=options.max_range_m,
+        max_speed_mps=options.max_speed_mps,
+        frames_per_dwell=options.frames_per_dwell,
+        peaks_per_range=options.peaks_per_range or Sweep.peaks_per_range,
+    )
 
 
 def _frame_chirps(commands: Commands, frame: Line) -> list[Line]:
-    def indices(line: Line) -> range:
-        first = line.whole(0, "the first chirp", 0, _MOST_CHIRPS - 1)
-        return range(first, line.whole(1, "the last chirp", first, _MOST_CHIRPS - 1) + 1)
-
-    defined = {index: line for line in commands.all("chirpCfg")[-4 * _MOST_CHIRPS :] for index in indices(line)}
-    if missing := [index for index in indices(frame) if index not in defined]:
+    defined = {index: line for line in commands.all("chirpCfg")[-4 * MOST_CHIRPS :] for index in line.chirp_indices()}
+    if missing := [index for index in frame.chirp_indices() if index not in defined]:
         raise frame.wrong(f"it uses chirp {missing[0]}, which no line defines. Add that line")
-    return [defined[index] for index in indices(frame)]
+    return [defined[index] for index in frame.chirp_indices()]
+
+
+def _shape(commands: Commands, chirp: Line) -> tuple[float, ...]:
+    """Of a chirp's sweep, whatever the number of its profile."""
+    profile = _profile(commands, chirp)
+    return (
+        *(profile.number(index, name, -1e9) for index, name in _PROFILE_ENTRIES.items()),
+        *(chirp.number(index, "a variation", -1e9) for index in range(3, 7)),
+    )
 
 
 def _transmitters(commands: Commands, chirps: list[Line]) -> tuple[int, ...]:
     """The shortest run that the chirps repeat."""
-    masks = [chirp.whole(7, "the transmitter mask", 1, 15) for chirp in chirps]
-    if len({tuple(chirp.number(index, "a variation", -1e9) for index in range(2, 7)) for chirp in chirps}) > 1:
+    most = 0xFFF if commands.platform == studio.CASCADE else 15
+    masks = [chirp.whole(7, "the transmitter mask", 1, most) for chirp in chirps]
+    if len({_shape(commands, chirp) for chirp in {id(chirp): chirp for chirp in chirps}.values()}) > 1:
         raise chirps[-1].wrong("the chirps of a frame differ in profile or timing. Capture with equal chirps")
     run, together = masks[: len(set(masks))], any(mask.bit_count() > 1 for mask in masks)
     if masks != run * (len(masks) // len(run)) or (len(run) > 1 and together):
@@ -128,12 +166,15 @@ def _by_profile(commands: Commands) -> RadarConfig:
     is_awr2944 = len(frame.words) > 7  # it has the number of samples before the period
     chirps = _frame_chirps(commands, frame)
     transmitters, profile = _transmitters(commands, chirps), _profile(commands, chirps[0])
-    channel = commands.get("channelCfg")
-    slope_hz_per_s = profile.number(7, "the slope", 1e-6) * 1e12
+    channel, most = commands.get("channelCfg"), 16 if commands.platform == studio.CASCADE else 4
+    slope_hz_per_s = profile.slope(7) * 1e12
     chirp_period_s = (profile.number(2, "the idle time") + profile.number(4, "the ramp end time", 1e-3)) * 1e-6
     config = RadarConfig(
         commands=replace(commands, platform="awr2944") if is_awr2944 else commands,
-        receivers=_set_bits(channel.whole(0, "the receiver mask", 1, 15) if channel else 15),
+        receivers=_set_bits(
+            channel.whole(0, "the receiver mask", 1, 2**most - 1) if channel else 15, tuple(range(most))
+        ),
+        device_receivers=most,
         transmitters=transmitters,
         loops=frame.whole(2, "the number of loops", 1, _LONGEST) * len(chirps) // len(transmitters),
         samples=profile.whole(9, "the number of samples", 4, _LONGEST),
@@ -167,7 +208,7 @@ def _by_bursts(commands: Commands) -> RadarConfig:
         raise common.wrong(_PHASE_CODED)
     transmitters = transmitters if pattern else transmitters[-1:]  # with no pattern they send together
     sample_rate_hz = _SAMPLE_CLOCK_HZ[device_receivers] / common.whole(0, "the rate's divider", 1, 255)
-    slope_hz_per_s = timing.number(3, "the slope", 1e-6) * 1e12
+    slope_hz_per_s = timing.slope(3) * 1e12
     chirp_period_s = (timing.number(0, "the idle time") + common.number(5, "the ramp end time", 1e-3)) * 1e-6
     chirp_period_s *= max(1, frame.whole(1, "the number of chirps that are added", 0, 255))
     chirps, bursts = frame.whole(0, "the chirps in a burst", 1, _LONGEST), frame.whole(3, "the bursts", 1, _LONGEST)
@@ -218,6 +259,8 @@ def read_config(path: PathLike, board: str = "") -> RadarConfig:
 
 def config_from(commands: Commands) -> RadarConfig:
     config = _by_bursts(commands) if commands.get("chirpComnCfg") else _by_profile(commands)
+    if config.frequency_hz <= 0:
+        raise InputError(f"The sweep of {commands.path} falls below 0 Hz. Check its start frequency and its slope.")
     frame_bytes = config.loops * config.channels * config.samples * SAMPLE_BYTES
     check_limit(f"The size in bytes of a frame of {commands.path}", frame_bytes, MOST_BLOCK_BYTES, "Check frameCfg.")
     return config

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from subbeam.core.errors import InputError
 from subbeam.storage.files import sibling
 from subbeam.storage.stored import Extent
 
@@ -16,6 +17,35 @@ SETUP_ENDINGS = (".cfg", ".mmwave.json", "_LogFile.txt", ".lua")
 SAVED_KEY = "subbeam:ti"
 # The DCA1000's software starts a new file after each gigabyte, in the middle of a frame.
 _PART = re.compile(r"(.*)(_raw_)([0-9]{1,6})", re.IGNORECASE)
+_CASCADE_FILE = re.compile(r"(master|slave[123])_([0-9]{4})_(data|idx)\.bin", re.IGNORECASE)
+# Each frame that a demonstration sends to its serial port starts with these bytes, and is at most so long.
+_UART_MARK, _LONGEST_UART_FRAME = bytes([2, 1, 4, 3, 6, 5, 8, 7]), 1 << 17
+
+
+def refuse_points(path: Path) -> None:
+    whole = Extent.of_file(path)
+    if _UART_MARK in whole.bytes(0, min(whole.size, _LONGEST_UART_FRAME)):
+        raise InputError(
+            f"{path} came from a TI demonstration's serial port (UART). It holds the points that the radar detected, "
+            "and no samples. To get samples, add lvdsStreamCfg -1 0 1 0 to the .cfg, and capture with a DCA1000."
+        )
+
+
+def cascade_files(path: Path) -> dict[tuple[str, int, str], Path]:
+    """By chip, part and kind: the files of a cascade capture in this folder, or beside this file if it is one."""
+    if not (path.is_dir() or (_CASCADE_FILE.fullmatch(path.name) and path.is_file())):
+        return {}
+    try:
+        found = [
+            (file, _CASCADE_FILE.fullmatch(file.name)) for file in (path if path.is_dir() else path.parent).iterdir()
+        ]
+    except OSError:
+        return {}
+    return {(name[1].lower(), int(name[2]), name[3].lower()): file for file, name in found if name}
+
+
+def is_cascade(path: Path) -> bool:
+    return bool(cascade_files(path))
 
 
 def is_setup(name: str) -> bool:
@@ -58,6 +88,7 @@ def once_each(files: Sequence[str]) -> list[str]:
         if Path(file) not in joined:
             kept.append(file)
             joined |= set(parts) if len(parts := parts_of(Path(file))) > 1 else set()
+            joined |= set(cascade_files(Path(file)).values())
     return kept
 
 
@@ -68,6 +99,10 @@ class Joined:
         self._parts = parts
         self._starts = [0, *accumulate(part.size for part in parts)]
         self.size = self._starts[-1]
+
+    def skip(self, size: int) -> None:
+        """Leaves out so many bytes at the start."""
+        self._starts, self.size = [start - size for start in self._starts], self.size - size
 
     def read(self, offset: int, size: int) -> np.ndarray:
         """(size,) uint8, or as much of that as there is."""

@@ -63,11 +63,15 @@ class Dump:
         self.repeated_packets, self.unread_bytes = len(counts) - len(kept), data.size - offset
         self.size = int(self._counts[-1] + self._sizes[-1])
 
+    def skip(self, size: int) -> None:
+        """Leaves out so many bytes at the start."""
+        self._counts, self.size = self._counts - size, self.size - size
+
     def frames(self, frame_bytes: int) -> np.ndarray:
         """The numbers of the frames of which something came, but for one that the dump's end cuts off."""
         first, last = self._counts // frame_bytes, (self._counts + self._sizes - 1) // frame_bytes
         touched = np.unique([np.minimum(first + step, last) for step in range(1 + int((last - first).max()))])
-        return touched[touched < self.size // frame_bytes]
+        return touched[(touched >= 0) & (touched < self.size // frame_bytes)]
 
     def read(self, offset: int, size: int) -> np.ndarray:
         carried = np.zeros(max(0, min(size, self.size - offset)), np.uint8)
@@ -95,3 +99,13 @@ def zero_filled(words: np.ndarray) -> np.ndarray:
     breaks = np.flatnonzero(np.diff(zeros) > 1)
     runs = np.column_stack([zeros[np.r_[0, breaks + 1]], zeros[np.r_[breaks, -1]] + 1])
     return runs[runs[:, 1] - runs[:, 0] >= PAYLOAD_BYTES // 2]
+
+
+def lost_loops(words: np.ndarray, holes: np.ndarray, loops: int) -> np.ndarray | None:
+    """(loops,) which of them the holes in a frame's words touch, or None. `holes` are (start, stop) in words."""
+    lost, length = np.zeros(loops, bool), len(words) // loops
+    for start, stop in holes[holes[:, 1] > holes[:, 0]].tolist():
+        # A dead receiver leaves its zeros in every loop.
+        if stop - start >= length or loops == 1 or words.reshape(loops, -1)[:, (start + stop) // 2 % length].any():
+            lost[start // length : (stop - 1) // length + 1] = True
+    return lost if lost.any() else None

@@ -14,17 +14,18 @@ from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError
 from subbeam.core.limits import check_version
 from subbeam.core.read_options import TI_LAYOUTS, ReadOptions
+from subbeam.core.sweep import Sweep
 from subbeam.recordings.reader import Recording, Segment
 from subbeam.recordings.sigmf.bundle import DATA, META
 from subbeam.recordings.sigmf.meta import Fields, format_time, parse_time_ns, read_json
 from subbeam.recordings.sigmf.reading import own_array
 from subbeam.recordings.sigmf.writing import checked_stem, common_header
+from subbeam.recordings.ti.antennas import radar_array
 from subbeam.recordings.ti.capture import config_of, words_recording
 from subbeam.recordings.ti.commands import Commands, Line
 from subbeam.recordings.ti.config import RadarConfig, config_from
 from subbeam.recordings.ti.files import SAVED_KEY, Joined
 from subbeam.recordings.ti.layouts import WordOrder, possible_layouts
-from subbeam.recordings.ti.radar import Radar
 from subbeam.storage.files import cannot_write, replacing
 from subbeam.storage.stored import Extent
 
@@ -34,8 +35,8 @@ _VERSION = 1
 class FrameWriter:
     """Stands in for `SigmfWriter`. A lost packet is saved as zeros, and a lost frame as a gap between captures."""
 
-    def __init__(self, path: str, radar: Radar, overwrite: bool) -> None:
-        self._stem, self._radar = checked_stem(path, overwrite), radar
+    def __init__(self, path: str, sweep: Sweep, array: Array, overwrite: bool) -> None:
+        self._stem, self._sweep, self._array = checked_stem(path, overwrite), sweep, array
         self._data: BinaryIO | None = None
         self._captures: list[dict[str, Any]] = []
         self._follows: tuple[str, int] | None = None
@@ -43,13 +44,12 @@ class FrameWriter:
 
     def offer(self, words: np.ndarray, number: int, order: WordOrder) -> PulseBlock:
         """The empty block for which `write` saves this frame."""
-        self._words, self._order, pulses = words, order, self._radar.pulses_per_frame
-        samples = np.zeros((pulses, 1, self._radar.channels), np.complex64)
-        return PulseBlock(samples=samples, first_pulse=number * pulses, pulse_rate_hz=self._radar.pulse_rate_hz)
+        self._words, self._order, pulses = words, order, self._sweep.pulses
+        samples = np.zeros((pulses, 1, self._array.channels), np.complex64)
+        return PulseBlock(samples=samples, first_pulse=number * pulses, pulse_rate_hz=self._sweep.pulse_rate_hz)
 
     def _header(self) -> dict[str, Any]:
-        order, array = self._order, self._radar.array
-        assert array is not None
+        order, array = self._order, self._array
         return common_header() | {
             "core:datatype": "ri16_le",
             SAVED_KEY: {
@@ -67,7 +67,7 @@ class FrameWriter:
         }
 
     def write(self, block: PulseBlock) -> None:
-        pulses, size = self._radar.pulses_per_frame, len(self._words)
+        pulses, size = self._sweep.pulses, len(self._words)
         if not len(block.samples):
             return
         if self._follows != (block.stream, block.first_pulse):
@@ -139,4 +139,5 @@ def open_saved(path: Path, options: ReadOptions, dwell: int, array: Array | None
     notes = [f"{path.name} ends {spare_bytes:,} bytes into a frame, which was left out."] * bool(spare_bytes)
     if array is None and not (options.array or options.calibration) and header.get("subbeam:array") is not None:
         array = own_array(header, path)
+    array = radar_array(config, options, array, notes)
     return words_recording(path, data, order, options, dwell, array, _runs(meta, order.frame_words, frames), notes)

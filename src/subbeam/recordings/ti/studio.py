@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from subbeam.core.errors import InputError
-from subbeam.recordings.ti.commands import Commands, Line, mask_of
+from subbeam.recordings.ti.commands import MOST_CHIRPS, Commands, Line, mask_of
 from subbeam.recordings.ti.lua import radar_calls
 
+CASCADE = "cascade"
+_MOST_CHIPS = 4
 _OWN_NAMES = {"frameCfg": "FrameConfig", "profileCfg": "ProfileConfig"}
 _LUA_CURE = (
     "The script is not run, so it must state plain numbers. If they depend on the chip, name the board with --array. "
@@ -69,11 +71,13 @@ def lua_commands(text: str, path: object, board: str) -> Commands:
 
 
 def _logged_profile(line: Line, platform: str) -> Line:
-    start, slope = line.number(1, "the start frequency", 1, 2**32), line.number(7, "the slope", 1)
+    start, slope = line.number(1, "the start frequency", 1, 2**32), line.slope(7)
     times_us = [line.number(index, "a time") * _US_PER_STEP for index in (2, 3, 4)]
     slope *= _SLOPE_STEPS_PER_FREQUENCY_STEP
     # The two bands have different steps. Without the chip's name, only a sweep that is too high tells them apart.
-    is_low = re.search("r6[48]", platform) or (start + slope * times_us[2] / 1e3) * _GHZ_PER_STEP[77] > _HIGHEST_GHZ
+    is_low = (
+        re.search("r6[48]", platform) or (start + max(slope, 0) * times_us[2] / 1e3) * _GHZ_PER_STEP[77] > _HIGHEST_GHZ
+    )
     step = _GHZ_PER_STEP[60 if is_low else 77]
     return _profile(line, line.word(0), start * step, *times_us, slope * step, line.word(9), line.word(10))
 
@@ -143,17 +147,40 @@ def _structures(value: Any, path: object) -> Iterator[Line]:
             yield from _structures(item, path)
 
 
+def _as_one_chip(chips: list[Commands]) -> list[Line]:
+    """The master's lines, with masks that have three bits for each chip's transmitters and four for its receivers."""
+    master, receiving, sending = chips[0], 0, dict[int, tuple[Line, int]]()
+    if len(chips) > _MOST_CHIPS or master.get("frameCfg") is None:
+        raise InputError(f"{master.path} sets up no cascade of up to four chips with a frame. Export the setup again.")
+    for number, chip in enumerate(chips):
+        channel = chip.get("channelCfg")
+        receiving |= (channel.whole(0, "the receiver mask", 0, 15) if channel else 15) << 4 * number
+        for line in chip.all("chirpCfg")[:MOST_CHIRPS]:
+            for index in line.chirp_indices():
+                first, mask = sending.get(index, (line, 0))
+                sending[index] = first, mask | line.whole(7, "the transmitter mask", 0, 7) << 3 * number
+    return [
+        *(line for line in master.lines if line.name != "chirpCfg"),
+        master.last("frameCfg").as_command("channelCfg", receiving),
+        *(line.as_command("chirpCfg", at, at, *line.words[2:7], mask) for at, (line, mask) in sending.items()),
+    ]
+
+
 def json_commands(text: str, path: object) -> Commands:
     try:
         content = json.loads(text)
         devices = content.get("mmWaveDevices") if isinstance(content, dict) else None
-        lines = list(_structures(devices, path))
+        chips = [list(_structures(device, path)) for device in (devices if isinstance(devices, list) else ())]
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}). Export the setup again.") from None
     if not isinstance(devices, list) or not devices:
         raise InputError(f"{path} has no mmWaveDevices. Of the two files that Studio exports, give the .mmwave.json.")
-    if len(devices) > 1:
-        raise InputError(f"{path} sets up a cascade, whose captures are not read. Save the chirps as .npy; see --axes.")
+    own_names = {"frameCfg": "rlFrameCfg_t", "profileCfg": "rlProfileCfg_t", "chirpCfg": "rlChirpCfg_t"}
+    lines = chips[0]
+    if len(chips) > 1:
+        numbers = [str(device.get("mmWaveDeviceId")) if isinstance(device, dict) else "" for device in devices]
+        ordered = [chips[index] for index in sorted(range(len(chips)), key=numbers.__getitem__)]
+        lines = _as_one_chip([Commands(path, each, own_names=own_names) for each in ordered])
     if re.search(r'"waveformType"\s*:\s*"advanced', text):
         lines.append(Line("advFrameCfg", [], f"{path} (waveformType)"))
-    return Commands(path, lines, own_names={"frameCfg": "rlFrameCfg_t", "profileCfg": "rlProfileCfg_t"})
+    return Commands(path, lines, CASCADE if len(chips) > 1 else "", own_names)

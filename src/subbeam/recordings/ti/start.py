@@ -1,0 +1,149 @@
+"""Finds the first whole frame of a capture that may have begun on a running radar.
+
+Three things show it, each to a multiple of the last one's step:
+1. Echoes are sharpest when each chirp is read from its own first sample.
+2. What moves jumps in phase from one frame to the next, and follows smoothly within a frame.
+3. The strong echoes are plane waves only when each chirp is put down to its own transmitter and receiver.
+If nothing moves, the frames' edges cannot be seen, and do no harm.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from subbeam.arrays.array import Array
+from subbeam.core.sweep import FEWEST_DOPPLER_LOOPS, Sweep
+from subbeam.frontend.fmcw import hann
+from subbeam.frontend.fmcw.aliases import Aliases
+from subbeam.frontend.fmcw.cube import CubeMaker
+from subbeam.frontend.fmcw.peaks import find_peaks, medians
+from subbeam.recordings.ti.layouts import WordOrder
+from subbeam.recordings.ti.word_order import sharpness
+
+# Gives so many words from that one on, or as many as there are.
+ReadWords = Callable[[int, int], np.ndarray]
+
+FRAMES_TO_FIND_START = 4
+_LOOPS_FOR_SAMPLES, _COARSE_SHIFTS = 4, 8
+# A chirp that is shifted by less than this share loses only samples that the window makes under 1 % of the rest.
+_HARMLESS_SHIFT = 1 / 32
+# In standard deviations of noise. A real chirp's first samples are disturbed, so a little shift always seems to help.
+_SURE_SIGMAS = 8.0
+_BINS_FOR_EDGES, _EDGE_OVER_USUAL = 8, 6.0
+_ECHOES, _CLEAR_ECHO = 8, 30.0  # the amplitude of one, over its noise
+# The misfit with the channels in the wrong places, and what the right ones leave of it.
+_POOR_MISFIT, _MUCH_BETTER = 0.1, 0.3
+
+
+class Start(NamedTuple):
+    words: int  # before the first whole frame
+    basis: str  # as in `Guess`
+    why: str
+    is_in_doubt: bool = False
+
+
+def _sample_shift(read: ReadWords, order: WordOrder) -> int:
+    """The words before the first whole row."""
+    row, loop_words = order.row_words, order.frame_words // order.config.loops
+    step = row // order.config.samples * (2 if order.layout == "dca1000-2lane" and not order.config.is_real else 1)
+    size = min(_LOOPS_FOR_SAMPLES * loop_words, order.frame_words)
+    pieces = (read(start, size + row) for start in range(0, FRAMES_TO_FIND_START * order.frame_words, 4 * size))
+    words = max(takewhile(lambda piece: len(piece) == size + row, pieces), key=np.count_nonzero)  # with no lost packet
+    sigma = sharpness(words[None, :size], order)[1]
+
+    @cache
+    def score(shift: int) -> float:
+        return sharpness(words[None, shift : shift + size], order)[0] / sigma
+
+    reach = max(row // _COARSE_SHIFTS // step, 1) * step
+    best = max(range(0, row, reach), key=score)
+    while reach > step:
+        reach = math.ceil(reach / step / 2) * step
+        best = max((best, (best - reach) % row, (best + reach) % row), key=score)
+    is_shifted = score(best) > score(0) + _SURE_SIGMAS and min(best, row - best) > _HARMLESS_SHIFT * row
+    return best if is_shifted else 0
+
+
+def _edge_row(chirps: np.ndarray, loops: int, rows: int) -> int | None:
+    """The row of a frame at which the next frame begins, if anything that moves shows it.
+
+    With d the change from loop to loop in a range bin, d[l] - rho d[l - 1] cancels what stands still and one mover.
+    A jump in the mover's phase leaves an error there in two loops' worth of rows.
+
+    Args:
+        chirps: (loops of several frames, samples, channels).
+        rows: In one loop.
+    """
+    spectra = scipy.fft.fft(chirps * hann.window(chirps.shape[1])[:, None], axis=1, overwrite_x=True)
+    changes = np.diff(spectra, axis=0)
+    levels = medians((np.abs(changes[..., 0]) ** 2).T)
+    changes = changes[:, np.argsort(-levels)[:_BINS_FOR_EDGES]].astype(complex)
+    earlier, later, kept = changes[:-1], changes[1:], 1.0
+    for _ in range(2):  # the second time without the loops that fit worst
+        rho = (kept * later * earlier.conj()).sum(axis=(0, 2)) / (
+            (kept * np.abs(earlier) ** 2).sum(axis=(0, 2)) + 1e-30
+        )
+        errors = np.abs(later - rho[:, None] * earlier) ** 2
+        by_loop = errors.sum(axis=2, keepdims=True)
+        kept = by_loop <= np.quantile(by_loop, 0.7, axis=0)
+    errors = (errors / (np.median(errors, axis=0) + 1e-30)).mean(axis=1).reshape(len(errors), rows, -1).mean(axis=2)
+    logs = np.full((-(-len(chirps) // loops) * loops, rows), np.nan)
+    logs[2 : len(chirps)] = np.log(np.maximum(errors / max(np.median(errors), 1e-30), 1))
+    # An edge comes in every frame, unlike a lost packet or a burst.
+    folded = np.nan_to_num(np.fmin.reduce(logs.reshape(-1, loops * rows)))
+    runs = np.lib.stride_tricks.sliding_window_view(np.append(folded, folded[: 2 * rows - 1]), 2 * rows)
+    best = int(runs.sum(axis=1).argmax())
+    return best if np.quantile(runs[best], 0.25) > np.log(_EDGE_OVER_USUAL) else None
+
+
+def _misfits(chirps: np.ndarray, sweep: Sweep, array: Array, rows: int) -> np.ndarray:
+    """(rows, echoes) what plane waves leave of the clear echoes in one frame, if a loop begins so many rows later."""
+    if (cube := CubeMaker(sweep, array)(chirps)) is None:
+        return np.zeros((rows, 0))
+    peaks, (nearest, _, reach) = find_peaks(cube.power, array.channels, 0), sweep.range_limits()
+    is_clear = (peaks.amplitude > _CLEAR_ECHO * peaks.floor) & (peaks.range_bin > nearest) & (peaks.range_bin < reach)
+    peaks = peaks.take(np.flatnonzero(is_clear)[:_ECHOES])
+    if not len(peaks.amplitude):
+        return np.zeros((rows, 0))
+    vectors = cube.spectra[np.rint(peaks.doppler_bin).astype(int), np.rint(peaks.range_bin).astype(int)]
+    next_loop = vectors * np.exp(2j * np.pi * peaks.doppler_bin / sweep.loops)[:, None]
+    both, aliases = np.hstack([vectors, next_loop]).astype(np.complex64), Aliases(array, sweep)
+    starts = range(0, array.channels, array.channels // rows)
+    return np.array([aliases.misfits(both[:, at : at + array.channels], peaks.doppler_bin) for at in starts])
+
+
+def find_start(read: ReadWords, spare_words: int, order: WordOrder, sweep: Sweep, array: Array) -> Start:
+    """`spare_words` are those by which the capture is longer than whole frames."""
+    frame, row, loops = order.frame_words, order.row_words, order.config.loops
+    rows = frame // loops // row
+    if len(read(frame, row)) < row:
+        return Start(0, "assumed", "one frame is too little to tell")
+    shift = _sample_shift(read, order)
+    if shift and abs((spare_words - shift + row / 2) % row - row / 2) <= 2 * _HARMLESS_SHIFT * row:
+        shift = spare_words % row  # it ends with a frame, which gives the shift exactly
+    words = read(shift, FRAMES_TO_FIND_START * frame)
+    chirps = order.decode(words[: len(words) // (rows * row) * rows * row])
+    edge = _edge_row(chirps, loops, rows) if loops >= FEWEST_DOPPLER_LOOPS and len(chirps) > loops + 3 else None
+    if edge is not None:
+        return Start(shift + edge * row, "measured", "what moves jumps in phase there, from each frame to the next")
+    misfits = _misfits(chirps[:loops], sweep, array, rows) if len(chirps) >= loops else np.zeros((rows, 0))
+    typical = np.median(misfits, axis=1) if misfits.size else np.zeros(rows)
+    best = int(typical.argmin())
+    if not shift and (typical[0] < _POOR_MISFIT or typical[best] > _MUCH_BETTER * typical[0]):
+        return Start(0, "likely" if misfits.size else "assumed", "no echo fits another start better")
+    ends_there = spare_words % (rows * row) == shift + best * row
+    if spare_words % row == shift and typical[spare_words // row % rows] < 1.5 * typical[best] and spare_words:
+        best, ends_there = spare_words // row % rows, True
+    start = spare_words if ends_there else shift + best * row
+    # An uncalibrated board can make one echo fit another start by chance, but not echoes from several directions.
+    agreeing = np.count_nonzero((misfits[0] > _POOR_MISFIT) & (misfits[best] < _MUCH_BETTER * misfits[0]))
+    if ends_there or agreeing > 1 or (shift and misfits.size and typical[best] < _POOR_MISFIT):
+        return Start(start, "likely", "the echoes are sharp, and plane waves, only from there")
+    if shift:
+        return Start(start, "assumed", "the chirps begin there, but no echo shows whose they are", is_in_doubt=True)
+    return Start(0, "assumed", f"but an echo fits better from byte {2 * start:,}", is_in_doubt=True)
