@@ -12,6 +12,7 @@ from subbeam.core.blocks import PulseBlock
 from subbeam.core.echoes import Echoes
 from subbeam.core.settings import Settings
 from subbeam.frontend.band import BandSelector
+from subbeam.frontend.channel_watch import ChannelWatch
 from subbeam.frontend.clutter import ClutterFilter
 from subbeam.frontend.compression import PulseCompressor
 from subbeam.frontend.detector import EchoDetector
@@ -26,6 +27,7 @@ OwnCells = Callable[[np.ndarray], np.ndarray]
 # In the order in which they act.
 _STEPS: tuple[type[Step], ...] = (
     ChirpDetector,
+    ChannelWatch,
     BandSelector,
     PulseCompressor,
     ClutterFilter,

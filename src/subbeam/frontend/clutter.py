@@ -1,4 +1,7 @@
-"""Takes out what stands still or drifts slowly, with a notch that is fitted to the clutter's own spectrum."""
+"""Takes out what stands still or drifts slowly, with a notch that is fitted to the clutter's own spectrum.
+
+Under `doppler` the adaptive detector does this instead.
+"""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -11,20 +14,17 @@ from subbeam.core.echoes import Echoes
 from subbeam.core.limits import MOST_LOOKS
 from subbeam.core.settings import Settings
 from subbeam.frontend.range_doppler.beams import energies
-from subbeam.frontend.slow_time import impulses, mended, with_labels
+from subbeam.frontend.range_doppler.detector import LOUD, MOST_LOUD_DWELLS
+from subbeam.frontend.range_doppler.pulses import HARMLESS, parts_of
+from subbeam.frontend.slow_time import as_all_clutter, as_loud, burst_of, mended, removes_static, with_labels
 from subbeam.frontend.step import Findings, Step
 
-# A longer dwell is filtered in equal parts, since the work of planning grows as the cube of the length.
-_LONGEST_PART = 128
 _MOST_LAGS = 32
 _CELLS_OF_EACH_KIND = 16  # the stillest, and an even sample of all
 _KEPT_SHARE = 0.75  # of what earlier visits showed
 _POINTS_PER_LAG = 16
 # Clutter is what adjoins zero Doppler, up to this many cycles a pulse. Its peak may be one resolution cell off zero.
 _FASTEST = 0.2
-# A dimension is taken out if the clutter in it may exceed this share of the noise. About 3 % is then left in the worst
-# Doppler bin, which raises the false alarms there by half.
-_HARMLESS = 0.07
 _FLOOR_QUANTILE = 0.2
 _NOISE_MARGIN = 1.5  # for the scatter of a spectrum from one cell
 _LOADING = 1e-13
@@ -84,7 +84,7 @@ def clutter_spectrum(covariance: np.ndarray) -> np.ndarray:
             end = int(levels[: end + 1].argmin())
         powers[outward[: end + 1]] = clutter[outward[: end + 1]]
     # A faint target on the skirt would otherwise draw the notch out to itself.
-    return np.maximum(powers / lags - _HARMLESS / 2, 0)
+    return np.maximum(powers / lags - HARMLESS / 2, 0)
 
 
 def notch(powers: np.ndarray, left_out: np.ndarray) -> np.ndarray:
@@ -94,8 +94,8 @@ def notch(powers: np.ndarray, left_out: np.ndarray) -> np.ndarray:
     waves = _waves(len(left_out), len(powers))[:, band] * good * np.sqrt(powers[band] * 2 / _POINTS_PER_LAG)
     waves -= constant @ (constant.T @ waves)
     levels, vectors = np.linalg.eigh(waves @ waves.conj().T)
-    filled = vectors[:, levels > max(_HARMLESS, 1e-14 * levels[-1])]
-    return np.linalg.qr(np.hstack([impulses(left_out), constant, filled[:, ::-1]]))[0]
+    filled = vectors[:, levels > max(HARMLESS, 1e-14 * levels[-1])]
+    return np.linalg.qr(np.hstack([np.eye(len(left_out))[:, left_out], constant, filled[:, ::-1]]))[0]
 
 
 def _remaining(removed: np.ndarray) -> np.ndarray:
@@ -110,16 +110,27 @@ class ClutterMap:
     """The clutter's spectrum in each look of one stream."""
 
     def __init__(self) -> None:
-        self._learned: dict[object, np.ndarray] = {}  # the latest last
+        # The covariance over the noise, the noise's power, and the loud dwells in a row. The latest look is last.
+        self._learned: dict[object, tuple[np.ndarray, float, int]] = {}
+        self.is_loud = False  # the latest dwell
 
-    def notches(self, samples: np.ndarray, left_out: np.ndarray, look: object = None) -> list[np.ndarray]:
+    def notches(self, samples: np.ndarray, left_out: np.ndarray, look: object, unit_power: float) -> list[np.ndarray]:
         """Learns from finite (pulses, cells, channels), and gives the `notch` for each part of the dwell in turn."""
-        series, parts = _sample(samples), np.array_split(np.arange(len(samples)), -(-len(samples) // _LONGEST_PART))
-        known, lags = self._learned.pop(look, None), min(max(2 * len(parts[-1]) // 3, 2), _MOST_LAGS)
-        if known is None or len(known) < lags:  # the first dwell may have been a short one
+        series, parts = _sample(samples), parts_of(len(samples))
+        lags = min(max(2 * (len(samples) // len(parts)) // 3, 2), _MOST_LAGS)
+        known, noise, loud_dwells = self._learned.pop(look, (np.zeros((0, 0)), 0.0, 0))
+        if len(known) < lags:  # the first dwell may have been a short one
             known = np.zeros((lags, lags), complex)
-        known = _KEPT_SHARE * known + sum(_lag_covariance(series[part], left_out[part], len(known)) for part in parts)
-        self._learned[look] = known
+        added = np.add.reduce([_lag_covariance(series[part], left_out[part], len(known)) for part in parts])
+        sizes, self.is_loud = np.linalg.eigvalsh(added), False
+        if sizes[-1] > 0:
+            # Each dwell counts by its own noise, so a loud one adds no more than any other.
+            floor = max(sizes[len(sizes) // 3], _LOADING * sizes[-1])
+            known = _KEPT_SHARE * known + added / floor
+            power = floor * unit_power / max(len(samples) - len(parts) * (len(known) - 1), 1)
+            self.is_loud = 0 < LOUD * noise < power and loud_dwells < MOST_LOUD_DWELLS
+            noise = noise if self.is_loud or left_out.any() else power * (floor > 1e-9 * sizes[-1])
+        self._learned[look] = known, noise, (loud_dwells + 1) * self.is_loud
         if len(self._learned) > MOST_LOOKS:
             del self._learned[next(iter(self._learned))]
         while not known.any() and len(known) > 2:  # bad pulses have left no run that is long enough
@@ -135,16 +146,6 @@ def _parts(samples: np.ndarray, notches: list[np.ndarray]) -> list[np.ndarray]:
     return np.split(samples.reshape(len(samples), -1), np.cumsum([len(each) for each in notches[:-1]], dtype=int))
 
 
-def notched(samples: np.ndarray, notches: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The samples without the notches' waveforms, and those as one orthonormal (pulses, dimensions)."""
-    out = np.empty(samples.shape, np.complex64)
-    for each, series, filtered in zip(notches, _parts(samples, notches), _parts(out, notches), strict=True):
-        basis = each.astype(np.complex64)
-        np.matmul(-basis, basis.conj().T @ series, out=filtered)
-        filtered += series
-    return out, scipy.linalg.block_diag(*notches) if len(notches) > 1 else notches[0]
-
-
 def _thinned(samples: np.ndarray, notches: list[np.ndarray]) -> np.ndarray:
     """One snapshot for each dimension that the notches leave."""
     filters = {key: _remaining(each).conj().T for key, each in {id(each): each for each in notches}.items()}
@@ -154,7 +155,7 @@ def _thinned(samples: np.ndarray, notches: list[np.ndarray]) -> np.ndarray:
 
 
 class ClutterFilter(Step):
-    """Without `doppler`, it leaves fewer snapshots than pulses, so that their noise is still white."""
+    """It leaves fewer snapshots than pulses, so that their noise is still white."""
 
     needs_every_cell = True
 
@@ -165,7 +166,7 @@ class ClutterFilter(Step):
 
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
-        return settings.remove_static
+        return removes_static(settings) and not settings.doppler
 
     def __call__(self, batch: Echoes) -> list[Echoes]:
         if batch.detected:
@@ -179,17 +180,15 @@ class ClutterFilter(Step):
         return [self._filtered(dwell) for dwell in batch.singly()]
 
     def _filtered(self, dwell: Echoes) -> Echoes:
-        samples, left_out, bad_pulses = mended(dwell)
-        notches = self._map.notches(samples, left_out, dwell.dwells.look)
+        samples, scale, left_out, bad_pulses = mended(dwell)
+        dwells = dwell.dwells
+        notches = self._map.notches(samples, left_out, burst_of(dwells), scale**2)
         left = len(samples) - sum(each.shape[1] for each in notches)
         self.findings.status["clutter"] = {"pulses_left": left, "pulses": len(samples)}
         if not left:
-            self.findings.counters["dwells_all_clutter"] += 1
-            self.findings.note("clutter", "A dwell too short to tell motion from clutter is flagged bad_samples.")
-            blank = replace(dwell, samples=np.zeros_like(samples[None, :1]))
-            return with_labels(blank, bad_pulses=np.full(samples.shape[1], dwell.dwells.pulses[0]))
-        samples, removed = notched(samples, notches) if self.settings.doppler else (_thinned(samples, notches), None)
+            return as_all_clutter(dwell, self.findings)
         # An echo outside the notch keeps all of its energy.
-        added = dwell.pulses_per_snapshot * (1.0 if self.settings.doppler else np.count_nonzero(~left_out) / left)
-        filtered = replace(dwell, samples=samples[None], removed=removed, pulses_per_snapshot=added)
-        return with_labels(filtered, bad_pulses=bad_pulses)
+        added = dwell.pulses_per_snapshot * np.count_nonzero(~left_out) / left
+        thinned = _thinned(samples, notches)[None] * np.float32(scale)
+        filtered = with_labels(replace(dwell, samples=thinned, pulses_per_snapshot=added), bad_pulses=bad_pulses)
+        return as_loud(filtered, self.findings) if self._map.is_loud else filtered

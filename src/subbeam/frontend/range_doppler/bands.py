@@ -1,12 +1,13 @@
 """Groups the tones of a cell into echoes. One that changes within the dwell needs several tones."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import gammainccinv
 
-from subbeam.frontend.range_doppler.beams import Beams, energies
-from subbeam.frontend.range_doppler.lines import Lines, tones
+from subbeam.frontend.range_doppler.beams import Beams, adjoint, energies
+from subbeam.frontend.range_doppler.lines import Lines
+from subbeam.frontend.range_doppler.pulses import Clear
 from subbeam.frontend.range_doppler.search import Echo, Search
 
 # Tones nearer than this cannot be nulled in each other cheaply, so they are left to the fit in direction.
@@ -20,8 +21,8 @@ _CONTINUUM_CHANCE = 1e-4
 _SHARED_BEAM_LOSS = 0.02
 
 
-def _apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.abs((one[:, None] - other + 0.5) % 1 - 0.5)
+def _apart(one: np.ndarray, other: np.ndarray, clear: Clear) -> np.ndarray:
+    return np.abs(clear.train.signed(one[:, None] - other))
 
 
 def _components(linked: np.ndarray) -> list[np.ndarray]:
@@ -31,18 +32,35 @@ def _components(linked: np.ndarray) -> list[np.ndarray]:
     return [row for index, row in enumerate(linked) if row.argmax() == index]
 
 
-def _weights(waves: np.ndarray, own: np.ndarray, removed: np.ndarray | None, is_broad: bool = False) -> np.ndarray:
-    """(pulses, snapshots), orthonormal: the span of the `own` tones, or of everything, with nulls on the rest."""
-    nulled = waves[:, ~own] if removed is None else np.hstack([removed, waves[:, ~own]])
-    basis = np.linalg.qr(np.hstack([nulled, waves[:, own]]), "complete" if is_broad else "reduced")[0]
-    return basis[:, nulled.shape[1] :]
+def _weights(waves: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """(dimensions, snapshots), orthonormal: the span of the `own` tones, with nulls on the rest."""
+    return np.linalg.qr(np.hstack([waves[:, ~own], waves[:, own]]))[0][:, np.count_nonzero(~own) :]
 
 
-def _in_order_of_time(weights: np.ndarray) -> np.ndarray:
+def _in_order_of_time(weights: np.ndarray, clear: Clear) -> np.ndarray:
     """The same span, with each snapshot from its own part of the dwell, so that a target's motion can be fitted."""
     if weights.shape[1] == 1:
         return weights
-    return weights @ np.linalg.eigh(weights.conj().T @ (np.arange(len(weights))[:, None] * weights))[1]
+    in_time = clear.expand(weights)
+    return weights @ np.linalg.eigh(adjoint(in_time) @ (clear.train.times[:, None] * in_time))[1]
+
+
+def _all_but(nulled: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The coordinates of (dimensions, columns) `values` outside the span of `nulled`, by Householder's reflections."""
+    both = np.hstack([nulled, values])
+    for _ in range(nulled.shape[1]):
+        mirror = both[:, 0].copy()
+        mirror[0] += np.exp(1j * np.angle(mirror[0])) * np.linalg.norm(mirror)
+        both = (both - np.outer(mirror, 2 * (mirror.conj() @ both) / max(energies(mirror), 1e-300)))[1:, 1:]
+    return both
+
+
+def _taker(samples: np.ndarray, clear: Clear, weights: np.ndarray, is_broad: bool) -> Callable[[int], np.ndarray]:
+    """`Echo.taken_from`. The weights of a broad echo are the tones that it leaves out."""
+    if is_broad:
+        return lambda cell: _all_but(weights, clear.reduce(samples[:, cell].astype(complex)))
+    filters = adjoint(clear.expand(weights))
+    return lambda cell: filters @ samples[:, cell]
 
 
 def _same_direction(snapshots: list[np.ndarray], noise: float, beams: Beams) -> np.ndarray:
@@ -71,64 +89,62 @@ def _in_continuum(strongest: np.ndarray, powers: np.ndarray, lines: Lines, spare
         powers: (..., groups), the mean energy of its snapshots.
     """
     levels = energies(strongest.conj() @ lines.residual.swapaxes(-1, -2)) / np.maximum(energies(strongest), 1e-300)
-    stands_out = levels > gammainccinv(max(spare, 1), _CONTINUUM_CHANCE) * lines.noise.max(axis=-1, keepdims=True)
+    stands_out = levels > gammainccinv(max(spare, 1), _CONTINUUM_CHANCE) * np.asarray(lines.noise)[..., None]
     return stands_out & (powers * spare < _CONTINUUM_PEAK * levels.max(axis=-1, keepdims=True))
 
 
-def echoes_of(lines: Lines, samples: np.ndarray, search: Search) -> Iterator[Echo]:
+def echoes_of(lines: Lines, samples: np.ndarray, clear: Clear, search: Search) -> Iterator[Echo]:
     """`samples` is (pulses, cells, channels). The usual cell, with one clean tone, takes a short cut."""
     is_plain = np.zeros(len(lines.cell), bool)
     if lines.doppler.shape[1] == 1:
-        snapshots = lines.basis.conj().swapaxes(1, 2) @ samples[:, lines.cell].swapaxes(0, 1)
-        is_plain = ~_in_continuum(snapshots, energies(snapshots), lines, search.dimensions(len(samples)) - 1)[:, 0]
+        snapshots = adjoint(lines.basis) @ lines.samples
+        is_plain = ~_in_continuum(snapshots, energies(snapshots), lines, clear.dimensions - 1)[:, 0]
     for row, cell in enumerate(lines.cell.tolist()):
         if is_plain[row]:
             yield Echo(
                 cell=cell,
                 snapshots=snapshots[row],
-                weights=lines.basis[row],
+                beams=search.beams,
+                taken_from=_taker(samples, clear, lines.basis[row], False),
                 noise_power=lines.noise.item(row),
                 doppler=lines.doppler.item(row),
                 half_width=0.0,
             )
         else:
-            yield from _grouped(lines.singly(row), samples[:, cell], search)
+            yield from _grouped(lines.singly(row), samples, clear, search)
 
 
-def _grouped(lines: Lines, samples: np.ndarray, search: Search) -> list[Echo]:
-    pulses, removed = len(samples), search.removed
-    waves, gaps = tones(lines.doppler, pulses), _apart(lines.doppler, lines.doppler) * pulses
+def _grouped(lines: Lines, samples: np.ndarray, clear: Clear, search: Search) -> Iterator[Echo]:
+    waves, train = clear.tones(lines.doppler[None])[0], clear.train
+    gaps = _apart(lines.doppler, lines.doppler, clear) * train.pulses
     groups = _components(gaps < _ONE_ECHO_BINS)
-    snapshots = [_weights(waves, own, removed).conj().T @ samples for own in groups]
+    snapshots = [adjoint(_weights(waves, own)) @ lines.samples for own in groups]
     strongest = np.array([own[energies(own).argmax()] for own in snapshots])
-    broad = _in_continuum(
-        strongest, np.array([energies(own).mean() for own in snapshots]), lines, search.dimensions(pulses) - len(gaps)
-    )
+    powers = np.array([energies(own).mean() for own in snapshots])
+    broad = _in_continuum(strongest, powers, lines, clear.dimensions - len(gaps))
     if len(groups) > 1:
         members = np.array(groups)
-        same = _same_direction(snapshots, lines.noise.max(), search.beams)
+        same = _same_direction(snapshots, float(lines.noise), search.beams)
         near = members @ (gaps < _ONE_SPECTRUM_BINS) @ members.T
         many = (same.sum(axis=1) >= 3) | broad
         parts = _components(same & (near | many | many[:, None]) | (broad & broad[:, None]))
         groups, broad = [members[part].any(axis=0) for part in parts], np.array([broad[part].any() for part in parts])
 
-    echoes = []
     for own, is_broad in zip(groups, broad.tolist(), strict=True):
-        weights = _in_order_of_time(_weights(waves, own, removed, is_broad))
-        taken, doppler = weights.conj().T @ samples, lines.doppler[own]
+        weights = np.linalg.qr(waves[:, ~own])[0] if is_broad else _in_order_of_time(_weights(waves, own), clear)
+        doppler, taken_from = lines.doppler[own], _taker(samples, clear, weights, is_broad)
         middle = doppler[:1]
-        if len(taken) > 1:  # the mean frequency, by the pulse-pair method
-            waveform = weights @ taken
-            middle = np.angle([np.vdot(waveform[:-1], waveform[1:])]) / (2 * np.pi)
-        echoes.append(
-            Echo(
-                cell=int(lines.cell),
-                snapshots=taken,
-                weights=weights,
-                noise_power=float(lines.noise[own].mean()),
-                doppler=float(middle[0]),
-                half_width=0.5 if is_broad else float(_apart(doppler, middle).max()),
-                is_faint=not lines.is_sure[own].any(),
-            )
+        if is_broad or len(doppler) > 1:  # the mean frequency, by the pulse-pair method about the strongest tone
+            spanned = weights @ (adjoint(weights) @ lines.samples)
+            waveform = clear.expand(lines.samples - spanned if is_broad else spanned) * train.tones(-middle)
+            middle = train.signed(middle + np.angle(np.vdot(waveform[:-1], waveform[1:])) / (2 * np.pi))
+        yield Echo(
+            cell=int(lines.cell),
+            snapshots=taken_from(int(lines.cell)),
+            beams=search.beams,
+            taken_from=taken_from,
+            noise_power=float(lines.noise),
+            doppler=float(middle[0]),
+            half_width=0.5 if is_broad else float(_apart(doppler, middle, clear).max()),
+            is_faint=not lines.is_sure[own].any(),
         )
-    return echoes

@@ -11,13 +11,11 @@ from functools import cache
 import numpy as np
 
 from subbeam.frontend.range_doppler import cfar
-from subbeam.frontend.range_doppler.bands import echoes_of
 from subbeam.frontend.range_doppler.beams import Beams, energies
-from subbeam.frontend.range_doppler.lines import find_lines
+from subbeam.frontend.range_doppler.response import SIDELOBE_MARGIN
 from subbeam.frontend.range_doppler.search import Echo, Search
 
 _SAME_DOPPLER_BINS = 1.0
-_SIDELOBE_MARGIN = 1.5
 # Under this share of the noise's amplitude, a leak raises the chance of counting too many by less than a tenth.
 _HARMLESS_LEAK = 0.3
 _MOST_LEAKS = 3
@@ -39,11 +37,11 @@ def _directions(snapshots: np.ndarray, noise: float) -> np.ndarray:
 
 def _fitted_leak(own: np.ndarray, other: np.ndarray, noise: float, beams: Beams) -> complex:
     """The share of `other` in `own` that leaves one target there; 0 unless it clearly does."""
-    if beams.channels < len(beams.slopes) + 2:
+    if beams.channels < beams.target_dimensions + 2:
         return 0j
     share = np.vdot(other, own) / max(energies(other, 2), 1e-300)
     for _ in range(_LEAK_ROUNDS):
-        near = np.linalg.qr((beams.strongest((own - share * other)[None])[1] * beams.slopes).T)[0]
+        near = np.linalg.qr(beams.span(beams.pointed((own - share * other)[None])[1])[0])[0]
         rest, source = (each - each @ near.conj() @ near.T for each in (own, other))
         share = np.vdot(source, rest) / max(energies(source, 2), 1e-300)
     removed = abs(share) ** 2 * energies(source, 2)
@@ -53,8 +51,8 @@ def _fitted_leak(own: np.ndarray, other: np.ndarray, noise: float, beams: Beams)
 class _Kept:
     """The echoes so far, with what is needed to bound their sidelobes."""
 
-    def __init__(self, samples: np.ndarray, found: list[Echo], search: Search) -> None:
-        self._samples, self._search, self.found = samples, search, found
+    def __init__(self, found: list[Echo], pulses: int, cells: int, search: Search) -> None:
+        self._cell_count, self._search, self.found = cells, search, found
         self._cells, dopplers, half_widths = (
             np.array([getattr(echo, key) for echo in found]) for key in ("cell", "doppler", "half_width")
         )
@@ -63,11 +61,12 @@ class _Kept:
         def alike(index: int) -> tuple[np.ndarray, np.ndarray]:
             """Those in other cells with the same Doppler, and how many cells away."""
             gaps = np.abs((dopplers - (dopplers[index] - 0.5)) % 1 - 0.5) - half_widths
-            others = np.flatnonzero(gaps <= _SAME_DOPPLER_BINS / len(samples) + half_widths[index])
+            others = np.flatnonzero(gaps <= _SAME_DOPPLER_BINS / pulses + half_widths[index])
             apart = np.abs(self._cells[others] - self._cells[index])
             return others[apart > 0], apart[apart > 0]
 
         self._alike = alike
+        self._own_envelopes: dict[int, np.ndarray] = {}
         self._amplitudes, self._widths = np.zeros(len(found)), np.ones(len(found))  # 0 for one that is not kept
         self.owners = np.full(len(found), -1)  # the kept echo of which each is the peak, or part of the main lobe
 
@@ -75,18 +74,29 @@ class _Kept:
         """The most amplitude that each kept echo can put into one, and the kept echoes whose main lobe it adjoins."""
         (others, apart), leaks = self._alike(index), np.zeros(len(self.found))
         leaks[others] = self._amplitudes[others] * self._search.response.envelope(apart, self._widths[others])
+        for other in self._own_envelopes.keys() & others.tolist() if self._own_envelopes else ():
+            leaks[other] = (
+                self._amplitudes[other] * self._own_envelopes[other][abs(self._cells[other] - self._cells[index])]
+            )
         adjoining = [owner for owner in self.owners[others[apart == 1]].tolist() if owner >= 0]
         return leaks, sorted(adjoining, key=lambda owner: abs(self.found[owner].cell - self.found[index].cell))
 
     def keep(self, index: int, own: np.ndarray) -> None:
         """`own` is the part of its snapshots that is no other echo's."""
-        echo, response, cells = self.found[index], self._search.response, self._samples.shape[1]
+        echo, response, cells = self.found[index], self._search.response, self._cell_count
         shares = [
-            complex(np.vdot(own, echo.taken_from(self._samples, cell)) / energies(own, 2)) if 0 <= cell < cells else 0j
+            complex(np.vdot(own, echo.taken_from(cell)) / energies(own, 2)) if 0 <= cell < cells else 0j
             for cell in (echo.cell - 1, echo.cell + 1)
         ]
-        echo.offset, self._widths[index] = response.locate(*shares)
+        echo.offset, echo.width = response.locate(*shares)
+        self._widths[index] = echo.width
         self._amplitudes[index], self.owners[index] = math.sqrt(energies(echo.snapshots, 2)), index
+        if response.reach and np.count_nonzero(self._alike(index)[1] <= response.reach) > 2:
+            profile, unit_own = np.zeros(cells, complex), own / math.sqrt(energies(own, 2))
+            for cell in range(max(echo.cell - response.reach, 0), min(echo.cell + response.reach + 1, cells)):
+                profile[cell] = np.vdot(unit_own, echo.taken_from(cell))
+            if (envelope := response.own_envelope(profile, echo.cell, echo.noise_power)) is not None:
+                self._own_envelopes[index] = envelope
 
     def clean(self, index: int) -> None:
         """Takes the other echoes' sidelobes out of its snapshots."""
@@ -95,28 +105,29 @@ class _Kept:
         for other in np.argsort(-leaks)[:_MOST_LEAKS].tolist():
             if leaks[other] <= _HARMLESS_LEAK * math.sqrt(echo.noise_power):
                 return
-            source = echo.taken_from(self._samples, self.found[other].cell)
-            share = _fitted_leak(echo.snapshots, source, echo.noise_power, self._search.beams)
-            share *= abs(share) * self._amplitudes[other] < 2 * _SIDELOBE_MARGIN * leaks[other]
+            source = echo.taken_from(self.found[other].cell)
+            share = _fitted_leak(echo.snapshots, source, echo.noise_power, echo.beams)
+            share *= abs(share) * self._amplitudes[other] < 2 * SIDELOBE_MARGIN * leaks[other]
             echo.snapshots = echo.snapshots - share * source
             echo.noise_power *= 1 + abs(share) ** 2
 
 
 def _beyond(echo: Echo, sources: list[Echo], search: Search) -> np.ndarray | None:
     """The part of an echo's snapshots that lies outside the directions of `sources`, if it holds a target."""
-    known = np.concatenate([_directions(source.all_snapshots, source.noise_power) for source in sources])
+    seen = [each.all_snapshots if each.beams is echo.beams else echo.taken_from(each.cell) for each in sources]
+    known = np.concatenate([_directions(own, each.noise_power) for own, each in zip(seen, sources, strict=True)])
     known = known if len(sources) == 1 else np.linalg.qr(known.T)[0].T
     rest, energy = echo.snapshots - echo.snapshots @ known.conj().T @ known, energies(echo.snapshots, 2)
     # The source's own noise blurs its direction.
     noise = echo.noise_power * (1 + energy / energies(sources[0].snapshots, 2))
     least = search.beams.threshold(search.false_alarm, snapshots=len(rest)) * noise + _CHANNEL_MISMATCH * energy
-    return rest if energies(rest, 2) > least and search.beams.power(rest[None])[0] > least else None
+    return rest if energies(rest, 2) > least and echo.beams.power(rest[None])[0] > least else None
 
 
-def _each_once(samples: np.ndarray, found: list[Echo], search: Search, joins: bool) -> list[Echo]:
+def each_once(found: list[Echo], pulses: int, cells: int, search: Search, joins: bool) -> list[Echo]:
     """Takes the echoes in order of the energy that those before them leave unexplained."""
     found = sorted(found, key=lambda echo: -energies(echo.snapshots, 2))
-    kept, occupied, parts = _Kept(samples, found, search), set(), []
+    kept, occupied, parts = _Kept(found, pulses, cells, search), set(), []
     waiting = [(-float(energies(echo.snapshots, 2)), index) for index, echo in enumerate(found)]
     under: dict[int, list[int]] = {}
     while waiting:
@@ -125,7 +136,7 @@ def _each_once(samples: np.ndarray, found: list[Echo], search: Search, joins: bo
         bound, sigma, energy = leaks.sum(), math.sqrt(echo.noise_power), energies(echo.snapshots, 2)
         excess = energy - (echo.snapshots.size - len(echo.snapshots)) * echo.noise_power
         rest: np.ndarray | None = echo.snapshots
-        if adjoining or (bound > 0 and excess < (_SIDELOBE_MARGIN * bound + 3 * min(bound, sigma)) ** 2):
+        if adjoining or (bound > 0 and excess < (SIDELOBE_MARGIN * bound + 3 * min(bound, sigma)) ** 2):
             strongest = np.argsort(-leaks)[: min(_MOST_LEAKS, np.count_nonzero(leaks > _HARMLESS_LEAK * sigma))]
             sources = list(dict.fromkeys([*adjoining, *strongest.tolist(), int(leaks.argmax())][: _MOST_LEAKS + 1]))
             # A source's own snapshots may hold the sidelobes of others, which blur its direction.
@@ -158,19 +169,9 @@ def _each_once(samples: np.ndarray, found: list[Echo], search: Search, joins: bo
     return [found[index] for index in peaks]
 
 
-def find_echoes(samples: np.ndarray, search: Search) -> list[Echo]:
-    """The echoes in range and Doppler, the strongest first.
-
-    Args:
-        samples: (pulses, cells, channels) complex64, finite and of ordinary size, with like noise in each channel.
-    """
-    found = [echo for lines in find_lines(samples, search) for echo in echoes_of(lines, samples, search)]
-    return _each_once(samples, found, search, joins=True)
-
-
 def find_in_range(samples: np.ndarray, search: Search) -> tuple[list[Echo], list[int]]:
     """The echoes in range alone, each with its cell's pulses, and the cells that hold only their sidelobes."""
-    pulses, _, channels = samples.shape
+    pulses, count, channels = samples.shape
     by_cell, threshold = samples.transpose(1, 0, 2), search.beams.threshold(search.false_alarm, snapshots=pulses)
     powers = search.beams.power(by_cell)
     # As if the strongest beam held the only echo. If not, this is too high, but then the cell's energy stands out.
@@ -179,8 +180,14 @@ def find_in_range(samples: np.ndarray, search: Search) -> tuple[list[Echo], list
     cells = cells[powers[cells] > 0]
     noise = cfar.noise_beneath(by_cell[cells], pulses)[0] if pulses > 1 else np.full(len(cells), np.median(rough))
     found = [
-        Echo(cell=cell, snapshots=by_cell[cell].astype(complex), weights=None, noise_power=max(power, 1e-36))
+        Echo(
+            cell=cell,
+            snapshots=by_cell[cell].astype(complex),
+            beams=search.beams,
+            taken_from=by_cell.__getitem__,
+            noise_power=max(power, 1e-12),
+        )
         for cell, power in zip(cells.tolist(), noise.tolist(), strict=True)
     ]
-    echoes = _each_once(samples, found, search, joins=False)
+    echoes = each_once(found, pulses, count, search, joins=False)
     return echoes, sorted(set(cells.tolist()) - {echo.cell for echo in echoes})

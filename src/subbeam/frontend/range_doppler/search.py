@@ -1,10 +1,13 @@
 """What the search for echoes is told, and what it finds."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from subbeam.frontend.range_doppler.beams import Beams
+from subbeam.frontend.range_doppler.beams import Beams, energies
+from subbeam.frontend.range_doppler.pulses import PulseTrain
 from subbeam.frontend.range_doppler.response import RangeResponse
 
 
@@ -15,12 +18,6 @@ class Search:
     further_alarm: float  # of one more in a cell that has an echo
     response: RangeResponse = field(default_factory=RangeResponse)
     noise_power: float | None = None  # in one sample; None: measured
-    # (pulses, dimensions), orthonormal: waveforms that were taken out of the samples, such as those of clutter.
-    removed: np.ndarray | None = None
-
-    def dimensions(self, pulses: int) -> int:
-        """How many are left in slow time."""
-        return pulses - (0 if self.removed is None else self.removed.shape[1])
 
 
 @dataclass(eq=False, kw_only=True)
@@ -29,18 +26,34 @@ class Echo:
 
     cell: int
     snapshots: np.ndarray  # (snapshots, channels) in white noise, which together hold all of the echo's energy
-    weights: np.ndarray | None  # (pulses, snapshots), orthonormal, that made them; None if they are the pulses
+    beams: Beams  # their `whitener` is the one that made the noise white
+    taken_from: Callable[[int], np.ndarray]  # the snapshots that the same filters and whitener give in any cell
     noise_power: float  # in one sample
-    doppler: float = 0.0  # cycles a pulse, from -0.5 to 0.5
+    doppler: float = 0.0  # cycles a pulse
     half_width: float = 0.5  # of the band, likewise
     is_faint: bool = False  # whether it passed only the test for a further echo
+    is_doubtful: bool = False  # whether it may be interference
+    aperture: float = 1.0  # the variance in time of its filter, as a share of the dwell's
     offset: float = 0.0  # where it lies from the middle of its cell, in cells
+    width: float = 1.0  # of its main lobe, in cells
     joined: list["Echo"] = field(default_factory=list)  # from the next cells, where they show other directions
 
-    def taken_from(self, samples: np.ndarray, cell: int) -> np.ndarray:
-        """The snapshots that its weights give in any cell of (pulses, cells, channels)."""
-        return samples[:, cell] if self.weights is None else self.weights.conj().T @ samples[:, cell]
+    @property
+    def snr(self) -> float:
+        """Over all of its snapshots and channels."""
+        return max(float(energies(self.snapshots, 2)) / self.noise_power - self.snapshots.size, 1.0)
+
+    @property
+    def sigma_cells(self) -> float:
+        """Of `offset`, which is about a neighbour's amplitude over the peak's. An unknown pulse shape adds a tenth."""
+        return self.width * math.sqrt(0.5 / self.snr + 0.01)
+
+    def sigma_doppler(self, train: PulseTrain) -> float:
+        """In cycles a pulse: the Cramer-Rao bound of a tone, and a share of the width of a band."""
+        spread = self.half_width / math.sqrt(3 * len(self.snapshots))
+        return math.sqrt(1 / (8 * math.pi**2 * self.snr * max(train.times.var() * self.aperture, 0.1)) + spread**2)
 
     @property
     def all_snapshots(self) -> np.ndarray:
-        return np.concatenate([part.snapshots for part in (self, *self.joined)])
+        parts = (part.snapshots if part.beams is self.beams else self.taken_from(part.cell) for part in self.joined)
+        return np.concatenate([self.snapshots, *parts])
