@@ -54,6 +54,7 @@ class Echo:
     def __init__(self, source: Source, hardware: Hardware, scene: Scene) -> None:
         self.source, self._hardware, self._scan = source, hardware, scene.scan
         self._half_bandwidth, self._changes = scene.receiver.half_bandwidth, source.moves or scene.scan is not None
+        self._changes |= source.scatter is not None or scene.frequencies_hz is not None
         self._modes = spread_modes(source, hardware.points, source.start, self._half_bandwidth)
         self._scale = np.sqrt(source.snr * scene.noise_power).astype(np.float32)[:, None]
         self._response = self.response(np.zeros(1))[0]
@@ -68,10 +69,13 @@ class Echo:
             modes = spread_modes(self.source, self._hardware.points, middle, self._half_bandwidth)
         (direct, _), *reflected = self.source.rays(pulses)
         ranges = self.source.ranges_wavelengths(pulses)
-        field = self._hardware.field(direct, ranges)
+        scales = np.reshape(self.source.frequency_factors(pulses), (-1, 1))
+        field = self._hardware.field(direct, ranges, scales)
         for image, factor in reflected:
-            field += factor[:, None].astype(np.complex64) * self._hardware.field(image, ranges)
-        looks = None if self._scan is None else self._scan.looks_at(pulses)[:, None]
+            field += factor[:, None].astype(np.complex64) * self._hardware.field(image, ranges, scales)
+        looks = None if self._scan is None else self._scan.looks_at(pulses)[:, None] * scales[:, None]
+        if looks is None and (scene := self.source.scene).frequencies_hz and scene.look:
+            looks = (scales[:, None] - 1) * scene.look  # the phase shifters are set anew for each frequency
         return self._hardware.receive(field[:, None] * modes.astype(np.float32), looks)
 
     def add_to(self, samples: np.ndarray, pulses: np.ndarray, random: np.random.Generator) -> None:
@@ -105,7 +109,7 @@ class Echo:
             gains = self._scan.gain(source.directions(pulses), pulses)
             gains[gains**2 * source.snr.max() < _UNLIT_SNR] = 0
         if source.flight is not None and source.wavelength_m is not None and source.moves:
-            way_m = source.flight.ranges_m(pulses) - source.flight.ranges_m(0)
+            way_m = source.flight.ranges_m(pulses) * source.frequency_factors(pulses) - source.flight.ranges_m(0)
             turns = np.exp(-2j * np.pi * ((1 if source.is_jammer else 2) * way_m / source.wavelength_m % 1))
             gains = turns if gains is None else gains * turns
         return None if gains is None else gains.astype(np.complex64)

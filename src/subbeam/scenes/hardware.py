@@ -93,8 +93,13 @@ class Hardware:
             )
         return coupling_matrix(impedances, receiver.load_ohm)
 
-    def field(self, directions: np.ndarray, ranges_wavelengths: np.ndarray | None = None) -> np.ndarray:
-        """(..., elements) unit waves from (..., 2) directions: plane, or from (...) ranges off the centre."""
+    def field(
+        self, directions: np.ndarray, ranges_wavelengths: np.ndarray | None = None, scales: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """(..., elements) unit waves from (..., 2) directions: plane, or from (...) ranges off the centre.
+
+        `scales` (..., 1) is their frequency over the array's.
+        """
         cycles = directions @ (self._array.phase_sign * self.points.T)
         if ranges_wavelengths is not None:
             offsets, ranges = self.points - self.points.mean(axis=0), ranges_wavelengths[..., None]
@@ -103,7 +108,7 @@ class Hardware:
             cycles -= self._array.phase_sign * (
                 (squares - along**2) / (np.sqrt(ranges**2 - 2 * ranges * along + squares) + ranges - along + 1e-300)
             )
-        return _phasors(cycles)
+        return _phasors(cycles * scales)
 
     def receive(self, field: np.ndarray, looks: np.ndarray | None = None) -> np.ndarray:
         """(..., channels) from the field (..., elements). A scan steers the subarrays on by the (..., 2) `looks`."""

@@ -1,13 +1,14 @@
 """What a scene file says, checked as far as that can be done without the array. docs/scenes.md explains each key."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field
-from functools import cached_property
+from dataclasses import MISSING, dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from subbeam.arrays.array import Array
 from subbeam.core.checks import (
     CELLS,
     COMPLEX,
@@ -30,6 +31,7 @@ from subbeam.core.checks import (
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_LOOKS, check_version
 from subbeam.core.settings import Settings
+from subbeam.scenes.surface import Surface
 
 SCENE_VERSION = 1
 MOST_CELLS = 65_536
@@ -59,6 +61,12 @@ def _looks(value: Any) -> tuple[int, int]:
     if along_u * along_v > MOST_LOOKS:
         raise ValueError
     return along_u, along_v
+
+
+def _frequencies(values: Any) -> tuple[float, ...]:
+    if not isinstance(values, list | tuple) or not values:
+        raise ValueError
+    return tuple(between(1e-3, 1e15).check(each) for each in values)
 
 
 _SPAN = Check(_span, "a direction cosine, or the first and the last as a pair", "")
@@ -103,6 +111,8 @@ class Emitter:
     range_wavelengths: float | None = key(None, between(1e-3, 1e15))
     velocity_mps: float = key(0.0, between(-1e5, 1e5))
     cross_mps: tuple[float, float] = key((0.0, 0.0), PAIR)
+    height_m: float | None = key(None, between(0, 1e6))
+    climb_mps: float = key(0.0, between(-1e4, 1e4))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -196,7 +206,13 @@ def _checked_emitter(values: Any, where: str) -> Emitter:
         ("half_width", "half_width_bw"),
         ("travel", "travel_bw"),
         ("range_m", "range_wavelengths"),
+        *(("height_m", other) for other in ("v", "elevation_deg", "travel_pulses")),
     )
+    if emitter.height_m is not None and (emitter.height_wavelengths or emitter.horizon or emitter.cross_mps[1]):
+        raise InputError(
+            f"{where}.height_m gives the true geometry. Leave out height_wavelengths and horizon, and give climb_mps "
+            "in place of a cross_mps along v."
+        )
     if emitter.count > 1 and emitter.separation_bw is None:
         raise InputError(f"{where}.count is {emitter.count}, so give separation_bw too.")
     if any(emitter.cross_mps) and emitter.travel_pulses:
@@ -207,7 +223,8 @@ def _checked_emitter(values: Any, where: str) -> Emitter:
         "travel": ("travel_pulses",),
         "travel_bw": ("travel_pulses",),
         "travel_pulses": ("travel", "travel_bw"),
-        **dict.fromkeys(("velocity_mps", "cross_mps"), ("range_m",)),
+        **dict.fromkeys(("velocity_mps", "cross_mps", "height_m"), ("range_m",)),
+        "climb_mps": ("height_m",),
         **dict.fromkeys(("reflection_phase_deg", "height_wavelengths", "horizon"), ("reflection",)),
     }
     for name, needed in needs_one_of.items():
@@ -250,6 +267,8 @@ class Scene:
     version: int = key(SCENE_VERSION, whole(1, SCENE_VERSION))
     description: str = key("", TEXT)
     array: str = key("elan-21l", TEXT)  # a name or a path, used where the user gives no other
+    mount: str | None = key(None, one_of("vertical"))  # this and the next are for an array that does not say
+    array_height_m: float | None = key(None, between(1e-3, 1e5))
     seed: int = key(0, whole(0, 2**63 - 1))
     pulses: int | None = key(None, whole(1, MOST_PULSES))  # None: without end
     cells: int = key(1, whole(1, MOST_CELLS))
@@ -260,6 +279,9 @@ class Scene:
     look: tuple[float, float] | None = key(None, DIRECTION)
     scan: Scan | None = key(None, Check(_checked_scan, TABLE.expects, ""))  # noqa: RUF009
     clutter: Clutter | None = key(None, Check(_checked_clutter, TABLE.expects, ""))  # noqa: RUF009
+    surface: Surface = key(Surface(), Check(partial(checked_table, Surface, where="surface"), TABLE.expects, ""))  # noqa: RUF009
+    frequencies_hz: tuple[float, ...] | None = key(None, Check(_frequencies, "a list of frequencies in hertz", ""))
+    burst_pulses: int = key(Settings.dwell, whole(1, MOST_PULSES))  # at each of `frequencies_hz`
     snr_db: float = key(10.0, DECIBELS)
     noise_power: float = key(1.0, between(1e-24, 1e24))
     noise: bool = key(True, SWITCH)
@@ -278,6 +300,17 @@ class Scene:
         refuse_both(scene, "The scene", ("look", "scan"))
         if "range_m" in values and scene.cell_m is None:
             raise InputError("range_m is that of cell 0, and means nothing without cell_m. Give that too.")
+        if scene.frequencies_hz and not all(
+            0.5 <= (scene.frequency_hz or 0) / each <= 2 for each in scene.frequencies_hz
+        ):
+            raise InputError("frequencies_hz needs a frequency_hz, for the array, within a factor of 2 of them all.")
+        if "burst_pulses" in values and not scene.frequencies_hz:
+            raise InputError("burst_pulses means nothing without frequencies_hz. Give that too.")
+        low = [emitter for emitter in (*scene.targets, *scene.jammers) if emitter.reflection]
+        if "surface" in values and not low:
+            raise InputError("surface means nothing without a target that has a reflection. Give one.")
+        if (scene.surface.tide_m or scene.surface.roughness_m) and all(each.height_m is None for each in low):
+            raise InputError("surface.tide_m and roughness_m need a target with a height_m. Or give surface.scatter.")
         if scene.clutter is not None:
             scene._check_cells(scene.clutter.cells, "clutter")
             if scene.clutter.spread_hz and not scene.clutter.spread_hz <= 0.2 * (scene.pulse_rate_hz or 0):
@@ -291,6 +324,22 @@ class Scene:
     def cell_ranges_m(self) -> np.ndarray | None:
         return None if self.cell_m is None else self.range_m + self.cell_m * np.arange(self.cells)
 
+    def mounted(self, array: Array) -> Array:
+        """The array as the scene stands it up. Its own keys go first, and only a line is put on end."""
+        if self.mount and array.is_line and array.mount == "upright":
+            array = replace(array, mount=self.mount)
+        if self.array_height_m and array.height_m is None:
+            array = replace(array, height_m=self.array_height_m)
+        return array
+
+    def frequencies_at(self, pulses: ArrayLike) -> np.ndarray | None:
+        """(...) in hertz, for an agile radar."""
+        if self.frequencies_hz is None:
+            return None
+        return np.array(self.frequencies_hz)[
+            np.asarray(pulses, np.int64) // self.burst_pulses % len(self.frequencies_hz)
+        ]
+
     def _check_cells(self, cells: tuple[int, ...] | None, where: str) -> None:
         if cells is not None and cells[-1] >= self.cells:
             raise InputError(
@@ -302,7 +351,7 @@ class Scene:
         if emitter.doppler_hz is not None and self.pulse_rate_hz is None:
             raise InputError(f"{where}.doppler_hz needs the scene's pulse_rate_hz. Or give doppler_cycles, per pulse.")
         self._check_cells(emitter.cells, where)
-        if (emitter.velocity_mps or any(emitter.cross_mps)) and self.pulse_rate_hz is None:
+        if (emitter.velocity_mps or emitter.climb_mps or any(emitter.cross_mps)) and self.pulse_rate_hz is None:
             raise InputError(f"{where} has a speed, which needs the scene's pulse_rate_hz. Give that too.")
         if emitter.range_m is not None and self.cell_m is not None and (emitter.cells or emitter.every > 1):
             raise InputError(

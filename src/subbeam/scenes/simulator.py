@@ -48,6 +48,7 @@ class Simulator:
             raise InputError(f"cells times the array's channels must be at most {_MOST_PULSE_SAMPLES:,}. Lower cells.")
         if scene.frequency_hz and array.frequency_hz != scene.frequency_hz:
             array = replace(array.tuned(scene.frequency_hz), frequency_hz=scene.frequency_hz)
+        array = scene.mounted(array)
         self.scene, self.array = scene, array
         self._hardware = Hardware(array, scene.receiver, scene.look, self._random(_HARDWARE_DRAW, 0))
         self.echoes = [Echo(source, self._hardware, scene) for source in place_sources(scene, array)]
@@ -89,7 +90,7 @@ class Simulator:
     ) -> Iterator[PulseBlock]:
         """Up to pulse `pulses`, the last block marked `end`. Default: the scene's length, or without end.
 
-        A block ends where the look changes.
+        A block ends where the look or the frequency changes.
         """
         total = self.scene.pulses if pulses is None else pulses
         first = first_pulse if total is None else min(first_pulse, total)
@@ -98,12 +99,15 @@ class Simulator:
             look = self.scene.look
             if (scan := self.scene.scan) is not None:
                 look, length = tuple(scan.looks_at(first).tolist()), min(length, scan.pulses - first % scan.pulses)
+            if (frequency_hz := self.scene.frequencies_at(first)) is not None:
+                length = min(length, self.scene.burst_pulses - first % self.scene.burst_pulses)
             yield PulseBlock(
                 samples=self.samples(first, length),
                 stream=stream,
                 first_pulse=first,
                 origin_pulse=0,
                 pulse_rate_hz=self.scene.pulse_rate_hz,
+                frequency_hz=None if frequency_hz is None else float(frequency_hz),
                 look=look,
                 cell_labels=self._labels,
                 end=first + length == total,

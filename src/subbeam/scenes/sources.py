@@ -11,6 +11,7 @@ from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.core.errors import InputError
 from subbeam.scenes.flights import Flight
 from subbeam.scenes.scene import Emitter, Scene
+from subbeam.scenes.surface import LowFlight, Scatter
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,14 +28,22 @@ class Source:
     snr: np.ndarray  # (cells,) power over the noise
     phase_rad: float
     doppler_cycles: float  # per pulse
-    mirror_axis: int  # 1 on a planar array; 0 on a line array, which is then taken to stand upright
+    mirror_axis: int  # 1 on a planar array; 0 on a line array, which is then taken to stand on end
     flight: Flight | None = None
     gates: tuple[float, float] | None = None  # the range of cell 0 and a cell's size, if its range says where it is
-    wavelength_m: float | None = None
+    wavelength_m: float | None = None  # at the scene's `frequency_hz`
+    scene: Scene
+    scatter: Scatter | None = None
 
     @property
     def moves(self) -> bool:
-        return bool(self.travel.any()) or (self.flight is not None and bool(self.flight.step_m.any()))
+        flies = self.flight is not None and bool(self.flight.step_m.any() or self.emitter.climb_mps)
+        return bool(self.travel.any()) or flies
+
+    def frequency_factors(self, pulses: ArrayLike) -> np.ndarray | float:
+        """(...) an agile radar's frequency over the scene's `frequency_hz`."""
+        frequencies_hz = self.scene.frequencies_at(pulses)
+        return 1.0 if frequencies_hz is None else frequencies_hz / self.scene.frequency_hz
 
     def ranges_wavelengths(self, pulses: np.ndarray) -> np.ndarray | None:
         """(pulses,) or None for a plane wave."""
@@ -62,22 +71,31 @@ class Source:
         """Directions (..., 2) and complex factor (...) of the direct ray, and of the reflected one if there is one."""
         direct, emitter = self.directions(pulses), self.emitter
         rays = [(direct, np.ones(direct.shape[:-1], complex))]
-        if emitter.reflection is not None:
+        if emitter.reflection is None:
+            return rays
+        if isinstance(self.flight, LowFlight) and self.wavelength_m:
+            wavelengths_m = self.wavelength_m / self.frequency_factors(pulses)
+            image, factor = self.flight.image(pulses, wavelengths_m, self.scene.surface.roughness_m)
+        else:
             above = direct[..., self.mirror_axis] - emitter.horizon
             image = direct.copy()
             image[..., self.mirror_axis] -= 2 * above
-            phase_rad = np.radians(emitter.reflection_phase_deg) - 4 * np.pi * emitter.height_wavelengths * above
-            rays.append((image, emitter.reflection * np.exp(1j * phase_rad)))
-        return rays
+            factor = np.exp(-4j * np.pi * emitter.height_wavelengths * self.frequency_factors(pulses) * above)
+        factor = factor * emitter.reflection * np.exp(1j * np.radians(emitter.reflection_phase_deg))
+        return [*rays, (image, factor if self.scatter is None else factor + self.scatter.at(pulses))]
 
 
 def _centre(emitter: Emitter, scene: Scene, array: Array) -> np.ndarray:
     (u, v), offset = scene.look or (0.0, 0.0), array.beamwidth * np.array(emitter.offset_bw)
     if emitter.bearing_deg is not None:
         emitter = replace(emitter, azimuth_deg=float(azimuth_of_bearing(array, emitter.bearing_deg)))
-    if (array.mount == "level" or array.tilt_deg) and (emitter.azimuth_deg, emitter.elevation_deg) != (None, None):
+    if emitter.height_m is not None:  # only its azimuth counts
+        return np.array([0.0 if array.is_line else (emitter.u or np.sin(np.radians(emitter.azimuth_deg or 0))), 0.0])
+    if (array.mount != "upright" or array.tilt_deg) and (emitter.azimuth_deg, emitter.elevation_deg) != (None, None):
         if (emitter.u, emitter.v) != (None, None):
-            raise InputError("On a level or tilted array, give a direction in angles or in u and v, not in both.")
+            raise InputError(
+                "On a level, vertical or tilted array, give a direction in angles or in u and v, not in both."
+            )
         return np.array(cosines(array, emitter.azimuth_deg or 0.0, emitter.elevation_deg or 0.0)) + offset
     if emitter.elevation_deg is not None:
         v = np.sin(np.radians(emitter.elevation_deg))
@@ -121,6 +139,14 @@ def _members(emitter: Emitter, scene: Scene, array: Array, is_jammer: bool, shar
     centre = _centre(emitter, scene, array)
     starts = [centre + (member - (emitter.count - 1) / 2) * step for member in range(emitter.count)]
     steps_m = tuple(speed / (scene.pulse_rate_hz or 1.0) for speed in (emitter.velocity_mps, *emitter.cross_mps))
+    flights = [
+        None if emitter.range_m is None else Flight.of(start, emitter.range_m, centre, steps_m) for start in starts
+    ]
+    if emitter.height_m is not None:
+        climb_m = emitter.climb_mps / (scene.pulse_rate_hz or 1.0)
+        flights = [LowFlight.over(each, emitter.height_m, climb_m, array, scene.surface) for each in flights if each]
+        starts = [each.directions(0) for each in flights if each]
+    number = next(number for number, each in enumerate((*scene.jammers, *scene.targets)) if each is emitter)
     return [
         Source(
             emitter=emitter,
@@ -134,7 +160,9 @@ def _members(emitter: Emitter, scene: Scene, array: Array, is_jammer: bool, shar
             phase_rad=np.radians(emitter.phase_deg + member * emitter.phase_step_deg),
             doppler_cycles=emitter.doppler_cycles or (emitter.doppler_hz or 0.0) / (scene.pulse_rate_hz or 1.0),
             mirror_axis=0 if array.is_line else 1,
-            flight=None if emitter.range_m is None else Flight.of(start, emitter.range_m, centre, steps_m),
+            flight=flights[member],
+            scene=scene,
+            scatter=Scatter(scene.surface, (scene.seed, number, member)) if scene.surface.scatter else None,
             gates=(scene.range_m, scene.cell_m) if emitter.range_m and scene.cell_m else None,
             wavelength_m=SPEED_OF_LIGHT_MPS / array.frequency_hz if array.frequency_hz else None,
         )
@@ -190,7 +218,8 @@ def place_sources(scene: Scene, array: Array) -> list[Source]:
     sources = []
     for kind, emitters in (("jammers", scene.jammers), ("targets", scene.targets)):
         for number, emitter in enumerate(emitters, 1):
-            if emitter.range_m is not None and not array.frequency_hz and (emitter.velocity_mps or not scene.cell_m):
+            has_phase = emitter.velocity_mps or emitter.height_m is not None or not scene.cell_m
+            if emitter.range_m is not None and not array.frequency_hz and has_phase:
                 raise InputError(
                     f"{kind}.{number}.range_m needs the scene's frequency_hz, to give a phase. Give that too, or "
                     "range_wavelengths for a target that stays where it is."

@@ -7,6 +7,7 @@ import numpy as np
 
 from subbeam.core.checks import number
 from subbeam.scenes.flights import Flight
+from subbeam.scenes.surface import LowFlight
 
 # The true (u, v) of each target, given a pulse and a cell. On a line array v is 0.
 Truth = Callable[[float, int], list[tuple[float, float]]]
@@ -22,7 +23,12 @@ def truth_of_paths(paths: Sequence[Mapping[str, Any]]) -> Truth:
         if "flight" in path:
             start_m, step_m, *gates = path["flight"]
             (x, y, z), (dx, dy, dz), (first_m, cell_m, cells) = (map(number, each) for each in (start_m, step_m, gates))
-            flights.append((Flight(np.array([x, y, z]), np.array([dx, dy, dz])), first_m, cell_m, max(cells, 1)))
+            flight = Flight(np.array([x, y, z]), np.array([dx, dy, dz]))
+            if "low" in path:
+                (height_m, climb_m, array_height_m), tilt_rad = map(number, path["low"][:3]), path["low"][-1]
+                tilt_rad = None if tilt_rad is None else number(tilt_rad)
+                flight = LowFlight(flight.start_m, flight.step_m, height_m, climb_m, abs(array_height_m), tilt_rad)
+            flights.append((flight, first_m, cell_m, max(cells, 1)))
         (u, v), (turn_u, turn_v) = map(number, path["start"]), map(number, path["turn"])
         leg = (u, v, turn_u - u, turn_v - v, max(number(path["travel_pulses"]), 1.0))
         for cell in path["cells"]:
