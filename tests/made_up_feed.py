@@ -3,11 +3,13 @@
 import math
 
 import msgpack
+import numpy as np
 import zmq
 from made_up_reports import DWELL, made_up
 
 from subbeam import Array
 from subbeam.core.settings import Settings
+from subbeam.reports.track_state import TrackState
 from subbeam.tracks.keeper import TrackKeeper
 
 
@@ -30,7 +32,8 @@ class MadeUpFeed:
         self.endpoint = self.socket.last_endpoint.decode()
 
     def wait_for_subscriber(self):
-        assert {self.socket.recv(), self.socket.recv()} == {b"\1report", b"\1status"}
+        while self.socket.recv() != b"\1status":  # the last topic that a subscriber asks for
+            pass
 
     def send(self, topic, payload):
         self.socket.send_multipart([topic.encode(), payload if isinstance(payload, bytes) else msgpack.packb(payload)])
@@ -56,6 +59,42 @@ def flights(dwells):
             for track, u in directions.items()
         ]
         yield record(dwell * DWELL, int(range_m // 15), targets, range_m=range_m)
+
+
+def entry(track, pulse, x_m, y_m, east_mps=0.0, north_mps=0.0, **keys):
+    """An entry of the track topic, 300 m over an upright array that faces north."""
+    range_m, bearing_deg = math.hypot(x_m, y_m, 300), math.degrees(math.atan2(x_m, y_m))
+    place = {"x_m": x_m, "y_m": y_m, "z_m": 300.0, "range_m": range_m, "u": x_m / range_m, "v": 300 / range_m}
+    angles = {"azimuth_deg": bearing_deg, "bearing_deg": bearing_deg % 360, "sigma_bearing_deg": 0.1}
+    motion = {"velocity_east_mps": east_mps, "velocity_north_mps": north_mps, "velocity_up_mps": 0.0}
+    motion |= {"velocity_mps": (x_m * east_mps + y_m * north_mps) / range_m, "covariance": (900 * np.eye(6)).tolist()}
+    usual = {"stream": "s", "state": "seen", "born_pulse": 0, "cell": track % 1000, "sigma_u": 0.002, "sigma_v": 0.002}
+    elevation_deg = math.degrees(math.asin(place["v"]))
+    made = TrackState(
+        track=track, first_pulse=pulse, elevation_deg=elevation_deg, **usual | place | angles | motion | keys
+    )
+    return made.to_dict()
+
+
+def echo(told):
+    """The report behind an `entry`."""
+    keys = ("u", "v", "azimuth_deg", "elevation_deg", "bearing_deg", "sigma_bearing_deg", "x_m", "y_m", "z_m", "track")
+    shared = {key: told[key] for key in ("stream", "range_m", "velocity_mps")}
+    return record(told["first_pulse"], told["cell"], [{key: told[key] for key in keys}], **shared)
+
+
+def traffic(tracks, pulse, rate_hz=1000.0):
+    """The entries of aircraft that each fly a wide circle of their own."""
+    entries = []
+    for track in range(1, tracks + 1):
+        speed_mps, radius_m = 60 + 7 * track % 90, 1500
+        turn = track + speed_mps * pulse / rate_hz / radius_m
+        x_m, y_m = (
+            9000 * math.sin(2.4 * track) + radius_m * math.sin(turn),
+            4000 + 4111 * track % 16_000 + radius_m * math.cos(turn),
+        )
+        entries.append(entry(track, pulse, x_m, y_m, speed_mps * math.cos(turn), -speed_mps * math.sin(turn)))
+    return entries
 
 
 def circling(bearings_deg, heading_deg=0.0):

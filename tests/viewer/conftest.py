@@ -2,8 +2,16 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
+from contextlib import ExitStack, closing
 
 import pytest
+from made_up_feed import MadeUpFeed
+
+from subbeam.stream.access import Access
+from subbeam.viewer.frame import Scenery
+from subbeam.viewer.live import LiveFeed
+from subbeam.viewer.server import PageServer
 
 _QUIET = ("--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic")
 
@@ -19,16 +27,54 @@ def browser():
         chromium.close()
 
 
-@pytest.fixture
-def page(browser):
-    """A laptop's window. An error in a script, or a request to another host, fails the test."""
-    page, faults = browser.new_page(viewport={"width": 1366, "height": 650}), []
+@pytest.fixture(scope="session")
+def tab(browser):
+    """One for all the tests, since a new one costs Chromium a process."""
+    page, faults = browser.new_page(), []
     page.set_default_timeout(120_000)
     page.on("pageerror", faults.append)
     page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request.url))
+    return page, faults
+
+
+@pytest.fixture
+def page(tab):
+    """A laptop's window. An error in a script, or a request to another host, fails the test."""
+    page, faults = tab
+    page.set_viewport_size({"width": 1366, "height": 768})
+    page.emulate_media(color_scheme="light")
+    faults.clear()
     yield page
-    page.close()
+    page.goto("about:blank")
     assert not faults
+
+
+@pytest.fixture
+def show(page):
+    """Serves a feed's frames from this process, and opens them."""
+    with ExitStack() as stack:
+
+        def start(feed):
+            server = stack.enter_context(PageServer(feed.frame, "127.0.0.1", 0))
+            threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+            stack.callback(server.shutdown)
+            page.goto(server.url)
+
+        yield start
+
+
+@pytest.fixture
+def feed(show):
+    """A made-up pipeline, with the page open on it."""
+    with closing(MadeUpFeed()) as source, closing(LiveFeed(source.endpoint, Access(), Scenery())) as live:
+        done = threading.Event()
+        reader = threading.Thread(target=lambda: [live.read(0.02) for _ in iter(done.is_set, True)])
+        reader.start()
+        source.wait_for_subscriber()
+        show(live)
+        yield source
+        done.set()
+        reader.join()
 
 
 @pytest.fixture

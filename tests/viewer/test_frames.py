@@ -156,14 +156,15 @@ def test_of_a_scans_pass_the_strongest_look_is_shown():
 
 
 def test_trails_are_bounded_and_keep_their_whole_length(monkeypatch):
-    monkeypatch.setattr(trails, "MOST_TRAILS", 5)
+    monkeypatch.setattr(trails, "MOST_TRACKS", 5)
+    monkeypatch.setattr(trails, "MOST_STEPS", 256)
     place = {"x_m": 1.0, "y_m": 1.0}
     made = (record(dwell * DWELL, 0, [place | {"track": 0}, place | {"track": 1 + dwell}]) for dwell in range(3000))
     kept = dict(filled(made).history.trails.between(0, math.inf))
     dwells = [shown.first_pulse // DWELL for shown, _ in kept[0]]
     assert len(kept) == 5
     assert (dwells[0], dwells[-1]) == (0, 2999)
-    assert len(dwells) <= trails.MOST_IN_A_TRAIL
+    assert len(dwells) <= 256
     assert 0 < min(np.diff(dwells)) <= max(np.diff(dwells)) < 150
 
 

@@ -1,9 +1,10 @@
 import math
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
-from made_up_feed import circling, flights, tracked
+from made_up_feed import circling, flights, record, tracked
 from made_up_ring import RING
 
 from subbeam import Array
@@ -65,3 +66,14 @@ def test_a_level_array_gets_a_compass(tmp_path):
     panels = drawn(tmp_path / "plot.png", RING, circling(range(340, 380)))
     assert panels["beam"].lines[0].get_xdata() == pytest.approx([math.radians(19)] * 2)
     assert panels["bearing"].get_ylim() == pytest.approx((-25, 24))
+
+
+def test_a_line_on_end_gets_elevations_and_a_formation_its_count(tmp_path):
+    target = {"u": 0.5, "v": None, "elevation_deg": 30.0, "track": 1, "track_count": 3}
+    array = replace(Array.named("elan-21l"), mount="vertical")
+    panel = drawn(tmp_path / "plot.png", array, [record(20 * dwell, 0, [target]) for dwell in range(40)])["u"]
+    panel.figure.savefig(tmp_path / "plot.png", dpi=20)
+    (degrees,) = panel.child_axes
+    assert degrees.get_ylabel() == "elevation (degrees)"
+    assert sum(degrees.get_ylim()) / 2 == pytest.approx(30, abs=0.1)
+    assert panel.get_legend_handles_labels()[1] == ["track 1 \N{MULTIPLICATION SIGN}3"]

@@ -52,7 +52,7 @@ def test_every_saved_form_gives_the_same_picture(tmp_path, records, form):
 @pytest.mark.parametrize("writer", [JsonWriter, CsvWriter])
 def test_a_file_cut_off_in_a_report_shows_the_rest_and_says_so(tmp_path, records, writer):
     feed = opened(tmp_path, written(writer, records[:6])[:-40])
-    assert "Skipped " in feed.notes[0]
+    assert "skipped as no whole report" in feed.notes[0]
     assert feed.frame(Choice())["health"]["reports"] == 5
 
 

@@ -35,7 +35,15 @@ def test_the_page_may_load_nothing_from_elsewhere(server):
 
 def test_a_frame_follows_the_query(server):
     chosen = json.loads(get(server, "/frame?cell=3&pulse=40&other=1")[1])
-    assert chosen == {"cell": 3, "track": None, "pulse": 40, "stop_pulse": None, "span_dwells": None}
+    assert chosen == {
+        "cell": 3,
+        "track": None,
+        "pulse": 40,
+        "stop_pulse": None,
+        "span_dwells": None,
+        "run": None,
+        "step": None,
+    }
 
 
 @pytest.mark.parametrize(

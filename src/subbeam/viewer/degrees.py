@@ -35,6 +35,13 @@ def sigmas_deg(target: Mapping[str, Any]) -> dict[str, float]:
     return {"sigma_azimuth_deg": _bounded_deg(azimuth), "sigma_elevation_deg": _bounded_deg(elevation)}
 
 
+def upright_angles_deg(u: float, v: float, tilt_deg: float) -> tuple[float, float]:
+    """Azimuth and elevation, on an upright array that leans back by `tilt_deg`."""
+    w, tilt = math.sqrt(max(1 - u * u - v * v, 0.0)), math.radians(tilt_deg)
+    forward, up = w * math.cos(tilt) - v * math.sin(tilt), v * math.cos(tilt) + w * math.sin(tilt)
+    return math.degrees(math.atan2(u, forward)), math.degrees(math.atan2(up, math.hypot(u, forward)))
+
+
 def bearing_text(bearing_deg: float, decimals: int = 2) -> str:
     """Rounded before it is wrapped, so that 359.999 reads 0.00."""
     return f"{round(bearing_deg, decimals) % 360:z.{decimals}f}"

@@ -2,26 +2,30 @@
 
 import base64
 import heapq
+import itertools
 import math
-from dataclasses import dataclass, field
-from itertools import pairwise
+import time
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from subbeam.arrays.directions import level_bearing_deg
 from subbeam.scenes.true_directions import Truth
 from subbeam.viewer import pictures
+from subbeam.viewer.degrees import sigmas_deg
 from subbeam.viewer.history import History
 from subbeam.viewer.pictures import Geometry
 from subbeam.viewer.shown import ShownReport, interest
-from subbeam.viewer.trails import Detection
 
 MOST_TIMELINE_DWELLS = 600
 MOST_MAP_CELLS = 2000
-MOST_PLAN_POINTS = 4000
+_MOST_UNTRACKED = 500
 _MAP_DWELLS = 8
 _STEADYING_DETECTIONS = 8
 _QUIET_DWELLS = 50
+# Counted from the clock, so that a page that outlives its viewer does not take a new run for the old one.
+_RUN_NUMBERS = itertools.count(time.time_ns() // 1000)
 
 
 @dataclass(frozen=True)
@@ -29,60 +33,94 @@ class Choice:
     """What a page asks to see. None leaves it to us, and means the latest pulse or the whole stream."""
 
     cell: int | None = None
-    track: int | None = None  # of those that have a place in metres
+    track: int | None = None
     pulse: int | None = None  # the dwell to show in detail
     stop_pulse: int | None = None  # the end of the time axis
     span_dwells: int | None = None
+    run: int | None = None  # the run that all these refer to
+    step: int | None = None  # how many dwells on from `pulse`, or back
+
+    def within(self, run: int) -> "Choice":
+        """A pick means nothing in another run."""
+        return self if self.run in (None, run) else Choice(span_dwells=self.span_dwells)
 
 
 @dataclass
 class Scenery:
-    """The reports, and what is known of the stream behind them."""
+    """One run's reports and tracks, and what is known of the stream behind them."""
 
     history: History = field(default_factory=History)
     geometry: Geometry | None = None
     truth: Truth | None = None
     total_cells: int = 1
     pulse_rate_hz: float | None = None
+    alpha: float | None = None
+    jammers: list[dict[str, Any]] = field(default_factory=list)
+    number: int = field(default_factory=lambda: next(_RUN_NUMBERS))
     followed_cell: int = 0
     followed_track: int | None = None
+    followed_since: float = -math.inf  # the pulse at which that track was chosen
+
+    def successor(self) -> "Scenery":
+        """An empty run on the same array."""
+        return Scenery(History(), self.geometry, self.truth, self.total_cells, self.pulse_rate_hz, self.alpha)
+
+    def _times(self, choice: Choice) -> tuple[int, int, int]:
+        """The pulse to show, and the ends of the time axis, which moves if need be to hold it."""
+        history = self.history
+        first, latest = history.first_pulse, history.latest_pulse
+        stop = latest if choice.stop_pulse is None else min(max(choice.stop_pulse, first), latest)
+        pulse = stop if choice.pulse is None else min(max(choice.pulse, first), latest)
+        if choice.step:
+            pulse = history.stepped(pulse, choice.step)
+        span = choice.span_dwells * history.dwell if choice.span_dwells else latest - first
+        if not stop - span <= pulse <= stop:
+            stop = min(max(pulse + span // 2, first + span), latest)
+        return pulse, max(first, stop - span), stop
 
     def frame(self, choice: Choice) -> dict[str, Any]:
         history, geometry = self.history, self.geometry
-        stop_pulse = history.latest_pulse if choice.stop_pulse is None else choice.stop_pulse
-        pulse = stop_pulse if choice.pulse is None else choice.pulse
-        start_pulse = history.first_pulse
-        if choice.span_dwells:
-            start_pulse = max(start_pulse, stop_pulse - choice.span_dwells * history.dwell)
-        track = self._track_to_follow(choice, start_pulse, pulse)
-        if trail := history.trails.of(track, -math.inf, pulse):
-            reports = [each for each, _ in history.trails.of(track, start_pulse, stop_pulse)]
-            recent = [each for each, _ in trail[-_STEADYING_DETECTIONS:]]
+        pulse, start_pulse, stop_pulse = self._times(choice)
+        tracks, alive = history.tracks.listed(start_pulse, pulse, history.dwell)
+        picked = history.tracks.at(choice.track, pulse, history.dwell)
+        track = choice.track if (choice.track, choice.cell) != (None, None) else self._track_to_follow(tracks, pulse)
+        if recent := [each for each, _ in history.trails.last(track, pulse, _STEADYING_DETECTIONS)]:
+            reports = [each for each, _ in history.trails.of(track, start_pulse, stop_pulse, MOST_TIMELINE_DWELLS)]
             recent = _to_the_best_look(recent, history.dwell) if choice.pulse is None else recent
             cell = recent[-1].cell
         else:
-            track, cell = None, self._worth_following(pulse) if choice.cell is None else choice.cell
-            reports, recent = (
-                history.window(cell, start_pulse, stop_pulse, MOST_TIMELINE_DWELLS),
-                self._recent(cell, pulse),
-            )
-        total_cells = max(self.total_cells, max(history.cells, default=0) + 1)
+            wanted = choice.cell if picked is None else picked.cell
+            track, cell = None, self._worth_following(pulse) if wanted is None else wanted
+            reports = history.window(cell, start_pulse, stop_pulse, MOST_TIMELINE_DWELLS)
+            recent = self._recent(cell, pulse)
+        total_cells = max(self.total_cells, history.most_cell + 1)
+        trails = [(each, each.pop("trail")) for each in tracks]
+        has_plan = history.trails.has_places or any(trail for _, trail in trails)
+        standing = self._standing(recent[-1] if recent else None)
+        heights = pictures.heights(history, geometry, track, pulse)
         return {
+            "run": self.number,
             "stream": history.stream,
             "array": geometry and {"name": geometry.name, "beamwidth": geometry.beamwidth},
-            "planar": self._is_planar,
-            "level": self._is_level,
+            **standing,
             "colours": pictures.TRACK_COLOURS,
             "total_cells": total_cells,
             "cell": cell,
             "track": track,
             "pulse": pulse,
+            "whole": (history.first_pulse, history.latest_pulse),
             "dwell": history.dwell,
-            "pulse_rate_hz": self.pulse_rate_hz,
+            "pulse_rate_hz": history.pulses_per_s(self.pulse_rate_hz),
+            "alpha": self.alpha,
+            "jammers": self.jammers,
+            "tracks": tracks,
+            "tracks_alive": alive,
+            "picked": picked and picked._asdict(),
             "report": self._detail(recent, steady=choice.pulse is None) if recent else None,
             "timeline": self._timeline(reports, start_pulse, stop_pulse, one_cell=track is None),
-            "map": self._map(pulse) if total_cells > 1 and not history.trails else None,
-            "plan": self._plan(start_pulse, pulse) if history.trails else None,
+            "map": self._map(pulse) if total_cells > 1 and not (has_plan or heights) else None,
+            "plan": self._plan(trails, start_pulse, pulse, standing["north"]) if has_plan else None,
+            "heights": heights,
         }
 
     @property
@@ -93,25 +131,39 @@ class Scenery:
     def _is_level(self) -> bool:
         return self.history.is_level or bool(self.geometry and self.geometry.is_level and not self.history.has_targets)
 
-    def _track_to_follow(self, choice: Choice, start_pulse: int, pulse: int) -> int | None:
-        """Where targets have places, the page stays with a track from cell to cell, and prefers a formation."""
-        if choice.track is not None or choice.cell is not None:
-            return choice.track
-        trails = dict(self.history.trails.between(start_pulse, pulse))
+    def _heading_deg(self, shown: ShownReport | None) -> float | None:
+        """The reports go before an array file, which may lack the heading or have another."""
+        told = (shown and shown.heading_deg, self.history.heading_deg, self.geometry and self.geometry.heading_deg)
+        return next((each for each in told if isinstance(each, float | int)), None)
+
+    def _standing(self, shown: ShownReport | None) -> dict[str, Any]:
+        """How the array stands. Reports give a heading of 0 for none, so only the array can then vouch for north."""
+        history, geometry, heading_deg = self.history, self.geometry, self._heading_deg(shown)
+        stated_deg = geometry.heading_deg if geometry else None
+        is_as_stated = stated_deg is not None and abs(math.remainder(stated_deg - (heading_deg or 0.0), 360)) < 0.01
+        return {
+            "planar": self._is_planar,
+            "level": self._is_level,
+            "vertical": history.is_vertical if history.has_targets else bool(geometry and geometry.is_vertical),
+            "tilt_deg": history.tilt_deg,
+            "heading_deg": heading_deg,
+            "north": history.knows_north or is_as_stated,
+        }
+
+    def _track_to_follow(self, tracks: list[dict[str, Any]], pulse: int) -> int | None:
+        """Where targets have ranges, the page stays with a track from cell to cell, and prefers a formation."""
+        trails = self.history.trails
+        tracks = [each for each in tracks if each["track"] in trails.by_track]
+        alive = [each["track"] for each in tracks if each["state"] != "ended"] or [each["track"] for each in tracks]
+        if self.followed_track in alive and abs(pulse - self.followed_since) < _MAP_DWELLS * self.history.dwell:
+            return self.followed_track
 
         def merit(track: int) -> tuple[Any, ...]:
-            trail = trails[track]
-            companions = round(sum(interest(each)[0] for each, _ in trail[-5:]) / len(trail[-5:]))
-            return self._is_current(trail, pulse), companions, track == self.followed_track, len(trail)
+            counts = [len(shown.points) for shown, _ in trails.last(track, pulse, 5)] or [0]
+            return round(sum(counts) / len(counts)), track == self.followed_track, len(trails.by_track[track])
 
-        self.followed_track = max(trails, key=merit, default=None)
+        self.followed_track, self.followed_since = max(alive, key=merit, default=self.followed_track), pulse
         return self.followed_track
-
-    def _is_current(self, trail: list[Detection], pulse: int) -> bool:
-        """Whether it was seen within a few of its own visits, however long a scan takes to return."""
-        pulses, dwell = [each.first_pulse for each, _ in trail[-_STEADYING_DETECTIONS:]], self.history.dwell
-        revisit = max((later - earlier for earlier, later in pairwise(pulses)), default=_QUIET_DWELLS * dwell)
-        return pulse - pulses[-1] <= max(3 * revisit, _MAP_DWELLS * dwell)
 
     def _worth_following(self, pulse: int) -> int:
         """Stays with a cell for as long as it holds a track."""
@@ -134,10 +186,13 @@ class Scenery:
     def _detail(self, recent: list[ShownReport], steady: bool) -> dict[str, Any]:
         shown = recent[-1]
         truth = self.truth(shown.middle_pulse, shown.cell) if self.truth else []
-        detail = {**shown._asdict(), "points": [point._asdict() for point in shown.points], "truth": truth}
+        points = [point._asdict() for point in shown.points]
+        detail = {**shown._asdict(), "points": [point | sigmas_deg(point) for point in points], "truth": truth}
         if self._is_level:
-            power_db = pictures.horizon_beam_db(self.geometry, shown.points)[None] if self.geometry else None
-            true_bearings = [pictures.true_bearing_deg(self.geometry, *direction) for direction in truth]
+            heading_deg = self._heading_deg(shown)
+            turned = self.geometry and replace(self.geometry, heading_deg=heading_deg)
+            power_db = pictures.horizon_beam_db(turned, shown.points)[None] if turned else None
+            true_bearings = [level_bearing_deg(u, v, heading_deg) for u, v in truth]
             return {**detail, "beam": _encoded(power_db, recent), "true_bearings": true_bearings}
         framing = pictures.steady_points(recent) + ([] if steady else list(shown.points))
         beam = pictures.ordinary_beam(self.geometry, shown.points, framing, self._is_planar)
@@ -152,51 +207,50 @@ class Scenery:
     def _timeline(
         self, reports: list[ShownReport], start_pulse: int, stop_pulse: int, one_cell: bool
     ) -> dict[str, Any]:
-        """Each row is a pulse, a track, and a pair for each of the measured, the smoothed and the latter's sigma."""
+        """Each row is a pulse, a track, and a pair for each of the measured, the smoothed and the latter's sigma.
+
+        The pairs are u and v, and the heading follows them. On a level array they are the bearing and 0.
+        """
         # A report is drawn at its first pulse, and describes its middle one.
         lead = (self.history.dwell - 1) / 2
         path = pictures.truth_path(self.truth, reports, (start_pulse + lead, stop_pulse + lead) if one_cell else None)
         truth = [(pulse - lead, u, v) for pulse, u, v in path]
-        points = [(shown.first_pulse, point) for shown in reports for point in shown.points]
+        rows: list[tuple[Any, ...]] = []
         if self._is_level:
-            axis, rows = pictures.BearingAxis(pictures.steady_points(reports)), []
-            for pulse, point in points:
-                measured, _, smoothed, sigma = axis.series(point)
-                rows.append((pulse, point.track, *_short(measured, 0, smoothed, 0, sigma, 0)))
-            truth = [(at, axis.place(pictures.true_bearing_deg(self.geometry, u, v)), 0) for at, u, v in truth]
+            axis = pictures.BearingAxis(pictures.steady_points(reports))
+            for shown in reports:
+                for point in shown.points:
+                    measured, _, smoothed, sigma = axis.series(point)
+                    rows.append((shown.first_pulse, point.track, measured, 0, smoothed, 0, sigma, 0))
+            heading_deg = self._heading_deg(None)
+            truth = [(at, axis.place(level_bearing_deg(u, v, heading_deg)), 0) for at, u, v in truth]
         else:
             rows = [
-                (pulse, p.track, *_short(p.u, p.v, p.track_u, p.track_v, p.track_sigma_u, p.track_sigma_v))
-                for pulse, p in points
+                (shown.first_pulse, p.track, p.u, p.v, *p.smoothed, shown.heading_deg)
+                for shown in reports
+                for p in shown.points
             ]
         thinned = one_cell and bool(reports) and reports[-1].serial - reports[0].serial >= len(reports)
         return {"range": (start_pulse, stop_pulse), "rows": rows, "truth": truth, "thinned": thinned}
 
-    def _plan(self, start_pulse: int, pulse: int) -> dict[str, Any]:
-        trails = dict(self.history.trails.between(start_pulse, pulse))
-        step = 1 + sum(map(len, trails.values())) // MOST_PLAN_POINTS
-        untracked = [each for each in self.history.trails.untracked if start_pulse <= each[0].first_pulse <= pulse]
-        some = next(iter(trails.values()), untracked)
+    def _plan(self, trails: list[tuple[Any, Any]], start_pulse: int, pulse: int, north_up: bool) -> dict[str, Any]:
+        latest_first = reversed(self.history.trails.untracked)
+        inside = ((shown.cell, p.x_m, p.y_m) for shown, p in latest_first if start_pulse <= shown.first_pulse <= pulse)
         return {
-            "north_up": bool(some) and some[0][1].bearing_deg is not None,
+            "north_up": north_up,
             "tracks": [
-                {
-                    "track": track,
-                    "current": self._is_current(trail, pulse),
-                    "trail": [_short(point.x_m or 0, point.y_m or 0) for _, point in trail[::-step][::-1]],
-                }
-                for track, trail in trails.items()
+                {"track": row["track"], "current": row["state"] != "ended", "trail": trail}
+                for row, trail in trails
+                if trail
             ],
-            "untracked": [
-                (shown.cell, *_short(p.x_m or 0, p.y_m or 0)) for shown, p in untracked[-MOST_PLAN_POINTS // 8 :]
-            ],
+            "untracked": list(itertools.islice(inside, _MOST_UNTRACKED)),
         }
 
     def _map(self, pulse: int) -> list[tuple[Any, ...]]:
         recent = self.history.around(pulse, _MAP_DWELLS)
         cells = heapq.nlargest(MOST_MAP_CELLS, recent, key=lambda cell: interest(recent[cell]))
         return [
-            (cell, recent[cell].range_m, point.u, point.track is not None)
+            (cell, recent[cell].range_m, point.u, point.track is not None, point.v)
             for cell in cells
             for point in recent[cell].points
         ]
@@ -209,11 +263,6 @@ def _to_the_best_look(recent: list[ShownReport], dwell: int) -> list[ShownReport
         return recent
     best = max(range(passes[-1], len(recent)), key=lambda at: max(point.snr_db for point in recent[at].points))
     return recent[: best + 1]
-
-
-def _short(*values: float) -> list[float]:
-    """Fewer digits are much quicker to write as JSON."""
-    return [int(value * 1e7) / 1e7 for value in values]
 
 
 def _encoded(power_db: np.ndarray | None, recent: list[ShownReport]) -> dict[str, Any] | None:

@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from subbeam.stream.links.runner import SILENT_STAGE_S
 from subbeam.viewer.receiver import figure, receiver_findings
 from subbeam.viewer.shown import MOST_TEXT
+from subbeam.viewer.stages import entries
 
 # A pipeline sends its status once a second.
 STALE_S = 3.0
-_MOST_STAGES, _MOST_LINES, _MOST_PROBLEM_TEXT = 200, 24, 300
+_MOST_LINES, _MOST_PROBLEM_TEXT = 24, 300
 _FAULT_COUNTERS = ("messages_", "blocks_refused", "pulses_late", "pulses_duplicate", "bad_snapshots")
 
 
@@ -19,29 +19,16 @@ def _counts(values: Any, suffix: str = "") -> dict[str, float]:
     return {str(name)[:MOST_TEXT] + suffix: count for name in names if (count := figure(values, name))}
 
 
-def _stage(entry: Mapping[str, Any], sharded: bool) -> dict[str, Any]:
-    name = str(entry.get("stage"))[:MOST_TEXT]
-    if sharded and name not in ("source", "collector"):
-        name += f" {str(entry.get('shard'))[:MOST_TEXT]}"
-    silent = (figure(entry, "age_s") or 0) > SILENT_STAGE_S
-    return {
-        "name": name,
-        "state": "silent" if silent else str(entry.get("state", ""))[:MOST_TEXT],
-        "busy": figure(entry, "busy"),
-        "queue_bytes": figure(entry, "queue_bytes"),
-    }
-
-
 def pipeline_health(status: Mapping[str, Any]) -> dict[str, Any]:
     """Rates, delay, losses, flags and problems. What the status does not tell is None or empty."""
-    stages, problems = status.get("stages", [])[:_MOST_STAGES], status.get("problems")
+    stages, problems = entries(status), status.get("problems")
     losses = {name.replace("_", " "): count for name, count in _counts(status.get("losses"), " pulses").items()}
     for entry in stages:
         for name, count in _counts(entry.get("counters")).items():
             if name.startswith(_FAULT_COUNTERS) and len(losses) < _MOST_LINES:
                 losses[name.replace("_", " ")] = losses.get(name.replace("_", " "), 0) + count
     return {
-        "stages": [_stage(entry, (figure(status, "shards") or 1) > 1) for entry in stages],
+        "stages": [],
         "pulses_per_s": figure(status, "rates", "pulses_per_s"),
         "reports_per_s": figure(status, "rates", "reports_per_s"),
         "reports": figure(status, "totals", "reports"),
@@ -55,6 +42,11 @@ def pipeline_health(status: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def run_list(runs: list[tuple[int, str, int]]) -> list[dict[str, Any]]:
+    """From each run's number, stream and count of reports."""
+    return [{"run": number, "stream": stream[:MOST_TEXT], "reports": reports} for number, stream, reports in runs]
+
+
 def feed_state(status: Mapping[str, Any], heard_s: float, progress_s: float, dwell_s: float) -> tuple[str, str]:
     """A keyword and a sentence.
 
@@ -65,7 +57,7 @@ def feed_state(status: Mapping[str, Any], heard_s: float, progress_s: float, dwe
     """
     if math.isinf(heard_s):
         return "waiting", "Waiting for a pipeline"
-    if status.get("ended") is True and progress_s >= heard_s:
+    if status.get("ended") is True:
         return "ended", "The stream has ended"
     if heard_s > STALE_S + (0 if status else 2 * dwell_s):
         return "stale", f"Stale: no word from the pipeline for {heard_s:.0f} s"

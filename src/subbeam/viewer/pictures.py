@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.directions import level_bearing_deg
 from subbeam.scenes.true_directions import Truth
+from subbeam.viewer.history import History
 from subbeam.viewer.shown import Point, ShownReport
 
 Range = tuple[float, float]
@@ -20,6 +22,7 @@ STEADYING_DWELLS = 40
 _MARGIN_BEAMWIDTHS = 1.1
 _GUESSED_BEAMWIDTH = 0.1
 _TRUE_DOTS = 100
+_MOST_HEIGHTS = 600
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,15 @@ class Geometry:
     beamwidth: float
     is_level: bool = False
     heading_deg: float | None = None
+    is_vertical: bool = False
+    height_m: float | None = None
 
     @classmethod
     def of(cls, array: Array) -> "Geometry":
-        return cls(array.name, array.positions, array.beamwidth, array.mount == "level", array.heading_deg)
+        is_level, is_vertical = array.mount == "level", array.mount == "vertical"
+        return cls(
+            array.name, array.positions, array.beamwidth, is_level, array.heading_deg, is_vertical, array.height_m
+        )
 
     @property
     def is_planar(self) -> bool:
@@ -141,6 +149,16 @@ def horizon_beam_db(geometry: Geometry, points: Sequence[Point]) -> np.ndarray:
 def true_bearing_deg(geometry: Geometry | None, u: float, v: float) -> float:
     """On a level array."""
     return level_bearing_deg(u, v, geometry.heading_deg if geometry else None)
+
+
+def heights(history: History, geometry: Geometry | None, track: int | None, pulse: float) -> list[Any] | None:
+    """A track's rows of range, the dwell's height, the track's and its sigma. None unless it has heights."""
+    rows = [
+        (shown.range_m, point.height_m, point.track_height_m, point.track_sigma_height_m, None)
+        for shown, point in history.trails.of(track, -math.inf, pulse, _MOST_HEIGHTS)
+        if shown.range_m is not None and point.height_m is not None
+    ]
+    return rows or None
 
 
 class BearingAxis:

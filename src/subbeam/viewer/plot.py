@@ -22,8 +22,22 @@ _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _MARKERS = "osD^v"
 _GREY = "#6b7280"
 _MOST_DWELLS = 2000
+_MOST_IN_A_TRAIL = 256
 _MOST_NAMED_TRACKS = 8
 _MOST_LABELLED_TRAILS = 40
+
+
+def _degrees(u: Any) -> Any:
+    return np.degrees(np.arcsin(np.clip(u, -1, 1)))
+
+
+def _sine(angle_deg: Any) -> Any:
+    return np.sin(np.radians(angle_deg))
+
+
+def _named(track: int, point: Point) -> str:
+    """A formation is marked with its count."""
+    return f"{track} \N{MULTIPLICATION SIGN}{point.track_count:.0f}" if (point.track_count or 0) > 1 else str(track)
 
 
 class Plot:
@@ -42,6 +56,7 @@ class Plot:
             raise InputError(f"Cannot save the plot as {str(path)!r}. Name a file in a folder that exists.")
         import_extra("matplotlib", "plot", "A plot")
         self._geometry = Geometry.of(array)
+        self._angle_label = f"{'elevation' if self._geometry.is_vertical else 'azimuth'} (degrees)"
         self._history = History()
         self._total_cells = 1
         self._styles: dict[int, dict[str, str]] = {}
@@ -49,6 +64,8 @@ class Plot:
     def add(self, table: ReportTable) -> None:
         self._total_cells = table.total_cells
         for record in table.published().records():
+            if not self._history.continues(record):
+                self._history = History()
             self._history.add(record)
 
     def save(self, truth: Truth | None = None) -> None:
@@ -66,7 +83,7 @@ class Plot:
         reports, one_cell = self._busiest_reports()
         axes = ["bearing"] if self._geometry.is_level else ["u", "v"] if self._geometry.is_planar else ["u"]
         shares: dict[str, tuple[int, ...]]
-        if self._history.trails:
+        if self._history.trails.has_places:
             size, rows = (13, 7.5), [["plan", name] for name in ("beam", *axes)]
             shares = {"width_ratios": (1, 1), "height_ratios": (len(axes), *[1] * len(axes))}
         else:
@@ -99,7 +116,10 @@ class Plot:
 
     def _busiest_reports(self) -> tuple[list[ShownReport], bool]:
         """Those of the track with the most company or, without places, of one cell; and whether of one cell."""
-        trails = [[shown for shown, _ in trail] for _, trail in self._history.trails.between(-math.inf, math.inf)]
+        trails = [
+            [shown for shown, _ in trail]
+            for _, trail in self._history.trails.between(-math.inf, math.inf, _MOST_DWELLS)
+        ]
         if trails:
             return max(trails, key=lambda reports: np.sum([interest(each) for each in reports], axis=0).tolist()), False
         return self._busiest_cell(), True
@@ -123,7 +143,7 @@ class Plot:
         return self._styles.setdefault(track, {"color": colour, "marker": _MARKERS[index % len(_MARKERS)]})
 
     def _draw_plan(self, panel: Any) -> None:
-        trails = dict(self._history.trails.between(-math.inf, math.inf))
+        trails = dict(self._history.trails.between(-math.inf, math.inf, _MOST_IN_A_TRAIL))
         untracked = [point for _, point in self._history.trails.untracked]
         panel.plot(0, 0, "k^", label="array")
         for track, trail in trails.items():
@@ -133,7 +153,9 @@ class Plot:
             panel.plot(x_m[-1], y_m[-1], markersize=6, **style)
             if len(trails) <= _MOST_LABELLED_TRAILS:
                 offset = {"xytext": (6, 9 * (track % 3) - 12), "textcoords": "offset points"}
-                panel.annotate(track, (x_m[-1], y_m[-1]), color=style["color"], fontsize="small", **offset)
+                panel.annotate(
+                    _named(track, trail[-1][1]), (x_m[-1], y_m[-1]), color=style["color"], fontsize="small", **offset
+                )
         if untracked:
             places = np.transpose([(point.x_m, point.y_m) for point in untracked])
             panel.plot(*places, linestyle="none", markersize=4, zorder=1, label="no track", **self._style(None))
@@ -157,6 +179,8 @@ class Plot:
         else:
             self._draw_hump(panel, beam, beam.power_db[0], shown.points, truth)
         panel.set(xlabel="u", xlim=beam.u_range)
+        if not self._geometry.is_planar:
+            panel.secondary_xaxis("top", functions=(_degrees, _sine)).set_xlabel(self._angle_label)
         if panel.get_legend_handles_labels()[0]:
             panel.legend(loc="upper right", fontsize="small")
 
@@ -213,15 +237,16 @@ class Plot:
                 return compass.series(point)
             return tuple(getattr(point, key + axis) for key in ("", "sigma_", "track_", "track_sigma_"))
 
-        by_track = defaultdict(list)
+        by_track, names = defaultdict(list), {}
         for shown in reports:
             for point in shown.points:
                 by_track[point.track].append((shown.middle_pulse, *series(point)))
+                names[point.track] = "no track" if point.track is None else f"track {_named(point.track, point)}"
         few = len(reports) <= 30
         for index, (track, rows) in enumerate(by_track.items()):
             pulses, measured, sigma, smoothed, smoothed_sigma = np.transpose(rows)
             style = self._style(track)
-            label = ("no track" if track is None else f"track {track}") if index <= _MOST_NAMED_TRACKS else None
+            label = names[track] if index <= _MOST_NAMED_TRACKS else None
             marks = {"linestyle": "none", "markersize": 5 if few else 2.5, "alpha": 0.8 if few else 0.45, **style}
             panel.errorbar(pulses, measured, 2 * sigma if few else None, label=label, **marks)
             if track is not None:
@@ -239,6 +264,8 @@ class Plot:
             margin = max(5.0 if axis == "bearing" else self._geometry.beamwidth / 2, np.ptp(steady) / 10)
             panel.set_ylim(min(steady) - margin, max(steady) + margin)
         panel.set_ylabel(axis)
+        if axis == "u" and not self._geometry.is_planar:
+            panel.secondary_yaxis("right", functions=(_degrees, _sine)).set_ylabel(self._angle_label)
         if axis == "bearing":
             panel.yaxis.set_major_formatter(lambda value, _: f"{value % 360:g}\N{DEGREE SIGN}")
         if axis != "v" and (by_track or truth):

@@ -7,6 +7,7 @@ import socket
 import socketserver
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import fields
 from http import HTTPStatus
@@ -14,6 +15,8 @@ from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
+
+import orjson
 
 from subbeam.core.errors import InputError
 from subbeam.viewer.frame import Choice
@@ -48,6 +51,13 @@ def _choice(query: str) -> Choice:
     return Choice(**numbers)
 
 
+def _as_json(frame: dict[str, Any]) -> bytes:
+    try:
+        return orjson.dumps(frame, default=list, option=orjson.OPT_SERIALIZE_NUMPY)  # a named tuple as a list
+    except TypeError:  # a feed's text that is not Unicode, or a number beyond 64 bits
+        return json.dumps(frame, allow_nan=False).encode()
+
+
 class _Handler(BaseHTTPRequestHandler):
     server: "PageServer"
     protocol_version = "HTTP/1.1"
@@ -65,8 +75,11 @@ class _Handler(BaseHTTPRequestHandler):
             refusal = b"Unknown host name. Use the address, or start subbeam view with --allow-host NAME.\n"
             return self._send(refusal, status=HTTPStatus.FORBIDDEN)
         if choice:
-            frame = json.dumps(self.server.frame(choice), allow_nan=False, separators=(",", ":"))
-            return self._send(frame.encode(), "application/json")
+            began_s = time.thread_time()
+            frame = _as_json(self.server.frame(choice))
+            # The page asks less often for frames that are dear.
+            cost = {"Server-Timing": f"frame;dur={1e3 * (time.thread_time() - began_s):.2f}"}
+            return self._send(frame, "application/json", headers=cost)
         if url.path == "/health":
             return self._send(b"ok\n")
         if url.path in self.server.static:
@@ -75,9 +88,12 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_HEAD = do_GET
 
-    def _send(self, body: bytes, kind: str = "text/plain", status: HTTPStatus = HTTPStatus.OK) -> None:
+    def _send(
+        self, body: bytes, kind: str = "text/plain", status: HTTPStatus = HTTPStatus.OK, headers: Any = None
+    ) -> None:
         self.send_response(status)
-        for name, value in {**_HEADERS, "Content-Type": f"{kind}; charset=utf-8", "Content-Length": len(body)}.items():
+        content = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": len(body)}
+        for name, value in (_HEADERS | content | (headers or {})).items():
             self.send_header(name, str(value))
         self.end_headers()
         if self.command != "HEAD":

@@ -10,7 +10,7 @@ from subbeam.reports.report import REPORT_VERSION
 
 MOST_TEXT = 80
 MOST_FLAGS = 24
-_OPTIONAL = ("azimuth_deg", "bearing_deg", "sigma_bearing_deg", "track_bearing_deg", "x_m", "y_m", "track_velocity_mps")
+MISSHAPEN = (AttributeError, LookupError, OverflowError, TypeError, ValueError)
 
 
 class Point(NamedTuple):
@@ -34,10 +34,25 @@ class Point(NamedTuple):
     x_m: float | None
     y_m: float | None
     track_velocity_mps: float | None
+    elevation_deg: float | None
+    track_range_m: float | None
+    track_sigma_range_m: float | None
+    track_count: int | None
+    reflection: float | None
+    height_m: float | None
+    track_height_m: float | None
+    track_sigma_height_m: float | None
+
+    @property
+    def smoothed(self) -> tuple[float, float, float, float]:
+        return self.track_u, self.track_v, self.track_sigma_u, self.track_sigma_v
 
     @property
     def is_placed(self) -> bool:
         return self.x_m is not None and self.y_m is not None
+
+
+_OPTIONAL = Point._fields[Point._fields.index("azimuth_deg") :]
 
 
 class ShownReport(NamedTuple):
@@ -52,10 +67,18 @@ class ShownReport(NamedTuple):
     misfit_db: float
     range_m: float | None
     velocity_mps: float | None
+    heading_deg: float | None  # as stated, or as its targets' bearings imply
 
     @property
     def middle_pulse(self) -> float:
         return self.first_pulse + (self.pulses - 1) / 2
+
+
+def whole(value: Any) -> int:
+    """A whole number that a browser holds exactly."""
+    if not abs(value) < 2**53:
+        raise ValueError
+    return int(value)
 
 
 def _optional(value: Any) -> float | None:
@@ -70,30 +93,34 @@ def _point(target: Mapping[str, Any]) -> Point:
     smoothed = [get(key) or 0.0 for key in ("track_u", "track_v", "track_sigma_u", "track_sigma_v")]
     if get("track_u") is None:
         smoothed[:2] = u, v
-    optional = [get(key) for key in _OPTIONAL]
+    optional = list(map(get, _OPTIONAL))
     # One norm checks them all, in a fraction of the time.
-    norm = math.hypot(*measured, *smoothed, *(value for value in optional if value is not None))
+    norm = math.hypot(*measured, *smoothed, *[value for value in optional if value is not None])
     if not (norm < LARGEST_DRAWN and abs(u) <= 2 and abs(v) <= 2):
         raise ValueError
-    return Point._make((*measured, None if track is None else int(track), *smoothed, *optional))
+    return Point._make((*measured, None if track is None else whole(track), *smoothed, *optional))
 
 
 def shown_report(report: Mapping[str, Any], serial: int) -> ShownReport:
     """From a report's JSON form. Raises one of Python's usual errors if that makes no sense."""
     if report.get("version", REPORT_VERSION) != REPORT_VERSION or not 0 < report["pulses"] < 2**53:
         raise ValueError
+    points, heading_deg = tuple(map(_point, report["targets"][:MOST_TARGETS])), _optional(report.get("heading_deg"))
+    if points and points[0].bearing_deg is not None and points[0].azimuth_deg is not None:
+        heading_deg = round(points[0].bearing_deg - points[0].azimuth_deg, 3) % 360
     return ShownReport(
         serial,
         int(report["cell"]),
-        int(report["first_pulse"]),
+        whole(report["first_pulse"]),
         math.ceil(report["pulses"]),
-        tuple(map(_point, report["targets"][:MOST_TARGETS])),
+        points,
         tuple(map(number, report.get("statistics", ())[: MOST_TARGETS + 1])),
         tuple(map(number, report.get("thresholds", ())[: MOST_TARGETS + 1])),
         tuple(str(flag)[:MOST_TEXT] for flag in report.get("flags", ())[:MOST_FLAGS]),
         number(report.get("misfit_db", 0.0)),
         _optional(report.get("range_m")),
         _optional(report.get("velocity_mps")),
+        heading_deg,
     )
 
 

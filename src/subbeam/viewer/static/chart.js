@@ -1,8 +1,7 @@
 // Axes and markers on a canvas.
 
-export const INK = "#111827";
-export const GREY = "#6b7280";
-const FONT = "12px system-ui, sans-serif";
+import { RADIANS, bearing, clamp, fixed } from "./numbers.js";
+import { theme } from "./theme.js";
 
 // A context in CSS pixels, cleared, and sharp on any screen.
 export function surface(canvas) {
@@ -12,22 +11,54 @@ export function surface(canvas) {
   const pen = canvas.getContext("2d");
   pen.setTransform(scale, 0, 0, scale, 0, 0);
   pen.clearRect(0, 0, width, height);
+  Object.assign(pen, { font: `${theme.size}px system-ui, sans-serif`, textBaseline: "middle", lineJoin: "round" });
   return { pen, width, height };
 }
 
-export function write(pen, text, x, y, { align = "center", colour = GREY, bold = false } = {}) {
-  Object.assign(pen, { font: (bold ? "bold " : "") + FONT, fillStyle: colour, textAlign: align, textBaseline: "middle" });
-  pen.fillText(text, x, y);
+export const widthOf = (pen, text) => pen.measureText(text).width;
+
+// Text that would cross the canvas's edge is moved in. `backed` blanks the lines behind it.
+export function write(pen, text, x, y, { align = "center", colour = theme.grey, backed = false } = {}) {
+  const width = widthOf(pen, text), room = pen.canvas.width / devicePixelRatio, half = theme.size * 0.55;
+  const left = Math.max(0, Math.min(x - width * { left: 0, center: 0.5, right: 1 }[align], room - width));
+  const middle = clamp(y, half, pen.canvas.height / devicePixelRatio - half);
+  if (backed) Object.assign(pen, { fillStyle: theme.panel }).fillRect(left - 2, middle - half, width + 4, 2 * half);
+  Object.assign(pen, { fillStyle: colour, textAlign: "left" }).fillText(text, left, middle);
 }
 
-export function trace(pen, points) {
+// Gives each label the first of its places that is still free. One that finds none is left out.
+export class Labels {
+  taken = [];
+
+  constructor(pen, width, height) {
+    Object.assign(this, { pen, width, height });
+  }
+
+  reserve(x, y, halfWidth, halfHeight = halfWidth) {
+    this.taken.push([x, y, halfWidth, halfHeight]);
+  }
+
+  // `places` gives the centres to try, for a label of that half width.
+  place(text, places, options) {
+    const half = widthOf(this.pen, text) / 2 + 2, tall = theme.size * 0.55;
+    const isFree = ([x, y]) =>
+      x >= half && x <= this.width - half && y >= tall && y <= this.height - tall &&
+      this.taken.every((other) => Math.abs(other[0] - x) >= other[2] + half || Math.abs(other[1] - y) >= other[3] + tall);
+    const found = places(half).find(isFree);
+    if (!found) return;
+    this.reserve(...found, half, tall);
+    write(this.pen, text, ...found, options);
+  }
+}
+
+function trace(pen, points) {
   pen.beginPath();
   for (const [x, y] of points) pen.lineTo(x, y);
 }
 
 export function stroke(pen, points, colour, width = 1, dashes = []) {
   trace(pen, points);
-  Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round" });
+  Object.assign(pen, { strokeStyle: colour, lineWidth: width });
   pen.setLineDash(dashes);
   pen.stroke();
   pen.setLineDash([]);
@@ -40,56 +71,58 @@ export function fill(pen, points, colour, opacity = 1) {
   pen.globalAlpha = 1;
 }
 
-function corners(count, turn, radius = 1.3) {
-  return Array.from({ length: count }, (_, index) => {
-    const angle = 2 * Math.PI * (index / count + turn);
-    return [radius * Math.sin(angle), -radius * Math.cos(angle)];
-  });
-}
-
-const SHAPES = [["●", corners(10, 0, 1.1)], ["■", corners(4, 1 / 8)], ["◆", corners(4, 0)], ["▲", corners(3, 0)], ["▼", corners(3, 1 / 2)]];
-export const UNTRACKED = { colour: GREY, sign: "×", shape: null };
-
-export function numberedStyle(index, colours) {
-  const [sign, shape] = SHAPES[index % SHAPES.length];
-  return { colour: colours[index % colours.length], sign, shape };
-}
-
 // Many markers of one style, as one path.
 export function mark(pen, points, style, size, opacity = 1) {
+  const outlines = style.shape ? [[...style.shape, style.shape[0]]] : [[[-1, -1], [1, 1]], [[-1, 1], [1, -1]]];
   pen.beginPath();
   for (const [x, y] of points) {
-    const outlines = style.shape ? [style.shape] : [[[-1, -1], [1, 1]], [[-1, 1], [1, -1]]];
-    for (const outline of outlines) {
-      outline.forEach(([dx, dy], index) => pen[index ? "lineTo" : "moveTo"](x + size * dx, y + size * dy));
-    }
+    for (const outline of outlines) outline.forEach(([dx, dy], index) => pen[index ? "lineTo" : "moveTo"](x + size * dx, y + size * dy));
   }
-  Object.assign(pen, { fillStyle: style.colour, strokeStyle: style.colour, lineWidth: 1.3, globalAlpha: opacity });
+  Object.assign(pen, { fillStyle: style.hollow ? theme.panel : style.colour, strokeStyle: style.colour, lineWidth: 1.3, globalAlpha: opacity });
   if (style.shape) pen.fill();
-  else pen.stroke();
+  if (!style.shape || style.hollow) pen.stroke();
   pen.globalAlpha = 1;
 }
 
-function ticks([low, high], most, least = 0) {
-  const rough = Math.max((high - low) / Math.max(most, 2), least), power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
-  const decimals = Math.min(12, Math.max(0, -Math.floor(Math.log10(step) + 1e-9)));
-  const first = Math.ceil(low / step), count = Math.min(40, Math.floor(high / step) - first + 1) || 0;
-  return Array.from({ length: count }, (_, index) => {
-    const value = (first + index) * step + 0;
-    return [value, value.toLocaleString("en", { minimumFractionDigits: decimals, maximumFractionDigits: decimals })];
-  });
+// The point at a radius and a bearing from a centre, with north up.
+export const polar = ([x, y], radius, bearingDeg) => [x + radius * Math.sin(bearingDeg * RADIANS), y - radius * Math.cos(bearingDeg * RADIANS)];
+
+export function arc(centre, radius, fromDeg = 0, toDeg = 360) {
+  return Array.from({ length: 91 }, (_, index) => polar(centre, radius, fromDeg + (index * (toDeg - fromDeg)) / 90));
 }
 
-function bearingTicks([low, high], most) {
-  const step = [1, 2, 5, 10, 15, 30, 45, 90].find((each) => each * most >= high - low) ?? 90, first = Math.ceil(low / step);
-  const count = Math.min(40, Math.floor(high / step) - first + 1) || 0;
-  return Array.from({ length: count }, (_, index) => (first + index) * step).map((value) => [value, `${((value % 360) + 360) % 360}°`]);
+// With those standard deviations along x and y, and that correlation.
+export function ellipse([x, y], sigmaX, sigmaY, correlation) {
+  const lag = Math.acos(clamp(correlation || 0, -1, 1));
+  return Array.from({ length: 33 }, (_, index) => [x + sigmaX * Math.cos((index * Math.PI) / 16), y + sigmaY * Math.cos((index * Math.PI) / 16 - lag)]);
+}
+
+export function roundStep(rough) {
+  const power = 10 ** Math.floor(Math.log10(rough));
+  return power * ([1, 2, 5].find((factor) => factor * power >= rough) ?? 10);
+}
+
+const FORMATS = {
+  plain: (value, decimals) => (Number(fixed(value, decimals)) || 0).toLocaleString("en", { minimumFractionDigits: decimals, maximumFractionDigits: decimals }),
+  degrees: (value, decimals) => `${fixed(value, decimals)}°`,
+  compass: (value, decimals) => `${bearing(value, decimals)}°`,
+};
+
+// At most about `most` round values, each with its text.
+export function ticks([low, high], most, kind = "plain", least = 0) {
+  const rough = Math.max((high - low) / Math.max(most, 2), least);
+  const step = kind !== "plain" && rough > 10 ? [15, 30, 45].find((each) => each >= rough) ?? 90 : roundStep(rough);
+  const decimals = clamp(-Math.floor(Math.log10(step) + 1e-9), 0, 12), first = Math.ceil(low / step);
+  const count = clamp(Math.floor(high / step) - first + 1, 0, 40) || 0;
+  return Array.from({ length: count }, (_, index) => [(first + index) * step, FORMATS[kind]((first + index) * step, decimals)]);
 }
 
 export function extent(values, margin = 0) {
   let low = Infinity, high = -Infinity;
-  for (const value of values) [low, high] = [Math.min(low, value), Math.max(high, value)];
+  for (const value of values) {
+    if (value < low) low = value;
+    if (value > high) high = value;
+  }
   return [low - margin, high + margin];
 }
 
@@ -114,27 +147,24 @@ export class Chart {
     return this.xRange[0] + ((pixel - this.left) / (this.right - this.left)) * (this.xRange[1] - this.xRange[0]);
   }
 
-  valueAtY(pixel) {
-    return this.yRange[0] + ((this.bottom - pixel) / (this.bottom - this.top)) * (this.yRange[1] - this.yRange[0]);
-  }
-
   // Without an x label the x axis gets no numbers either, as when another chart lies below.
-  axes(xLabel, yLabel, { leastXStep = 0, leastYStep = 0, xSpacing = 70, ySpacing = 26, labelGap = 50, compass = false } = {}) {
-    const { pen, left, right, top, bottom } = this;
-    for (const [value, text] of ticks(this.xRange, (right - left) / xSpacing, leastXStep)) {
-      stroke(pen, [[this.x(value), top], [this.x(value), bottom]], "#0000000f");
-      if (xLabel) write(pen, text, this.x(value), bottom + 11);
+  axes(xLabel, yLabel, { xKind, yKind, leastYStep, xTicks } = {}) {
+    const { pen, left, right, top, bottom } = this, { size } = theme;
+    const longest = Math.max(...ticks(this.xRange, 6, xKind).map(([, text]) => widthOf(pen, text)), 2 * size);
+    for (const [value, text] of xTicks ?? ticks(this.xRange, (right - left) / (longest + 1.5 * size), xKind)) {
+      stroke(pen, [[this.x(value), top], [this.x(value), bottom]], `${theme.ink}14`);
+      if (xLabel) write(pen, text, this.x(value), bottom + 0.9 * size);
     }
-    for (const [value, text] of (compass ? bearingTicks : ticks)(this.yRange, Math.max((bottom - top) / ySpacing, 3), leastYStep)) {
-      stroke(pen, [[left, this.y(value)], [right, this.y(value)]], "#0000000f");
-      write(pen, text, left - 5, this.y(value), { align: "right" });
+    for (const [value, text] of ticks(this.yRange, Math.max((bottom - top) / (2.2 * size), 3), yKind, leastYStep)) {
+      stroke(pen, [[left, this.y(value)], [right, this.y(value)]], `${theme.ink}14`);
+      write(pen, text, left - 4, this.y(value), { align: "right" });
     }
-    stroke(pen, [[left, top], [left, bottom], [right, bottom]], GREY);
-    if (xLabel) write(pen, xLabel, (left + right) / 2, bottom + 25, { colour: INK });
+    stroke(pen, [[left, top], [left, bottom], [right, bottom]], theme.grey);
+    if (xLabel) write(pen, xLabel, (left + right) / 2, bottom + 2.1 * size, { colour: theme.ink });
     pen.save();
-    pen.translate(left - labelGap, (top + bottom) / 2);
+    pen.translate(0.6 * size, (top + bottom) / 2);
     if (yLabel.length > 1) pen.rotate(-Math.PI / 2);
-    write(pen, yLabel, 0, 0, { colour: INK });
+    Object.assign(pen, { fillStyle: theme.ink, textAlign: "center" }).fillText(yLabel, 0, 0, bottom - top + size);
     pen.restore();
   }
 
@@ -149,11 +179,11 @@ export class Chart {
 
   // A point beyond the axes is held at their edge, so that it does not vanish.
   held(x, y) {
-    const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
     return [clamp(this.x(x), this.left, this.right), clamp(this.y(y), this.top, this.bottom)];
   }
 }
 
-export function box(width, height, right = 14) {
-  return { left: 58, right: width - right, top: 8, bottom: height - 33 };
+// The room inside a chart's axes. `digits` is the longest number on its y axis.
+export function box(width, height, right = 8, digits = 6) {
+  return { left: (1.7 + 0.6 * digits) * theme.size, right: width - right, top: 6, bottom: height - 2.8 * theme.size };
 }

@@ -1,100 +1,73 @@
-// The parts of the page that are text. Everything goes in through textContent, so that a feed cannot write markup.
+// One dwell in words and numbers, and the notes under the pictures.
 
-export const byId = (id) => document.getElementById(id);
-const whole = (value) => Math.round(value).toLocaleString("en");
-const plural = (count, word) => `${whole(count)} ${word}${count === 1 ? "" : "s"}`;
+import { SIGMAS, angle, brief, clamp, fixed, measure, plural, turnName, turnOf, turnText, whole } from "./numbers.js";
+import { element, listed, replace, say, sentences, signed } from "./text.js";
+import { styleOf } from "./theme.js";
 
-function element(tag, content, className = "") {
-  const made = Object.assign(document.createElement(tag), { className });
-  if (Array.isArray(content)) made.append(...content);
-  else made.textContent = content;
-  return made;
-}
+// A live scan returns to a target only every so often, and that needs no remark.
+const LIVE_DWELLS = 30;
 
-// Leaving unchanged text alone keeps a selection in it, and keeps a screen reader quiet.
-export function say(id, text) {
-  if (byId(id).textContent !== text) byId(id).textContent = text;
-}
-
-function replace(id, children) {
-  if (byId(id).textContent !== children.map((child) => child.textContent).join("")) byId(id).replaceChildren(...children);
-}
-
-function table(id, headings, rows) {
-  const cell = (content) => (content instanceof Node ? content : element("td", content));
-  const head = element("tr", headings.map((heading) => element("th", heading)));
-  replace(id, rows.length ? [head, ...rows.map((row) => element("tr", row.map(cell)))] : []);
-}
-
-function targetRow(point, { planar, level }, styleOf) {
-  const style = styleOf(point.track), sign = element("span", `${style.sign} `);
-  sign.style.color = style.colour;
-  const within = (value, sigma, digits) => `${value.toFixed(digits)} ± ${(2 * sigma).toFixed(digits)}`;
-  const azimuth = point.azimuth_deg ?? (Math.asin(Math.min(Math.max(point.u, -1), 1)) * 180) / Math.PI;
-  const direction = level
-    ? [`${within(point.bearing_deg ?? 0, point.sigma_bearing_deg, 1)}°`]
-    : [within(point.u, point.sigma_u, 4), planar ? within(point.v, point.sigma_v, 4) : `${azimuth.toFixed(2)}°`];
-  return [element("td", [sign, String(point.track ?? "none")]), ...direction, point.snr_db.toFixed(1)];
-}
-
-const measure = (value) => (Math.abs(value) < 100 ? value.toFixed(Math.abs(value) < 10 ? 2 : 1) : whole(value));
-
-function verdict({ report, pulse, dwell, cell, total_cells: cells }) {
+function verdict({ report, pulse, dwell, cell, total_cells: cells }, isHeld) {
   if (!report) return cells > 1 ? `No target in cell ${cell}` : "No report yet";
-  const parts = [report.points.length ? plural(report.points.length, "target") : "No target"];
+  const parts = [report.points.length ? plural(report.points.length, "target") : "No target"], mark = (flag) => (report.flags.includes(flag) ? " (folded)" : "");
   if (cells > 1) parts.push(`in cell ${cell}`);
-  if (report.range_m !== null) parts.push(`at ${measure(report.range_m)} m`);
+  if (report.range_m !== null) parts.push(`at ${measure(report.range_m)} m${mark("folded_range")}`);
   // A track knows the speed beyond what one dwell's Doppler can tell.
-  const velocity = report.points.find((point) => point.track_velocity_mps !== null)?.track_velocity_mps ?? report.velocity_mps;
-  if (velocity !== null) parts.push(`and ${measure(velocity)} m/s`);
-  const age = Math.floor((pulse - report.first_pulse) / dwell);
-  return `${parts.join(" ")}, pulse ${whole(report.first_pulse)}${age > 10 ? ` (${whole(age)} dwells earlier)` : ""}`;
+  const unfolded = report.points.find((point) => point.track_velocity_mps !== null)?.track_velocity_mps;
+  if ((unfolded ?? report.velocity_mps) !== null) parts.push(`and ${measure(unfolded ?? report.velocity_mps)} m/s radial${unfolded === undefined ? mark("folded_speed") : ""}`);
+  const age = Math.floor((pulse - report.first_pulse) / Math.max(dwell, report.pulses));
+  return `${parts.join(" ")}, pulse ${whole(report.first_pulse)}${age > (isHeld ? 0 : LIVE_DWELLS) ? ` (${plural(age, "dwell")} earlier)` : ""}`;
 }
 
-export function describe(frame, styleOf) {
-  const { report, level, array, timeline } = frame, planar = frame.planar && !level, truth = timeline.truth.length > 0;
+// Each column is a title and a cell. On a plane, the direction cosine stands under its angle.
+function targetColumns(frame) {
+  const { planar, level, vertical, report: { points } } = frame;
+  const cosine = (axis) => (point) => `${fixed(point[axis], 4)} ± ${fixed(SIGMAS * point[`sigma_${axis}`], 4)}`;
+  const known = (value, text) => (value == null ? "" : text(value));
+  const turn = [`${turnName(frame)} ± 2σ`, (point) => known(turnOf(point, frame), (value) => turnText(value, point.sigma_bearing_deg ?? point.sigma_azimuth_deg, frame))];
+  const rise = ["elevation ± 2σ", (point) => known(point.elevation_deg, (value) => angle(value, point.sigma_elevation_deg))];
+  const over = ([title, cell], axis) => [[title, element("small", `${axis} ± 2σ`)], (point) => [cell(point), element("small", cosine(axis)(point))]];
+  const optional = (title, key, decimals) => (points.some((point) => point[key] !== null) ? [[title, (point) => known(point[key], (value) => fixed(value, decimals))]] : []);
+  const name = (point) => signed(element("span", `${point.track ?? "none"}${point.track_count > 1 ? ` ×${point.track_count}` : ""}`), styleOf(point.track));
+  const directions = level ? [turn, rise] : planar ? [over(turn, "u"), over(rise, "v")] : vertical ? [over(rise, "u")] : [turn, ["u ± 2σ", cosine("u")]];
+  return [["track", name], ...directions, ...(planar ? [] : [...optional("height m", "height_m", 1), ...optional("image", "reflection", 2)]), ...optional("SNR dB", "snr_db", 1)];
+}
+
+function showTargets(frame) {
+  if (!frame.report?.points.length) return replace("targets", []);
+  const columns = targetColumns(frame), line = (tag, cells) => element("tr", cells.map((cell) => element(tag, cell)));
+  replace("targets", [line("th", columns.map(([title]) => title)), ...frame.report.points.map((point) => line("td", columns.map(([, cell]) => cell(point))))]);
+}
+
+// Each bar is a statistic over its own threshold, from a tenth to a hundredfold, so that the thresholds share one line.
+function showTest({ report, alpha }) {
+  const steps = (report?.statistics ?? []).slice(0, report?.thresholds.length);
+  replace("test", steps.flatMap((statistic, step) => {
+    const threshold = report.thresholds[step], passed = statistic > threshold, bar = element("span", "", passed ? "bar passed" : "bar");
+    const decades = threshold > 0 && statistic > 0 ? Math.log10(statistic / threshold) : passed ? 2 : -1;
+    bar.style.setProperty("--length", `${clamp((100 * (decades + 1)) / 3, 2, 100)}%`);
+    const answer = `${passed ? "yes" : "no"}: ${brief(statistic)} ${passed ? ">" : "≤"} ${brief(threshold)}`;
+    return [element("span", step ? `More than ${step}?` : "Any target?"), bar, element("span", answer)];
+  }));
+  say("test-title", `Sequential test${alpha === null ? "" : `, alpha = ${brief(alpha)}`}`);
+  const fit = report && `${listed(`Misfit ${fixed(report.misfit_db, 1)} dB`, ...report.flags)}.`;
+  say("test-note", sentences(report && (steps.length ? "Red: threshold, on a log scale." : "These reports lack its steps."), report && alpha === null && "Reports do not hold alpha.", fit));
+}
+
+export function describe(frame, isHeld) {
+  const { level, north, array, timeline, track, heights } = frame, planar = frame.planar && !level, truth = timeline.truth.length > 0;
   say("source", [frame.source, array?.name, frame.stream && `stream ${frame.stream}`].filter(Boolean).join(" · "));
-  say("verdict", verdict(frame));
-  const beam = array ? `Grey: ordinary beam${planar ? ", 3 dB a shade" : ""}.` : "Give --array to see the ordinary beam.";
-  say("beam-note", `${beam} ${level ? "Wedges" : planar ? "Ellipses" : "Bars"}: 2σ.${truth ? ` ${planar ? "+" : "Dotted"}: truth.` : ""}`);
-  say("timeline-title", `${level ? "Bearing" : "Direction"} against time${frame.track === null ? "" : `, following track ${frame.track}`}`);
-  const marks = `Marks: ${timeline.thinned ? "a sample of the dwells" : "each dwell"}. Lines: tracks, ± 2σ. ×: no track.`;
-  say("timeline-note", `${marks}${truth ? " Black dots: truth." : ""} Click or press ← → to look at a dwell.`);
-  const rows = (report?.points ?? []).map((point) => targetRow(point, frame, styleOf));
-  table("targets", ["track", ...(level ? ["bearing ± 2σ"] : ["u ± 2σ", planar ? "v ± 2σ" : "azimuth"]), "SNR dB"], rows);
-}
-
-function counted(counts) {
-  return Object.entries(counts).filter(([, count]) => count).map(([name, count]) => `${name} ${whole(count)}`).join(", ");
-}
-
-const figure = (value, format) => (value === null ? "" : format(value));
-const listed = (...parts) => parts.filter(Boolean).join(", ");
-
-function stageRow(stage) {
-  return [
-    stage.name,
-    element("td", stage.state, stage.state === "running" ? "" : "trouble"),
-    figure(stage.busy, (share) => `${whole(100 * share)} %`),
-    figure(stage.queue_bytes, (bytes) => (bytes / 2 ** 20).toFixed(1)),
-  ];
-}
-
-export function showHealth({ health, report }) {
-  table("stages", ["stage", "state", "busy", "queue MB"], health.stages.map(stageRow));
-  const delays = health.delay_s.map((delay, index) => figure(delay, () => `${["median", "99 %"][index]} ${(1000 * delay).toFixed(1)} ms`));
-  const lost = counted(health.losses ?? {});
-  const lines = [
-    ["Problem", health.problems.join(" "), true],
-    ["Pulses", figure(health.pulses_per_s, (rate) => `${whole(rate)} a second`)],
-    ["Reports", listed(figure(health.reports_per_s, (rate) => `${whole(rate)} a second`), figure(health.reports, (all) => `${whole(all)} in all`))],
-    ["Delay", listed(...delays)],
-    ["Losses", lost || (health.losses && "none"), lost],
-    ["Not drawn", counted(health.undrawn)],
-    ["Flags so far", counted(health.flags) || "none"],
-    ["This dwell", report && [`misfit ${report.misfit_db.toFixed(1)} dB`, ...report.flags].join(", "), report?.flags.length],
-  ];
-  const pair = ([name, text, trouble]) => [element("dt", name), element("dd", text, trouble ? "trouble" : "")];
-  replace("health", lines.filter(([, text]) => text).flatMap(pair));
-  replace("receiver", (health.receiver?.findings ?? []).flatMap(pair));
+  say("verdict", verdict(frame, isHeld));
+  say("beam-note", frame.report ? sentences(
+    array ? `Grey: ordinary beam${planar ? ", 3 dB a shade" : ""}.` : "Give --array to see the ordinary beam.",
+    `${level ? "Wedges" : planar ? "Ellipses" : "Bars"}: 2σ.`,
+    truth && `${planar ? "+" : "Dotted"}: truth.`,
+    level && !north && "The array has no heading, so north is not known.",
+  ) : "");
+  say("timeline-title", `${level ? "Bearing" : frame.vertical ? "Elevation" : "Direction"} against time${track === null ? "" : `, following track ${track}`}`);
+  say("timeline-note", sentences(`Marks: ${timeline.thinned ? "a sample of the dwells" : "dwells"}. Lines: tracks ± 2σ. ×: no track.`, truth && "Dots: truth.", "Click to look at a dwell."));
+  say("height-title", `Height against range, track ${track}`);
+  say("height-note", sentences("Marks: dwells. Line: the track ± 2σ.", heights?.some((row) => row[4] !== null) && "×: what an ordinary beam would say."));
+  showTargets(frame);
+  showTest(frame);
 }
