@@ -158,8 +158,9 @@ def picture(page):
     at_ease = """([seconds, targets]) => {
         const text = (id) => document.getElementById(id).textContent;
         const loads = [...text("stages").matchAll(/(\\d+) % busy/g)].map((found) => Number(found[1]));
-        const isGood = parseFloat(text("clock")) > seconds && text("verdict").startsWith(targets) && text("state") === "Live"
-            && Math.max(...loads) < 60 && /median \\d?\\d\\.\\d ms/.test(text("health")) && !text("targets").includes("none");
+        const isGood = parseFloat(text("clock")) > seconds && text("verdict").startsWith(targets)
+            && text("state") === "Live" && Math.max(...loads) < 60
+            && /median \\d?\\d\\.\\d ms/.test(text("health")) && !text("targets").includes("none");
         if (isGood) window.fetch = () => new Promise(() => {});
         return isGood;
     }"""
