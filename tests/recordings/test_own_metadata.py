@@ -63,8 +63,8 @@ def test_a_unit_beside_the_positions(tmp_path, name):
         return tmp_path / name
 
     np.testing.assert_allclose(opened(saved("mm")).array.positions[:, 0], LINE)
-    with pytest.raises(subbeam.InputError, match="feet"):
-        opened(saved("feet"))
+    with pytest.raises(subbeam.InputError, match="yards"):
+        opened(saved("yards"))
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_a_unit_beside_the_positions(tmp_path, name):
             for title in ("x/lambda", "x (in wavelengths)", "x1_wl", "x_length_wl", "east_lambda", "x offset [\u03bb]")
         ),
         *((title, None) for title in ("x (lambda/4)", "x_lambda/20", "x (2*lambda)", "x_quarter_wavelengths")),
-        *((title, None) for title in ("x (ft)", "x_in", "x (10 mm)", "x (guided wavelengths)", "x 10.5 lambda")),
+        *((title, None) for title in ("x (yd)", "x_in_rods", "x (10 mm)", "x (guided wavelengths)", "x 10.5 lambda")),
     ],
 )
 def test_an_unknown_unit_is_never_wavelengths(tmp_path, title, aperture):

@@ -4,23 +4,35 @@ import numpy as np
 
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_CHANNELS
+from subbeam.storage.channel_rows import in_channel_order
 from subbeam.storage.containers import container_format, only_variable, small_values
 from subbeam.storage.files import PathLike, split_variable
 from subbeam.storage.samples import is_complex
 from subbeam.storage.stored import Variable
 from subbeam.storage.tables import Table, read_table
 
-_DEGREES = {"deg", "degree", "degrees"}
+_DEGREES = {"deg", "degree", "degrees", "\xb0"}
 _RADIANS = {"rad", "radian", "radians"}
 _SIZE_WORDS = ("gain", "gains", "amplitude", "magnitude", "mag", "amp", "correction", "corrections", "factor", "db")
 
 
+def _with_units(table: Table, column: int) -> tuple[np.ndarray, set[str]]:
+    """The numbers, and the words of the unit in their cells or else of their title."""
+    numbers, units = table.quantities(column)
+    stated = {unit for unit, number in zip(units, numbers, strict=True) if unit or number}
+    if len(stated) > 1:
+        raise InputError(
+            f"{table.path}: the cells of {table.header[column]!r} differ in their unit. Give all the same."
+        )
+    return numbers, stated - {""} or {*table.words(column), *set("\xb0") & set(table.header[column])}
+
+
 def _phases_rad(table: Table, column: int) -> np.ndarray:
-    words = set(table.words(column))
+    phases, words = _with_units(table, column)
     if words & _RADIANS:
-        return table.numbers(column)
-    if words & _DEGREES or "\xb0" in table.header[column]:
-        return table.numbers(column) * np.pi / 180
+        return phases
+    if words & _DEGREES:
+        return phases * np.pi / 180
     raise InputError(f"{table.path} does not say what unit its phases are in. Title them phase_deg or phase_rad.")
 
 
@@ -33,10 +45,12 @@ def _table_factors(table: Table) -> np.ndarray:
     phase = table.find("phase", "phases", "angle")
     sizes = [column for column in range(table.width) if column != phase and set(_SIZE_WORDS) & set(table.words(column))]
     if len(sizes) == 1 or (phase is not None and not sizes):
-        factors = table.numbers(sizes[0]) if sizes else np.ones(len(table.rows))
-        if sizes and "db" in table.words(sizes[0]):
+        factors, words = _with_units(table, sizes[0]) if sizes else (np.ones(len(table.rows)), set())
+        if "db" in words:
             with np.errstate(over="ignore"):
                 factors = 10 ** (factors / 20)
+        elif sizes:
+            factors = table.numbers(sizes[0])
         return factors if phase is None else factors * np.exp(1j * _phases_rad(table, phase))
     if table.width == 1 or len(table.rows) == 1:
         return np.concatenate([table.numbers(column) for column in range(table.width)])
@@ -57,7 +71,7 @@ def read_factors(file: PathLike, shape: tuple[int, ...]) -> np.ndarray:
     if container_format(path) is not None:
         values = np.squeeze(small_values(only_variable(path, name, fits, f"{wanted} complex factors"), path))
     elif len(shape) == 1:
-        values = _table_factors(read_table(path, MOST_CHANNELS).in_channel_order())
+        values = _table_factors(in_channel_order(read_table(path, MOST_CHANNELS)))
     else:
         table = read_table(path, MOST_CHANNELS, shape[1])
         values = np.column_stack([table.numbers(column) for column in range(table.width)])

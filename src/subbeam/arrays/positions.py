@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from subbeam.core.errors import InputError, unknown_name
-from subbeam.core.read_options import METRES_PER_UNIT
+from subbeam.core.typed_numbers import LENGTH_SPELLINGS, METRES_PER_UNIT, WAVELENGTH
+from subbeam.storage.channel_rows import in_channel_order
 from subbeam.storage.containers import LISTERS, beside, container_format, only_variable, short_name, small_values
 from subbeam.storage.files import PathLike, split_variable
 from subbeam.storage.stored import Variable
@@ -17,16 +18,21 @@ from subbeam.storage.tables import Table, read_table
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 _WAVELENGTHS_PER_UNIT = {"wavelengths": 1.0, "half_wavelengths": 0.5}
-_WAVELENGTH = r"(?:wavelengths?|lambdas?|wl|\u03bb)"
 _UNIT_SPELLINGS = {
-    "half_wavelengths": rf"(?:half|0[.,]5|1/2|\xbd)[\s_*-]*{_WAVELENGTH}|{_WAVELENGTH}\s*/\s*2",
-    "wavelengths": _WAVELENGTH,
-    "m": r"m|met(re|er)s?",
-    "cm": r"cm|centimet(re|er)s?",
-    "mm": r"mm|millimet(re|er)s?",
+    "half_wavelengths": rf"(?:half|0[.,]5|1/2|\xbd)[\s_*-]*{WAVELENGTH}|{WAVELENGTH}\s*/\s*2",
+    "wavelengths": WAVELENGTH,
+    **LENGTH_SPELLINGS,
 }
 _UNIT_NOTE = re.compile("(positions?_)?units?")
-_PLAIN_TITLE_WORDS = re.compile("[xyz]|east|north|up|pos|positions?|coord(inate)?|element|antenna|in")
+_PLAIN_TITLE_WORDS = re.compile(
+    "[xyz]|(east|north)(ing)?|up|height|elevation|altitude|pos|positions?|coord(inate)?|element|antenna|in"
+)
+_AXIS_TITLES = (
+    {"x": "x", "y": "y", "z": "z"},
+    {"x": "east", "y": "north", "z": "up z"},
+    {"x": "easting", "y": "northing", "z": "up z height elevation altitude"},
+    {"x": "position positions pos"},
+)
 # Stands for a unit that has been found in a title.
 _FOUND = "\0"
 # What makes another unit of one that we know, as in `lambda/4`, `10 mm` or `milli_wavelengths`.
@@ -105,39 +111,65 @@ def _titled_unit(title: str, where: str) -> str | None:
                 raise unknown_name(f"unit in {where}:", title, _UNIT_SPELLINGS)
             return unit
     words = re.findall(r"[^\W\d_]+", title)
-    if strange := [word for word in words if not _PLAIN_TITLE_WORDS.fullmatch(word)] or words[-1:] * (
-        words[-1:] == ["in"]
-    ):
+    if strange := [word for word in words if not _PLAIN_TITLE_WORDS.fullmatch(word)]:
         raise unknown_name(f"unit in {where}:", strange[-1], _UNIT_SPELLINGS)
     return None
 
 
+def _titled_axes(table: Table) -> dict[str, int]:
+    for titles in _AXIS_TITLES:
+        found = {axis: column for axis, words in titles.items() if (column := table.find(*words.split())) is not None}
+        if "x" in found or ("y" in found and titles is _AXIS_TITLES[0]):
+            return found
+    return {}
+
+
+def _in_one_unit(table: Table, columns: Sequence[int]) -> Points:
+    """(rows, columns). A cell's own unit goes before its title's, and a number with neither has that of the rest."""
+    values, units = [], []
+    for column in columns:
+        numbers, in_cells = table.quantities(column)
+        titled = _titled_unit(table.header[column], f"the titles of {table.path}") if table.header else None
+        for word in set(in_cells):
+            if word and unit_of(word) is None:
+                raise unknown_name(f"unit in {table.path}:", word, _UNIT_SPELLINGS)
+        spelled = {word: unit_of(word) or titled for word in set(in_cells)}
+        values.append(numbers)
+        units.append([spelled[word] for word in in_cells])
+    points, stated = np.transpose(values), {unit for each in units for unit in each if unit}
+    if len(stated) < 2:
+        return Points(points, next(iter(stated), None))
+    listed = " and ".join(sorted(stated))
+    sizes = next((sizes for sizes in (METRES_PER_UNIT, _WAVELENGTHS_PER_UNIT) if stated <= set(sizes)), None)
+    if sizes is None:
+        raise InputError(f"{table.path} mixes the units {listed}. Give them all as lengths, or all in wavelengths.")
+    scales = np.transpose([[sizes.get(unit or "", 0.0) for unit in each] for each in units])
+    if len(bare := np.argwhere((scales == 0) & (points != 0))):
+        line, column = table.rows[bare[0, 0]][0], columns[bare[0, 1]] + 1
+        raise InputError(f"{table.path} mixes the units {listed}, and line {line}, column {column} has none. Add it.")
+    return Points(points * scales, next(iter(sizes)))
+
+
 def _table_points(table: Table) -> Points:
-    titled = {axis: column for axis in "xyz" if (column := table.find(axis)) is not None}
-    if not titled and table.find("east") is not None:
-        named = zip("xyz", ("east", "north", "up"), strict=True)
-        titled = {axis: column for axis, word in named if (column := table.find(word)) is not None}
-    if not titled and (column := table.find("position", "positions", "pos")) is not None:
-        titled = {"x": column}
+    titled = _titled_axes(table)
     if not titled and (table.width == 1 or not table.header):
-        values = np.column_stack([table.numbers(column) for column in range(table.width)])
-        steps = np.diff(values[:, 0])
-        if table.width > 1 and len(steps) and values[0, 0] in (0, 1) and (steps == 1).all():
+        points = _in_one_unit(Table(table.path, [], table.rows), range(table.width))
+        steps = np.diff(points.values[:, 0])
+        is_bare = not any(table.quantities(0)[1])
+        if table.width > 1 and is_bare and len(steps) and points.values[0, 0] in (0, 1) and (steps == 1).all():
             raise InputError(
                 f"{table.path}: the first column may be x or a numbering. Add a row of titles, such as x,y."
             )
-        return Points(as_points(values, table.path))
+        return Points(as_points(points.values, table.path), points.unit)
     if "x" not in titled:
         raise InputError(f"{table.path} has no column titled x. Its titles are {table.header}.")
-    units = {axis: _titled_unit(table.header[column], f"the titles of {table.path}") for axis, column in titled.items()}
-    stated = {unit for unit in units.values() if unit}
-    if len(stated) > 1:
-        raise InputError(f"{table.path} mixes the units {' and '.join(sorted(stated))}. Give every column the same.")
-    columns = [
-        table.numbers(titled[axis]) if axis in titled else np.zeros(len(table.rows))
-        for axis in ("xyz" if "z" in titled or "east" in table.words(titled["x"]) else "xy")
-    ]
-    return Points(as_points(np.column_stack(columns), table.path), next(iter(stated), None))
+    points, words = _in_one_unit(table, list(titled.values())), table.words(titled["x"])
+    is_surveyed = "east" in words or "easting" in words
+    values = np.zeros((len(table.rows), 3 if "z" in titled or is_surveyed else 2), points.values.dtype)
+    values[:, ["xyz".index(axis) for axis in titled]] = points.values
+    if "easting" in words:  # a map's origin is far away
+        values -= values.mean(axis=0)
+    return Points(as_points(values, table.path), points.unit)
 
 
 def name_unit(name: str) -> str | None:
@@ -170,7 +202,7 @@ def read_points(file: PathLike, most: int | None = None) -> Points:
     """Positions from a CSV file, or from FILE[:VARIABLE] of a container. A table of far over `most` is not read."""
     path, name = split_variable(file)
     if (container := container_format(path)) is None:
-        return _table_points(read_table(path, most).in_channel_order())
+        return _table_points(in_channel_order(read_table(path, most)))
     variable = only_variable(path, name, lambda found: found.dtype.kind in "iuf" and found.size > 1, "positions")
     return variable_points(variable, LISTERS[container](path), path, None)
 

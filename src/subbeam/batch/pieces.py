@@ -29,14 +29,13 @@ Advance = Callable[[float], None]
 
 
 def settings_for(recording: Recording, settings: Settings, options: ReadOptions) -> Settings:
-    """The settings with the `interference` file read, and with the dwell and the noise that the reader knows."""
+    """The settings with the `interference` file read, and with the dwell that the reader knows."""
     settings = with_files_read(settings, required_array(recording), options)
     if recording.sweep is not None:
         return recording.sweep.suited(settings, recording.channels, recording.notes)
     return replace(
         settings,
         dwell=recording.dwell or settings.dwell,
-        noise_power=settings.noise_power or recording.noise_power,
         dwell_s=None if recording.dwell else settings.dwell_s or recording.dwell_s,
     )
 

@@ -9,18 +9,18 @@ from typing import Any
 from subbeam.core import checks
 from subbeam.core.checks import DEGREES, POSITIVE, SWITCH, Check, between, check_fields, check_names, one_of, whole
 from subbeam.core.errors import InputError
+from subbeam.core.typed_numbers import LENGTH_SPELLINGS, METRES_PER_UNIT, plain_number, scaled_number
 
-TI_LAYOUTS = ("dca1000-2lane", "dca1000-4lane", "chip-memory")
+TI_LAYOUTS = ("dca1000-2lane", "dca1000-4lane", "chip-memory", "dca1000-reordered")
 AXES = ("pulse", "cell", "channel", "iq", "frame", "sample")
 _AXIS_SYNONYMS = {"chirp": "pulse", "loop": "pulse", "snapshot": "pulse", "antenna": "channel", "element": "channel"}
-METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
 def signed_hertz(value: Any) -> float:
-    """A frequency or an offset from a number, or from text such as `101 MHz`."""
+    """A frequency or an offset from a number, or from text such as `101 MHz` or `2,4 GHz`."""
     if isinstance(value, str) and (parts := re.fullmatch(r"\s*(.*?)\s*([kmg]?)(?:hz)?\s*", value.lower())):
-        value = float(parts[1].replace("\u2212", "-")) * _PREFIXES[parts[2]]
+        value = scaled_number(parts[1]) * _PREFIXES[parts[2]]
     return between(-1e300, 1e300).check(value)
 
 
@@ -30,8 +30,11 @@ def hertz(value: Any) -> float:
 
 def metres(value: Any) -> float:
     """A length from a number of metres, or from text such as `20 cm`."""
-    if isinstance(value, str) and (parts := re.fullmatch(r"\s*(.*?)\s*([cm]?m)\s*", value.lower())):
-        value = float(parts[1].replace(",", ".")) * METRES_PER_UNIT[parts[2]]
+    for unit, forms in LENGTH_SPELLINGS.items() if isinstance(value, str) else ():
+        if parts := re.fullmatch(rf"\s*(.*?[\d.])\s*(?:{forms})\s*", value.lower()):
+            # No array is a thousand metres across, so there a comma is the decimal mark.
+            number = float(plain_number(parts[1])) if unit == "m" else scaled_number(parts[1])
+            return POSITIVE.check(number * METRES_PER_UNIT[unit])
     return POSITIVE.check(value)
 
 
@@ -54,7 +57,7 @@ def _text(metavar: str) -> Check:
     return Check(lambda value: str(os.fspath(value)), "text", metavar)
 
 
-_HERTZ = Check(hertz, "a frequency above 0, such as 101e6 or 101MHz", "HZ")
+_HERTZ = Check(hertz, "a frequency above 0, such as 101e6 or 101MHz, with no thousands mark", "HZ")
 _RATE = Check(lambda value: between(0.01, 1e12).check(hertz(value)), "a rate from 0.01 up, such as 2kHz", "HZ")
 _AXES = Check(_axes, f"one name an axis, channel among them, from {', '.join(AXES)}", "NAMES")
 _METRES = between(0, 1e9)
@@ -80,7 +83,7 @@ class ReadOptions:
         "array", DEGREES, "The compass direction of the array's forward, or of a ring's antenna 0."
     )
     position_units: str | None = _option(
-        "array", _text("UNIT"), "Of positions that state none: m, cm, mm, wavelengths or half_wavelengths."
+        "array", _text("UNIT"), "Of positions that state none: m, cm, mm, um, in, ft, wavelengths or half_wavelengths."
     )
     frequency_hz: float | None = _option("array", _HERTZ, "The signal's frequency, such as 101MHz.", "frequency")
     phase_sign: int | None = _option(

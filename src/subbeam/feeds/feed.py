@@ -52,7 +52,6 @@ class Feed(ABC):
     Attributes:
         array: As far as the options and `probe` tell. From `open` on, that of the pipeline.
         settings: Those that suit the feed, where the user gives none.
-        dwell: Set where the feed forms the dwells itself. It overrules the user's.
         sweep: Set where the samples are raw FMCW chirps.
         notes: What the user should be told. Reading may add more.
     """
@@ -63,7 +62,6 @@ class Feed(ABC):
         self.address, self.options = address, options
         self.array: Array | None = None
         self.settings: dict[str, Any] = {}
-        self.dwell: int | None = None
         self.sweep: Sweep | None = None
         self.notes: list[str] = []
 

@@ -109,7 +109,7 @@ class _Live(Origin):
         self.array = feed.array = array or feed.array or self._array(DEFAULT_ARRAY)
         self.title = self.endpoint = feed.address
         self.sweep = feed.sweep
-        self.settings, self.dwell, self.notes, feed.notes[:] = feed.settings, feed.dwell, feed.notes[:], []
+        self.settings, self.notes, feed.notes[:] = feed.settings, feed.notes[:], []
 
     def inlet(self, job: Job, faults: Faults) -> Inlet:
         self._feed.open(job.access, job.limits, faults)
@@ -188,7 +188,7 @@ class _File(_Replay):
         recording = self._recording
         self.array, self.title, self.cells = required_array(recording), recording.path.name, recording.cells
         self.dwell, self.pulses = recording.dwell, None if request.loop else recording.pulses
-        self.settings = {"noise_power": recording.noise_power, "dwell_s": recording.dwell_s}
+        self.settings = {"dwell_s": recording.dwell_s}
         self.notes, recording.notes[:] = recording.notes[:], []
         self._pass_pulses, self.sweep = recording.pulses, recording.sweep
         self.stated_keys = recording.stated_keys

@@ -17,7 +17,7 @@ from subbeam.recordings import embedded
 from subbeam.recordings.bursts import burst_segments, with_one_frequency
 from subbeam.recordings.covariances import refuse_covariances, stored_covariances
 from subbeam.recordings.npz_writer import NPZ_VERSION
-from subbeam.recordings.reader import Recording
+from subbeam.recordings.reader import Guess, Recording
 from subbeam.storage.axes import Arranged, Axes, readings, real_valued, spelled, stated_axes
 from subbeam.storage.containers import (
     LISTERS,
@@ -26,11 +26,12 @@ from subbeam.storage.containers import (
     by_name,
     joined_parts,
     listing,
+    outside_cells,
     scalar,
     short_name,
 )
 from subbeam.storage.samples import is_complex
-from subbeam.storage.stored import Variable
+from subbeam.storage.stored import Variable, distinct
 
 
 def _no_fit(candidates: Sequence[Variable], channels: int | None, path: Path) -> InputError:
@@ -54,10 +55,10 @@ def _choose(variables: Sequence[Variable], options: ReadOptions, channels: int |
         return by_name(variables, options.variable, path)
     ours = [variable for variable in variables if variable.name.lower() == "snapshots"]
     if ours or len(variables) == 1:
-        return (ours or variables)[0]
+        return by_name(variables, (ours or variables)[0].name, path)
     candidates = [
         variable
-        for variable in variables
+        for variable in distinct(variables)
         if variable.size > 1 and "@" not in variable.name and not short_name(variable).startswith(NOT_SAMPLES)
     ]
     if channels is None or options.axes or options.covariance:
@@ -69,9 +70,10 @@ def _choose(variables: Sequence[Variable], options: ReadOptions, channels: int |
         fitting = [found for found in fitting if any(a == b > 1 for a, b in pairwise(found.shape))] or fitting
     # One number or one real pair for each channel is more likely a calibration or a geometry than a recording.
     longer = [found for found in fitting if found.size > (channels or 0) * (1 if is_complex(found.dtype) else 2)]
-    fitting = longer or [variable for variable in fitting if is_complex(variable.dtype)]
+    fitting = outside_cells(longer or [variable for variable in fitting if is_complex(variable.dtype)])
     if not fitting:
-        raise _no_fit(candidates, channels, path)
+        refusals = [each.refusal for each in variables if each.refusal and "@" not in each.name]
+        raise InputError(" ".join([str(_no_fit(candidates, channels, path)), *refusals[:3]]))
     if len(fitting) > 1:
         raise InputError(
             f"{path} holds several candidates for the samples: {listing(fitting)}. Pick one with --variable."
@@ -99,6 +101,20 @@ def _find_axes(variable: Variable, options: ReadOptions, channels: int | None, p
     return possible[0]
 
 
+def _guesses(variable: Variable, axes: Axes, options: ReadOptions, channels: int | None) -> list[Guess]:
+    is_ours = short_name(variable) == "snapshots"
+    if options.variable or is_ours:
+        samples = Guess("Samples", str(variable), "given" if options.variable else "stated")
+    else:
+        samples = Guess("Samples", str(variable), "likely", "no other variable fits; --variable picks one")
+    if options.axes or (is_ours and spelled(axes).endswith("channel")):
+        return [samples, Guess("Axes", spelled(axes), "given" if options.axes else "stated")]
+    if channels is None:
+        why = "with no --array, the last axis is taken for the channels; --axes overrules"
+        return [samples, Guess("Axes", spelled(axes), "assumed", why)]
+    return [samples, Guess("Axes", spelled(axes), "likely", f"one axis is {channels} long; --axes overrules")]
+
+
 def open_container(
     path: Path, container: str, options: ReadOptions, channels: int | None, dwell: int, given: Array | None
 ) -> Recording:
@@ -123,8 +139,11 @@ def open_container(
         covariances = stored_covariances(variable, options, path)
         notes = shortened(options.covariance, covariances.dwell)
         recording = _described(path, variables, array, covariances.shape, covariances.read, options)
+        held = Guess("Samples", f"{variable}, as covariances of {options.covariance:,} pulses", "given")
         segments = [replace(segment, timeless=True) for segment in recording.segments]
-        return replace(recording, segments=segments, dwell=covariances.dwell, notes=recording.notes + notes)
+        return replace(
+            recording, segments=segments, dwell=covariances.dwell, notes=recording.notes + notes, guesses=[held]
+        )
     refuse_covariances(variable, options, path)
     axes = _find_axes(variable, options, channels, path)
     if "sample" in axes:
@@ -139,6 +158,8 @@ def open_container(
     samples = Arranged(variable, axes, ("pulse", "cell", "channel"), options, path)
     recording = _described(path, variables, array, samples.shape, samples.read, options)
     samples.check_words()
+    recording.notes.extend(each.refusal for each in everything if each.refusal and "@" not in each.name)
+    recording.guesses.extend(_guesses(variable, axes, options, channels))
     return recording
 
 

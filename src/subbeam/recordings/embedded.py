@@ -25,5 +25,5 @@ def truth(variables: Sequence[Variable], path: Path) -> dict[str, np.ndarray]:
     return {
         short_name(variable).removeprefix("truth_"): small_values(variable, path)
         for variable in variables
-        if short_name(variable).startswith("truth_")
+        if short_name(variable).startswith("truth_") and not variable.refusal
     }

@@ -11,7 +11,7 @@ from subbeam.recordings.kraken.reading import frame_files, open_frames
 from subbeam.recordings.reader import FileRequest, Format, Guess, Recording
 from subbeam.recordings.sigmf.bundle import DATA, META, sigmf_file
 from subbeam.recordings.sigmf.reading import open_sigmf
-from subbeam.recordings.ti.files import is_saved_feed, is_setup, setup_beside
+from subbeam.recordings.ti.files import is_cascade, is_saved_feed, is_setup, refuse_points, setup_beside
 from subbeam.storage.containers import LISTERS, container_format
 from subbeam.storage.files import existing_file
 
@@ -84,11 +84,15 @@ class Container(Format):
 
 class TiCapture(Format):
     def recognises(self, request: FileRequest) -> bool:
-        return _plain_options(request).cfg is not None
+        return _plain_options(request).cfg is not None or (not request.options.dtype and is_cascade(request.path))
 
     def open(self, request: FileRequest) -> Recording:
         from subbeam.recordings.ti.capture import open_capture
+        from subbeam.recordings.ti.cascade import open_cascade
 
+        if is_cascade(request.path):
+            options = replace(_plain_options(request), cfg=request.options.cfg)
+            return open_cascade(request.path, options, request.dwell, request.array)
         _check_holds_samples(request)
         return open_capture(request.path, _plain_options(request), request.dwell, request.array)
 
@@ -99,6 +103,8 @@ class Headerless(Format):
 
     def open(self, request: FileRequest) -> Recording:
         _check_holds_samples(request)
+        if not request.options.dtype:
+            refuse_points(request.path)
         return open_binary(request.path, _plain_options(request), request.channels)
 
 

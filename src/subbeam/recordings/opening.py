@@ -17,6 +17,7 @@ from subbeam.core.read_options import CHIRP_OPTIONS, ReadOptions, flag
 from subbeam.core.settings import Settings
 from subbeam.recordings.formats import open_format
 from subbeam.recordings.reader import FileRequest, Recording
+from subbeam.recordings.ti.files import is_cascade
 from subbeam.storage.containers import LISTERS, container_format, only_variable, small_values
 from subbeam.storage.files import PathLike, existing_file, split_variable
 from subbeam.storage.tables import read_table
@@ -58,7 +59,8 @@ def open_recording(
     file, variable = split_variable(os.path.expanduser(path))
     if options.covariance and not (existing_file(file) and (options.format or container_format(file)) in LISTERS):
         raise InputError(f"--covariance reads .npy, .npz, MAT and HDF5 files, and {file} is none of them.")
-    known = array or given_array(options, _ANY_FREQUENCY_HZ)
+    # A cascade's --calibration may be TI's own file, which only its reader knows.
+    known = array or (None if is_cascade(file) else given_array(options, _ANY_FREQUENCY_HZ))
     request = FileRequest(
         path=file,
         options=replace(options, variable=variable or options.variable),

@@ -65,11 +65,9 @@ class Recording:
     Attributes:
         read: Stored pulses `start` to `stop` of one segment, as (pulses, cells, channels) complex64 in C order.
         segments: Empty for a recording that is one run of pulses, numbered from 0.
-        labels_at: Cell labels of the block that starts at a stored pulse, where they change from dwell to dwell.
         is_steered: Whether the reader needed the array itself, and has applied the options to it.
         dwell: Set where the reader forms the dwells itself. Each block is then one dwell.
         dwell_s: A dwell that suits it, where the user gave none.
-        noise_power: Set where the noise cannot be measured from the samples.
         truth: The file's `truth_*` variables without that prefix, such as `u`.
         notes: What the user should be told: things assumed, skipped or lost. Reading may add more.
         sweep: Set where the samples are raw FMCW chirps.
@@ -86,11 +84,9 @@ class Recording:
     pulse_rate_hz: float | None = None
     frequency_hz: float | None = None
     segments: Sequence[Segment] = ()
-    labels_at: Callable[[int], Labels] | None = None
     is_steered: bool = False
     dwell: int | None = None
     dwell_s: float | None = None
-    noise_power: float | None = None
     truth: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     sweep: Sweep | None = None
@@ -109,7 +105,7 @@ class Recording:
         if self.sweep is not None:
             has_ranges = self.sweep.has_metres
         else:
-            has_ranges = self.labels_at is not None or any("range_m" in each.cell_labels for each in self.segments)
+            has_ranges = any("range_m" in each.cell_labels for each in self.segments)
         return frozenset(keys | {"range_m"} if has_ranges else keys)
 
     def block_pulses(self, dwell: int = 1) -> int:
@@ -155,7 +151,7 @@ class Recording:
             timeless=segment.timeless,
             look=segment.look,
             end=last == stop,
-            cell_labels=self.labels_at(first) if self.labels_at else segment.cell_labels,
+            cell_labels=segment.cell_labels,
             flags=segment.flags,
             heading_deg=segment.heading_deg,
             site=segment.site,

@@ -16,7 +16,7 @@ from subbeam.storage.hdf5 import hdf5_variables
 from subbeam.storage.matlab import mat_variables
 from subbeam.storage.numpy_files import npy_variables, npz_variables
 from subbeam.storage.samples import is_complex, part_names, split_parts
-from subbeam.storage.stored import Variable
+from subbeam.storage.stored import Variable, distinct
 
 LISTERS: dict[str, Callable[[Path], list[Variable]]] = {
     "npy": npy_variables,
@@ -82,6 +82,7 @@ def joined_parts(variables: Sequence[Variable]) -> list[Variable]:
 
 
 def listing(variables: Sequence[Variable]) -> str:
+    variables = [each for each in variables if not each.refusal]
     more = f" and {len(variables) - _MOST_LISTED} more" if len(variables) > _MOST_LISTED else ""
     return (", ".join(map(str, variables[:_MOST_LISTED])) or "no numeric array") + more
 
@@ -90,8 +91,11 @@ def by_name(variables: Sequence[Variable], name: str, path: Path) -> Variable:
     matches = [variable for variable in variables if variable.name == name.lstrip("/")] or [
         variable for variable in variables if name.lstrip("/").lower() in (variable.name.lower(), short_name(variable))
     ]
+    matches = distinct(matches) or [each for each in variables if each.name.startswith(f"{name}{{")]  # a whole cell
     if len(matches) != 1:
         raise unknown_name(f"variable in {path}:", name, [variable.name for variable in variables[:100]])
+    if matches[0].refusal:
+        raise InputError(matches[0].refusal)
     return matches[0]
 
 
@@ -108,12 +112,17 @@ def small_values(variable: Variable, path: Path) -> np.ndarray:
     return values
 
 
+def outside_cells(candidates: list[Variable]) -> list[Variable]:
+    """What lies in a MATLAB cell is taken only if nothing else fits."""
+    return [each for each in candidates if "{" not in each.name] or candidates
+
+
 def only_variable(path: Path, name: str | None, fits: Callable[[Variable], bool], what: str) -> Variable:
     """The named variable of a container, or else the only one that fits."""
     variables = LISTERS[container_format(path) or "npy"](path)
     if name is not None:
         return by_name(variables, name, path)
-    candidates = [variable for variable in variables if fits(variable)]
+    candidates = outside_cells(distinct([variable for variable in variables if fits(variable)]))
     if not candidates:
         raise InputError(f"{path} holds no {what}. It has {listing(variables)}.")
     if len(candidates) > 1:
@@ -136,6 +145,12 @@ def beside(variables: Sequence[Variable], chosen: Variable) -> list[Variable]:
     Its own attributes come first, then its group, and so on outward. A group that holds other samples describes those.
     """
     own = _nodes(chosen)
+    variables = [
+        each
+        for each in variables
+        if chosen.name.startswith(each.name[: each.name.rfind("}") + 1])  # not from another item of a cell
+        and (each.read is not chosen.read or each.name == chosen.name)
+    ]
     others = [
         _nodes(each)
         for each in (*variables, *joined_parts(variables))

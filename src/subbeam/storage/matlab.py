@@ -1,26 +1,28 @@
-"""Lists the numeric arrays in a MAT v5 file (saved with -v6 or -v7), and those in its 1 x 1 structs.
+"""Lists the numeric arrays in a MAT v5 file (saved with -v6 or -v7), and those in its cells and 1 x 1 structs.
 
 scipy loads a variable whole; this finds where it lies, so that it can be read a slice at a time.
 """
 
+import math
 import struct
 import zlib
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from subbeam.core.errors import InputError
-from subbeam.core.limits import MOST_COMPRESSION, MOST_VARIABLES, check_limit
+from subbeam.core.limits import MOST_CHANNELS, MOST_COMPRESSION, MOST_VARIABLES, check_limit
 from subbeam.storage.files import cut_off, damaged
-from subbeam.storage.stored import CHUNK_BYTES, Extent, Variable, stored, unpacked
+from subbeam.storage.stored import CHUNK_BYTES, Extent, Variable, as_cell, stored, unpacked
 
 _FILE_HEADER_BYTES = 128
 _TAG_BYTES = 8
 _MATRIX, _COMPRESSED = 14, 15
 _CHAR_CLASS = 4
-_STRUCT_CLASS = 2
+_CELL_CLASS, _STRUCT_CLASS = 1, 2
 _COMPLEX_FLAG = 0x800
 _STORAGE_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _CLASS_TYPES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
@@ -112,12 +114,12 @@ def _numeric(name: str, shape: tuple[int, ...], flags: int, parts: Iterator[Elem
     return Variable(name, shape, dtype, read)
 
 
-def _matrix_variables(matrix: Extent, order: str, path: tuple[str, ...]) -> Iterator[Variable]:
-    if matrix.size == 0 or len(path) > _MOST_DEPTH:
+def _matrix_variables(matrix: Extent, order: str, path: tuple[str, ...], depth: int = 0) -> Iterator[Variable]:
+    if matrix.size == 0 or depth > _MOST_DEPTH:
         return
     parts = _elements(matrix, order)
     flags = int(_field(parts, matrix, order + "u4")[:1].sum())
-    if flags & 0xFF not in (_STRUCT_CLASS, _CHAR_CLASS, *_CLASS_TYPES):
+    if flags & 0xFF not in (_CELL_CLASS, _STRUCT_CLASS, _CHAR_CLASS, *_CLASS_TYPES):
         return
     shape = tuple(_field(parts, matrix, order + "i4").tolist())
     own_name = _text(_field(parts, matrix, "u1"))
@@ -128,6 +130,12 @@ def _matrix_variables(matrix: Extent, order: str, path: tuple[str, ...]) -> Iter
         if path[-1].lower().endswith(("unit", "units")):  # the only text that we need
             word = np.array(_field(parts, matrix, "u1").tobytes().replace(b"\0", b"").decode(errors="replace"))
             yield Variable(".".join(path), (), word.dtype, lambda *_: word)
+    elif flags & 0xFF == _CELL_CLASS:
+        count = math.prod(shape)
+        items = enumerate(parts if count <= MOST_CHANNELS and path[-1] else (), 1)
+        named = (((*path[:-1], f"{path[-1]}{{{number}}}"), item) for number, (_, item) in items)
+        members = (each for name, item in named for each in _matrix_variables(item, order, name, depth + 1))
+        yield from as_cell(".".join(path), list(islice(members, MOST_VARIABLES)), count)
     elif flags & 0xFF != _STRUCT_CLASS:
         if (variable := _numeric(".".join(path), shape, flags, parts, order)) is None:
             raise _broken(matrix, f"{path[-1]!r} lacks its numbers")
@@ -136,7 +144,7 @@ def _matrix_variables(matrix: Extent, order: str, path: tuple[str, ...]) -> Iter
         width = max(1, int(_field(parts, matrix, order + "i4")[:1].sum()))
         names = _field(parts, matrix, "u1")
         for start, (_, member) in zip(range(0, len(names), width), parts, strict=False):
-            yield from _matrix_variables(member, order, (*path, _text(names[start : start + width])))
+            yield from _matrix_variables(member, order, (*path, _text(names[start : start + width])), depth + 1)
 
 
 def mat_variables(path: Path) -> list[Variable]:

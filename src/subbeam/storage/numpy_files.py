@@ -1,25 +1,21 @@
 """Lists the arrays in .npy and .npz files. Nothing is ever unpickled."""
 
 import io
-import struct
 import tokenize
 import warnings
 import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 from numpy.lib import format as npy
 
 from subbeam.core.errors import InputError
-from subbeam.core.limits import MOST_COMPRESSION, MOST_VARIABLES, MOST_VERIFIED_BYTES, check_limit
-from subbeam.storage.files import cut_off, damaged, reading
-from subbeam.storage.stored import CHUNK_BYTES, Extent, Variable, stored, unpacked
+from subbeam.core.limits import MOST_VARIABLES, MOST_VERIFIED_BYTES, check_limit
+from subbeam.storage.archives import zip_archive, zip_extent
+from subbeam.storage.files import damaged
+from subbeam.storage.stored import CHUNK_BYTES, Extent, Variable, stored
 
 _NPY_HEADER_BYTES = 1 << 14
-_ZIP_ENTRY = struct.Struct("<4s22xHH")
+_NPZ = "an .npz file"
 
 
 def _variable(name: str, start: bytes, extent: Extent) -> Variable | None:
@@ -46,42 +42,13 @@ def npy_variables(path: Path) -> list[Variable]:
     return [variable]
 
 
-@contextmanager
-def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
-    with reading(path) as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                yield archive
-        except InputError:
-            raise
-        except (zipfile.BadZipFile, zlib.error, struct.error, EOFError, ValueError, RuntimeError, OSError) as error:
-            raise damaged(path, "an .npz file", error) from None
-
-
-def _chunks(path: Path, member: zipfile.ZipInfo) -> Iterator[bytes]:
-    with _archive(path) as archive, archive.open(member) as file:
-        yield from iter(partial(file.read, CHUNK_BYTES), b"")
-
-
-def _member_extent(path: Path, whole: Extent, member: zipfile.ZipInfo) -> Extent:
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise InputError(f"{path} is compressed in a way that numpy does not write. Save it with numpy.savez.")
-    _, name_bytes, extra_bytes = _ZIP_ENTRY.unpack(whole.bytes(member.header_offset, _ZIP_ENTRY.size))
-    packed = whole.part(member.header_offset + _ZIP_ENTRY.size + name_bytes + extra_bytes, member.compress_size)
-    if member.compress_type == zipfile.ZIP_STORED:
-        return packed
-    if member.file_size > MOST_COMPRESSION * packed.size:
-        raise cut_off(path, member.file_size, packed.size)
-    return unpacked(partial(_chunks, path, member), member.file_size, str(path))
-
-
 def npz_variables(path: Path) -> list[Variable]:
     whole, variables = Extent.of_file(path), []
-    with _archive(path) as archive:
+    with zip_archive(path, _NPZ) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         check_limit(f"The number of variables in {path}", len(members), MOST_VARIABLES)
         for member in members:
-            extent = _member_extent(path, whole, member)
+            extent = zip_extent(path, whole, member, _NPZ)
             with archive.open(member) as file:
                 variables.append(_variable(member.filename.removesuffix(".npy"), file.read(_NPY_HEADER_BYTES), extent))
                 # Reading to the end makes zipfile compare the checksum. A compressed member is checked when unpacked.

@@ -3,7 +3,7 @@
 import math
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +14,7 @@ import numpy as np
 
 from subbeam.core.errors import InputError
 from subbeam.storage.files import cut_off, reading
+from subbeam.storage.samples import is_complex
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 CHUNK_BYTES = 1 << 20
@@ -22,12 +23,16 @@ _MAPPED_BYTES = 32 << 20
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A named array in a file. `read(axis, start, stop)` gives that slice of one axis, with all of the others."""
+    """A named array in a file. `read(axis, start, stop)` gives that slice of one axis, with all of the others.
+
+    Two names for the same array share their `read`. `refusal` says why one that is only named cannot be read.
+    """
 
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[int, int, int], np.ndarray]
+    refusal: str | None = None
 
     @property
     def size(self) -> int:
@@ -38,6 +43,32 @@ class Variable:
 
     def __str__(self) -> str:
         return f"{self.name!r} ({' x '.join(map(str, self.shape)) or 'one'} {self.dtype.name})"
+
+
+def unreadable(name: str, refusal: str) -> Variable:
+    def read(*_: int) -> np.ndarray:
+        raise InputError(refusal)
+
+    return Variable(name, (), np.dtype(float), read, refusal)
+
+
+def distinct(variables: Sequence[Variable]) -> list[Variable]:
+    """Each array under the first of its names."""
+    return list({each.read: each for each in reversed(variables)}.values())[::-1]
+
+
+def as_cell(name: str, members: list[Variable], count: int) -> list[Variable]:
+    """What a MATLAB cell of `count` items holds. Complex vectors of one length, as of channels, become one matrix."""
+    forms = {(each.size, each.dtype) for each in members}
+    are_vectors = all(max(each.shape, default=0) == each.size > 1 and each.name.endswith("}") for each in members)
+    if len(members) != count or count < 2 or len(forms) > 1 or not are_vectors or not is_complex(members[0].dtype):
+        return members
+
+    def read(axis: int, start: int, stop: int) -> np.ndarray:
+        rows, span = (members[start:stop], (0, members[0].size)) if axis == 0 else (members, (start, stop))
+        return np.stack([each.read(int(np.argmax(each.shape)), *span).ravel() for each in rows])
+
+    return [Variable(f"{name}{{:}}", (count, members[0].size), members[0].dtype, read)]
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from subbeam.core.errors import InputError
+from subbeam.core.typed_numbers import LENGTH_SPELLINGS, TWO_WAYS, WAVELENGTH, plain_number, thousands_mark
 from subbeam.storage.text import read_text
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_UNIT = re.compile(r"[(\[]?(-?|[cm]?m|wavelengths?|db|deg(rees)?|rad(ians)?|\xb0)[)\]]?", re.IGNORECASE)
+_UNITS = "|".join([*LENGTH_SPELLINGS.values(), rf"{WAVELENGTH}(?:\s*/\s*2)?", r"db|deg(?:rees?)?|rad(?:ians?)?|\xb0"])
+_UNIT = re.compile(rf"[(\[]?(?:-?|{_UNITS})[)\]]?", re.IGNORECASE)
+_WITH_UNIT = re.compile(rf"(.*?[\d.)])\s*({_UNITS})", re.IGNORECASE)
+_SMALL_UNIT = re.compile(rf"(?<![^\W\d_])(?:{LENGTH_SPELLINGS['mm']}|{LENGTH_SPELLINGS['um']})(?![^\W\d_])")
+# A cell in quotes, in which a spreadsheet keeps a line break.
+_QUOTED = re.compile(r'(?<![^\n,;\t|])"(?:[^"]|""){0,400}"(?![^\n,;\t|])')
+_BREAK = "\x1f"
 _NUMBER_ROW, _NUMBER = re.compile(r"(?m)^[^\n#%\d]*\d"), re.compile(r"\d[\d.]*")
 # A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
 _COMMENT = re.compile(r"\s*(%|#(?![,;\t]|N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]\s*-?\d))")
@@ -47,30 +53,40 @@ class Table:
             raise InputError(f"{self.path} has more than one column for {words[0]}: {titles}. Keep one.")
         return found[0] if found else None
 
-    def numbers(self, column: int) -> np.ndarray:
-        """One column: float64, or complex128 if any cell is complex."""
-        values = []
+    def quantities(self, column: int) -> tuple[np.ndarray, list[str]]:
+        """One column: float64, or complex128 if any cell is complex. And the unit in each cell, which may be empty."""
+        found = []
         for line, cells in self.rows:
-            if (value := number(cells[column])) is None:
-                found = f"{cells[column][:40]!r} is not a number" if cells[column] else "a number is missing"
-                raise InputError(f"{self.path}, line {line}, column {column + 1}: {found}. Mend or remove that row.")
-            values.append(value)
-        numbers = np.array(values)
-        return numbers if numbers.imag.any() else numbers.real
+            if (each := quantity(cells[column])) is None:
+                raise self._not_a_number(line, column, cells[column])
+            found.append(each)
+        numbers = np.array([value for value, _ in found])
+        return numbers if numbers.imag.any() else numbers.real, [unit for _, unit in found]
 
-    def in_channel_order(self) -> "Table":
-        """Sorted by the column that numbers the channels, if there is one."""
-        titles = ("channel", "ch", "chan", "element", "antenna", "index", "no", "number", "id")
-        numbering = (column for title in titles for column in range(self.width) if self.words(column)[:1] == [title])
-        column = next((column for column in numbering if set(self.words(column)) <= set(titles)), None)
-        if column is None or any(number(cells[column]) is None for _, cells in self.rows):
-            return self
-        numbers = self.numbers(column).real
-        if not np.array_equal(np.sort(numbers), numbers.min() + np.arange(len(numbers))):
-            raise InputError(
-                f"{self.path}: the column {self.header[column]!r} repeats or skips a number. Give each channel one row."
-            )
-        return Table(self.path, self.header, [self.rows[row] for row in np.argsort(numbers)])
+    def numbers(self, column: int) -> np.ndarray:
+        """As `quantities`, for a column that takes no unit."""
+        numbers, units = self.quantities(column)
+        for (line, cells), unit in zip(self.rows, units, strict=True):
+            if unit:
+                raise self._not_a_number(line, column, cells[column])
+        return numbers
+
+    def _not_a_number(self, line: int, column: int, cell: str) -> InputError:
+        found = f"{cell[:40]!r} is not a number" if cell else "a number is missing"
+        return InputError(f"{self.path}, line {line}, column {column + 1}: {found}. Mend or remove that row.")
+
+
+def _without_unit(cell: str) -> tuple[str, str]:
+    parts = _WITH_UNIT.fullmatch(cell.strip()) if len(cell) < 100 else None
+    return (parts[1], parts[2].lower()) if parts else (cell, "")
+
+
+def quantity(cell: str) -> tuple[complex, str] | None:
+    """A number, and the unit that follows it in lower case, if any."""
+    if (value := number(cell)) is not None:
+        return value, ""
+    text, unit = _without_unit(cell)
+    return (value, unit) if unit and (value := number(text)) is not None else None
 
 
 def number(cell: str) -> complex | None:
@@ -79,10 +95,20 @@ def number(cell: str) -> complex | None:
     text = re.sub(r"\s*([+-])\s*", r"\1", text).lower()
     text = re.sub(r"^\(\s*([\d.,]+(?:e[+-]?\d+)?)\s*\)$", r"-\1", text)  # a spreadsheet's way to write a negative
     try:
-        value = complex(re.sub(r"i(\)?)$", r"j\1", text).replace(",", "."))
+        value = complex(plain_number(re.sub(r"i(\)?)$", r"j\1", text)))
     except ValueError:
         return None
     return value if cmath.isfinite(value) and re.search(r"\d", text) and "_" not in text else None
+
+
+def _with_units_joined(words: list[str]) -> list[str]:
+    cells: list[str] = []
+    for word in words:
+        if cells and number(cells[-1]) is not None and number(word) is None and quantity(f"{cells[-1]} {word}"):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
+    return cells
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
@@ -93,6 +119,8 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
             cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
         except csv.Error:
             cells = [text]
+        if delimiter == " ":
+            cells = _with_units_joined(cells)
         if any(cell.strip() for cell in cells):
             rows.append((line, [cell.strip() for cell in cells]))
     return rows
@@ -100,8 +128,8 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
 
 def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    numeric = sum(number(cell) is not None for cell in filled)
-    return numeric > 0 and (number(filled[-1]) is not None or number(filled[0]) is not None or numeric > 1)
+    numeric = sum(quantity(cell) is not None for cell in filled)
+    return numeric > 0 and (quantity(filled[-1]) is not None or quantity(filled[0]) is not None or numeric > 1)
 
 
 def _delimiter(lines: list[tuple[int, str]]) -> str:
@@ -111,7 +139,7 @@ def _delimiter(lines: list[tuple[int, str]]) -> str:
         delimiter: sum(len(cells) > 1 and _is_data(cells) for _, cells in _split(sample, delimiter))
         for delimiter in _DELIMITERS
     }
-    unsplit = sum(number(text) is not None and "," not in text for _, text in sample)
+    unsplit = sum(quantity(text) is not None and not re.search(r",|\d\s+\d", text) for _, text in sample)
     most = max(counts.values())
     if most == 0 or unsplit > most:
         return ";"
@@ -126,7 +154,9 @@ def _header_and_data(rows: list[Row]) -> tuple[list[str], list[Row]]:
     first = data_rows[0]
     # A title may hold a number too, as in "Exported,2024"; a row of words with more numbers below it gives it away.
     for index in range(first + 1, min(data_rows[-1], first + 8)):
-        if index not in data_rows and all(any(number(cell) is None for cell in row[1] if cell) for row in rows[:index]):
+        if index not in data_rows and all(
+            any(quantity(cell) is None for cell in row[1] if cell) for row in rows[:index]
+        ):
             first = next(row for row in data_rows if row > index)
     header = rows[first - 1][1] if first else []
     if first > 1 and len(rows[first - 2][1]) == len(header) and all(map(_UNIT.fullmatch, header)):
@@ -134,15 +164,54 @@ def _header_and_data(rows: list[Row]) -> tuple[list[str], list[Row]]:
     return [cell.lower() for cell in header], rows[first:]
 
 
-def _check_decimal_marks(rows: list[Row], path: Path) -> None:
-    cells = [(line, cell) for line, row in rows for cell in row if number(cell) is not None]
-    if any("," in cell for _, cell in cells) and any("." in cell for _, cell in cells):
-        for line, cell in cells:
-            if _GROUPED.fullmatch(cell):
+def _may_be_thousands(title: str, cells: list[str], table_has_whole: bool) -> bool:
+    """For a column with numbers such as `1.500`, in a table where nothing shows that mark to be the decimal one."""
+    texts = [_without_unit(cell)[0] for cell in cells]
+    if any(re.fullmatch(r"[+-]?\d{3}", text) for text in texts):
+        return True
+    # Whoever writes 1.500 for one and a half writes 0.000 too.
+    is_padded = any(TWO_WAYS.fullmatch(text) and text.endswith("0") for text in texts)
+    return table_has_whole and is_padded and bool(_SMALL_UNIT.search(" ".join([title, *cells]).lower()))
+
+
+def _settle_marks(table: Table) -> Table:
+    """Reads a number such as `1,500` as the table's other numbers show it to be meant, or refuses it."""
+    texts = [_without_unit(cell)[0] for _, cells in table.rows for cell in cells if quantity(cell) is not None]
+    grouping = {thousands_mark(text) for text in texts}
+    plain = [text for text in texts if not TWO_WAYS.fullmatch(text)]
+    decimal = {mark for text in plain for mark in ".," if mark in text and mark != thousands_mark(text)}
+    used = {mark for text in texts for mark in ".," if mark in text}
+    has_whole, suspect = any(text.lstrip("+-") == "0" for text in texts), {}
+    rows = [(line, list(cells)) for line, cells in table.rows]
+    for line, cells in rows:
+        for column, cell in enumerate(cells):
+            if (parts := TWO_WAYS.fullmatch(_without_unit(cell)[0])) is None:
+                continue
+            mark = parts[1]
+            if mark in grouping and mark not in decimal:
+                cells[column] = cell.replace(mark, "")
+                continue
+            if column not in suspect:
+                title = table.header[column] if table.header else ""
+                suspect[column] = _may_be_thousands(title, [row[column] for _, row in table.rows], has_whole)
+            is_shown_decimal = decimal == {mark} and mark not in grouping
+            if not is_shown_decimal and (len(used) > 1 or mark in grouping or suspect[column]):
+                whole, part = parts[0].split(mark)
                 raise InputError(
-                    f"{path}, line {line}: the file has both decimal points and commas, so {cell} could mean two "
-                    "things. Write numbers without thousands separators."
+                    f"{table.path}, line {line}: {cell} could mean two things, {whole}{part} or {whole}.{part}0. "
+                    "Write numbers without thousands separators, or with a fourth decimal."
                 )
+    return Table(table.path, table.header, rows)
+
+
+def _lines(content: str) -> list[tuple[int, str]]:
+    """Those that are not empty, with their numbers. A cell of several lines is made one line."""
+    lines, line = [], 1
+    for text in _QUOTED.sub(lambda cell: cell[0].replace("\n", _BREAK), content).split("\n"):
+        if text.strip():
+            lines.append((line, text.replace(_BREAK, " ")))
+        line += 1 + text.count(_BREAK)
+    return lines
 
 
 def _check_size(text: str, most_rows: int, columns: int, path: Path) -> None:
@@ -157,19 +226,18 @@ def read_table(path: Path, most_rows: int | None = None, columns: int = 1) -> Ta
     content = read_text(path)
     if most_rows is not None:
         _check_size(content, most_rows, columns, path)
-    all_lines = [(line, text) for line, text in enumerate(content.split("\n"), 1) if text.strip()]
+    all_lines = _lines(content)
     comments = [(line, text.lstrip("#% \t")) for line, text in all_lines if _COMMENT.match(text)]
     skipped = {line for line, _ in comments}
     lines = [(line, text) for line, text in all_lines if line not in skipped and not re.match(r'"?sep=', text.lower())]
     delimiter = _delimiter(lines)
     header, rows = _header_and_data(_split(lines, delimiter))
-    if delimiter == "," and len(header) == 1 and all(number(",".join(cells)) is not None for _, cells in rows):
+    if delimiter == "," and len(header) == 1 and all(quantity(",".join(cells)) is not None for _, cells in rows):
         rows = [(line, [",".join(cells)]) for line, cells in rows]  # one column with decimal commas
     if not rows:
         raise InputError(f"{path} holds no rows of numbers. Give one row for each channel.")
     if not header and (above := _split([row for row in comments if row[0] < rows[0][0]], delimiter)):
         header = [cell.lower() for cell in above[-1][1]]  # numpy.savetxt writes its header as a comment
-    _check_decimal_marks(rows, path)
     width = max(len(cells) for _, cells in rows)
     padded = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     filled = [column for column in range(width) if any(cells[column] for _, cells in padded)]
@@ -184,4 +252,4 @@ def read_table(path: Path, most_rows: int | None = None, columns: int = 1) -> Ta
             "If its numbers have decimal commas, separate the columns with semicolons."
         )
     header = [header[column] for column in filled] if len(header) > filled[-1] else []
-    return Table(path, header, [(line, [cells[column] for column in filled]) for line, cells in padded])
+    return _settle_marks(Table(path, header, [(line, [cells[column] for column in filled]) for line, cells in padded]))

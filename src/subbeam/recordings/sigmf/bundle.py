@@ -1,17 +1,17 @@
 """Finds the recordings behind a SigMF path: a pair of files, a collection, or an archive of either."""
 
-import tarfile
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from subbeam.core.errors import InputError, unknown_name
-from subbeam.core.limits import MOST_CHANNELS, MOST_VARIABLES, check_limit
+from subbeam.core.limits import MOST_CHANNELS, check_limit
 from subbeam.recordings.sigmf.meta import Dataset, Fields, check_extensions, dataset, read_json
-from subbeam.storage.files import damaged, reading, sibling
+from subbeam.storage.archives import archived_files
+from subbeam.storage.files import sibling
 from subbeam.storage.stored import Extent
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
+_PACKED = (".gz", ".xz", ".bz2", ".zip", ".tar", ".tgz")
 # Gives the file of a bare name, which lies beside the one in hand.
 Finder = Callable[[str], Extent | None]
 
@@ -35,8 +35,8 @@ def sigmf_file(path: Path) -> Path | None:
     suffix = path.suffix.lower()
     if suffix in (META, COLLECTION) or (suffix == ARCHIVE and path.exists()):
         return path
-    if ARCHIVE in [part.lower() for part in path.suffixes[-2:-1]] and path.is_file():
-        raise InputError(f"{path} is a compressed SigMF archive. Unpack it first.")
+    if ARCHIVE in [part.lower() for part in path.suffixes[-3:-1]] and suffix in _PACKED and path.is_file():
+        return path
     stem = path.stem if path.is_file() or suffix in (DATA, ARCHIVE) else path.name
     found = (sibling(path.parent, stem + ending) for ending in (META, COLLECTION))
     return next(filter(None, found), None)
@@ -78,23 +78,6 @@ def _collection(file: Extent, find: Finder, notes: list[str]) -> tuple[list[Data
     return datasets, collection
 
 
-def _members(path: Path) -> dict[PurePosixPath, Extent]:
-    whole, members = Extent.of_file(path), {}
-    with reading(path) as file:
-        try:
-            for count, member in enumerate(tarfile.open(fileobj=file, mode="r:"), 1):  # noqa: SIM115 (`file` closes)
-                check_limit(f"The number of files in {path}", count, MOST_VARIABLES)
-                name = PurePosixPath(member.name)
-                extent = whole.part(member.offset_data, member.size)
-                if member.isfile() and not member.issparse() and not name.name.startswith("._"):
-                    members[name] = replace(extent, name=f"{name.name} in {path}")
-        except InputError:
-            raise
-        except (tarfile.TarError, ValueError, OverflowError, MemoryError, RecursionError) as error:
-            raise damaged(path, "an uncompressed SigMF archive", str(error) or "a header is too long") from None
-    return members
-
-
 def _chosen_member(path: Path, names: list[PurePosixPath], wanted: str | None) -> PurePosixPath:
     collections = [name for name in names if name.suffix.lower() == COLLECTION]
     recordings = [name for name in names if name.suffix.lower() == META]
@@ -122,7 +105,7 @@ def open_bundle(path: Path, wanted: str | None, notes: list[str]) -> tuple[list[
             found = sibling(path.parent, other)
             return None if found is None else Extent.of_file(found)
     else:
-        members = _members(path)
+        members = archived_files(path, "a SigMF archive")
         chosen = _chosen_member(path, list(members), wanted)
         name, file = chosen.name, members[chosen]
 
