@@ -15,7 +15,9 @@ DWELLS = 600
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in shipped_names() if name not in ("surveillance", "sea-skimmer")])
+@pytest.mark.parametrize(
+    "name", [name for name in shipped_names() if name not in ("surveillance", "sea-skimmer", "hostile-sky")]
+)
 def test_a_shipped_scene_is_resolved(name):
     scene = load_scene(name)
     simulator = Simulator(scene, subbeam.Array.named(scene.array))

@@ -19,7 +19,7 @@ def draw_amplitudes(source: Source, pulses: np.ndarray, random: np.random.Genera
         return complex_normal(random, *shape) * np.float32(0.5**0.5)
     if model == "uniform-phase":
         return np.exp(2j * np.pi * random.random(shape))
-    phase_rad = source.phase_rad + 2 * np.pi * (source.doppler_cycles * pulses % 1)[:, None]
+    phase_rad = source.phase_rad + 2 * np.pi * (source.doppler_cycles * source.scene.ticks(pulses) % 1)[:, None]
     if model == "gaussian-phase":
         phase_rad = phase_rad + np.radians(source.emitter.phase_sigma_deg) * random.standard_normal(shape)
     return np.broadcast_to(np.exp(1j * phase_rad), shape)
@@ -109,7 +109,7 @@ class Echo:
             gains = self._scan.gain(source.directions(pulses), pulses)
             gains[gains**2 * source.snr.max() < _UNLIT_SNR] = 0
         if source.flight is not None and source.wavelength_m is not None and source.moves:
-            way_m = source.flight.ranges_m(pulses) * source.frequency_factors(pulses) - source.flight.ranges_m(0)
+            way_m = source.ranges_m(pulses) * source.frequency_factors(pulses) - source.flight.ranges_m(0)
             turns = np.exp(-2j * np.pi * ((1 if source.is_jammer else 2) * way_m / source.wavelength_m % 1))
             gains = turns if gains is None else gains * turns
         return None if gains is None else gains.astype(np.complex64)

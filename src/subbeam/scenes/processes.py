@@ -54,7 +54,7 @@ class Process:
         return cls(kernel, 1 / (_SINC_OVERSAMPLING * band), reach, series, random)
 
     def at(self, pulses: np.ndarray) -> np.ndarray:
-        """(pulses, series) complex64 with power 2, for consecutive pulse numbers from 0 on."""
+        """(pulses, series) complex64 with power 2, for rising times in pulses, from 0 on."""
         runs = []
         for run in np.split(pulses + self._reach, range(_RUN_PULSES, len(pulses), _RUN_PULSES)):
             first, last = (int(edge / self._spacing) for edge in (run[0] - self._reach, run[-1] + self._reach))

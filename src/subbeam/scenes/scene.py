@@ -1,14 +1,15 @@
 """What a scene file says, checked as far as that can be done without the array. docs/scenes.md explains each key."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
+from subbeam.arrays.positions import SPEED_OF_LIGHT_MPS
 from subbeam.core.checks import (
     CELLS,
     COMPLEX,
@@ -29,13 +30,14 @@ from subbeam.core.checks import (
     whole,
 )
 from subbeam.core.errors import InputError
-from subbeam.core.limits import MOST_LOOKS, check_version
+from subbeam.core.limits import check_version
 from subbeam.core.settings import Settings
+from subbeam.scenes.scan import COSINE, MOST_PULSES, Scan, checked_scan
+from subbeam.scenes.sky_tables import Clutter, Platform, Rain, Spikes, table_of
 from subbeam.scenes.surface import Surface
 
 SCENE_VERSION = 1
 MOST_CELLS = 65_536
-MOST_PULSES = 10**15
 # In the order in which the published method numbers them, from 1.
 MODELS = ("fixed", "gaussian-phase", "uniform-phase", "swerling2")
 
@@ -47,20 +49,7 @@ def _model(value: Any) -> str:
 
 
 MODEL = Check(_model, f"one of {', '.join(MODELS)}, or its number from 1 to 4", "MODEL")
-_COSINE = Check(between(-1, 1).check, "a direction cosine from -1 to 1 (degrees go in azimuth_deg)", "X")
 _METRES = between(1e-6, 1e12)
-
-
-def _span(value: Any) -> tuple[float, float]:
-    first, last = (_COSINE.check(each) for each in (value if isinstance(value, list | tuple) else (value, value)))
-    return first, last
-
-
-def _looks(value: Any) -> tuple[int, int]:
-    along_u, along_v = (whole(1, MOST_LOOKS).check(each) for each in (value if isinstance(value, list) else (value, 1)))
-    if along_u * along_v > MOST_LOOKS:
-        raise ValueError
-    return along_u, along_v
 
 
 def _frequencies(values: Any) -> tuple[float, ...]:
@@ -69,15 +58,12 @@ def _frequencies(values: Any) -> tuple[float, ...]:
     return tuple(between(1e-3, 1e15).check(each) for each in values)
 
 
-_SPAN = Check(_span, "a direction cosine, or the first and the last as a pair", "")
-
-
 @dataclass(frozen=True, kw_only=True)
 class Emitter:
     """One [[targets]] or [[jammers]] table."""
 
-    u: float | None = key(None, _COSINE)
-    v: float | None = key(None, _COSINE)
+    u: float | None = key(None, COSINE)
+    v: float | None = key(None, COSINE)
     azimuth_deg: float | None = key(None, between(-180, 180))
     elevation_deg: float | None = key(None, between(-90, 90))
     bearing_deg: float | None = key(None, DEGREES)
@@ -104,7 +90,7 @@ class Emitter:
     reflection: float | None = key(None, between(1e-6, 1))
     reflection_phase_deg: float = key(180.0, DEGREES)
     height_wavelengths: float = key(0.0, between(0, 1e6))
-    horizon: float = key(0.0, _COSINE)
+    horizon: float = key(0.0, COSINE)
     cells: tuple[int, ...] | None = key(None, CELLS)
     every: int = key(1, whole(1, MOST_CELLS))
     range_m: float | None = key(None, _METRES)
@@ -134,62 +120,6 @@ class Receiver:
     noise_band: float = key(1.0, between(1e-3, 1))
     impulse_db: float | None = key(None, between(0, 200))
     impulse_chance: float = key(0.01, between(0, 1))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Clutter:
-    """The [clutter] table: echoes from all sides that change slowly."""
-
-    snr_db: float = key(30.0, DECIBELS)
-    range_spread_db: float = key(0.0, between(0, 100))
-    spread_cycles: float | None = key(None, between(0, 0.2))
-    spread_hz: float | None = key(None, between(0, 1e9))
-    cells: tuple[int, ...] | None = key(None, CELLS)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Scan:
-    """The [scan] table: a raster of looks, visited row by row for ever."""
-
-    u: tuple[float, float] = key((0.0, 0.0), _SPAN)
-    v: tuple[float, float] = key((0.0, 0.0), _SPAN)
-    looks: tuple[int, int] = key(
-        MISSING, Check(_looks, f"a number along u, or a pair; at most {MOST_LOOKS} in all", "")
-    )
-    pulses: int = key(Settings.dwell, whole(1, MOST_PULSES))
-    beamwidth: float | None = key(None, between(1e-6, 10))
-
-    @cached_property
-    def directions(self) -> np.ndarray:
-        """(looks, 2) in the order of their visits."""
-        along_u, along_v = (np.linspace(*span, count) for span, count in zip((self.u, self.v), self.looks, strict=True))
-        return np.stack(np.meshgrid(along_u, along_v), axis=-1).reshape(-1, 2)
-
-    def looks_at(self, pulses: ArrayLike) -> np.ndarray:
-        """(..., 2)"""
-        return self.directions[np.asarray(pulses, np.int64) // self.pulses % len(self.directions)]
-
-    def gain(self, directions: np.ndarray, pulses: np.ndarray) -> np.ndarray:
-        """(pulses,) the amplitude of a Gaussian transmit beam. By default, neighbouring looks cross 3 dB down."""
-        spans = zip((self.u, self.v), self.looks, strict=True)
-        width = self.beamwidth or max(abs(last - first) / max(count - 1, 1) for (first, last), count in spans) or np.inf
-        return 4.0 ** -np.sum(((directions - self.looks_at(pulses)) / width) ** 2, axis=-1)
-
-
-def _checked_scan(values: Any) -> Scan:
-    scan = checked_table(Scan, values, "scan")
-    if np.hypot(*scan.directions.T).max() > 1:
-        raise InputError("scan reaches outside the visible region u^2 + v^2 <= 1. Change its u or v.")
-    for name, (first, last), count in zip("uv", (scan.u, scan.v), scan.looks, strict=True):
-        if (first == last) != (count == 1):
-            raise InputError(f"scan has {count} looks along {name}, from {first:g} to {last:g}. Change one of them.")
-    return scan
-
-
-def _checked_clutter(values: Any) -> Clutter:
-    clutter = checked_table(Clutter, values, "clutter")
-    refuse_both(clutter, "clutter", ("spread_cycles", "spread_hz"))
-    return clutter
 
 
 def _checked_emitter(values: Any, where: str) -> Emitter:
@@ -277,11 +207,21 @@ class Scene:
     range_m: float = key(0.0, between(0, 1e12))  # of cell 0
     cell_m: float | None = key(None, _METRES)
     look: tuple[float, float] | None = key(None, DIRECTION)
-    scan: Scan | None = key(None, Check(_checked_scan, TABLE.expects, ""))  # noqa: RUF009
-    clutter: Clutter | None = key(None, Check(_checked_clutter, TABLE.expects, ""))  # noqa: RUF009
+    scan: Scan | None = key(None, Check(checked_scan, TABLE.expects, ""))  # noqa: RUF009
+    clutter: Clutter | None = key(None, table_of(Clutter, "clutter"))  # noqa: RUF009
+    rain: Rain | None = key(None, table_of(Rain, "rain"))  # noqa: RUF009
+    platform: Platform | None = key(None, table_of(Platform, "platform"))  # noqa: RUF009
+    spikes: Spikes | None = key(None, table_of(Spikes, "spikes"))  # noqa: RUF009
     surface: Surface = key(Surface(), Check(partial(checked_table, Surface, where="surface"), TABLE.expects, ""))  # noqa: RUF009
     frequencies_hz: tuple[float, ...] | None = key(None, Check(_frequencies, "a list of frequencies in hertz", ""))
-    burst_pulses: int = key(Settings.dwell, whole(1, MOST_PULSES))  # at each of `frequencies_hz`
+    burst_pulses: int = key(Settings.dwell, whole(1, MOST_PULSES))  # at each of `frequencies_hz` and `pulse_rates_hz`
+    # With these, `pulse_rate_hz` is the mean rate, idle time included.
+    pulse_rates_hz: tuple[float, ...] | None = key(None, Check(_frequencies, "a list of pulse rates in hertz", ""))
+    idle_s: float = key(0.0, between(0, 1e3))  # after each burst
+    latitude_deg: float | None = key(None, between(-90, 90))  # these four are for an array that does not say
+    longitude_deg: float | None = key(None, between(-180, 180))
+    altitude_m: float | None = key(None, between(-1e3, 1e7))
+    heading_deg: float | None = key(None, DEGREES)
     snr_db: float = key(10.0, DECIBELS)
     noise_power: float = key(1.0, between(1e-24, 1e24))
     noise: bool = key(True, SWITCH)
@@ -304,17 +244,15 @@ class Scene:
             0.5 <= (scene.frequency_hz or 0) / each <= 2 for each in scene.frequencies_hz
         ):
             raise InputError("frequencies_hz needs a frequency_hz, for the array, within a factor of 2 of them all.")
-        if "burst_pulses" in values and not scene.frequencies_hz:
-            raise InputError("burst_pulses means nothing without frequencies_hz. Give that too.")
+        if "burst_pulses" in values and not (scene.frequencies_hz or scene.pulse_rates_hz):
+            raise InputError("burst_pulses means nothing without frequencies_hz or pulse_rates_hz. Give that too.")
         low = [emitter for emitter in (*scene.targets, *scene.jammers) if emitter.reflection]
         if "surface" in values and not low:
             raise InputError("surface means nothing without a target that has a reflection. Give one.")
         if (scene.surface.tide_m or scene.surface.roughness_m) and all(each.height_m is None for each in low):
             raise InputError("surface.tide_m and roughness_m need a target with a height_m. Or give surface.scatter.")
-        if scene.clutter is not None:
-            scene._check_cells(scene.clutter.cells, "clutter")
-            if scene.clutter.spread_hz and not scene.clutter.spread_hz <= 0.2 * (scene.pulse_rate_hz or 0):
-                raise InputError("clutter.spread_hz needs a pulse_rate_hz five times as large. Or give spread_cycles.")
+        scene = scene._with_mean_rate()
+        scene._check_sky()
         for kind, emitters in (("targets", scene.targets), ("jammers", scene.jammers)):
             for number, emitter in enumerate(emitters, 1):
                 scene._check_emitter(emitter, f"{kind}.{number}")
@@ -330,7 +268,64 @@ class Scene:
             array = replace(array, mount=self.mount)
         if self.array_height_m and array.height_m is None:
             array = replace(array, height_m=self.array_height_m)
+        if (self.latitude_deg, self.longitude_deg, self.altitude_m) != (None,) * 3 and array.latitude_deg is None:
+            site: dict[str, Any] = {"latitude_deg": self.latitude_deg, "longitude_deg": self.longitude_deg}
+            array = replace(array, **site, altitude_m=self.altitude_m)
+        if self.heading_deg is not None and array.heading_deg is None:
+            array = replace(array, heading_deg=self.heading_deg)
         return array
+
+    def rates_at(self, pulses: ArrayLike) -> np.ndarray:
+        """(...) in hertz, for a scene with `pulse_rates_hz`."""
+        rates_hz = np.array(self.pulse_rates_hz)
+        return rates_hz[np.asarray(pulses, np.int64) // self.burst_pulses % len(rates_hz)]
+
+    def times_s(self, pulses: ArrayLike) -> np.ndarray:
+        """(...) when the pulses are sent, for a scene with `pulse_rates_hz`."""
+        starts_s = np.append(0, np.cumsum(self.burst_pulses / np.array(self.pulse_rates_hz) + self.idle_s))
+        burst, within = np.divmod(np.asarray(pulses), self.burst_pulses)
+        rounds, place = np.divmod(burst.astype(np.int64), len(starts_s) - 1)
+        return rounds * starts_s[-1] + starts_s[place] + within / self.rates_at(pulses)
+
+    def ticks(self, pulses: ArrayLike) -> np.ndarray:
+        """(...) their times in units of 1 / `pulse_rate_hz`, by which everything moves."""
+        return np.asarray(pulses) if self.pulse_rates_hz is None else self.times_s(pulses) * self.pulse_rate_hz
+
+    def folded(self, ranges_m: np.ndarray, pulses: ArrayLike) -> np.ndarray:
+        """Where echoes show. With `pulse_rates_hz`, one may come back after later pulses have left."""
+        return ranges_m if self.pulse_rates_hz is None else ranges_m % (SPEED_OF_LIGHT_MPS / 2 / self.rates_at(pulses))
+
+    def _with_mean_rate(self) -> "Scene":
+        if self.pulse_rates_hz is None:
+            if self.idle_s:
+                raise InputError("idle_s means nothing without pulse_rates_hz. Give that too, with one rate or more.")
+            return self
+        refuse_both(self, "The scene", ("pulse_rate_hz", "pulse_rates_hz"))
+        farthest_m = SPEED_OF_LIGHT_MPS / 2 / max(self.pulse_rates_hz)
+        if self.cell_ranges_m is not None and self.cell_ranges_m[-1] > farthest_m:
+            raise InputError(
+                f"At the highest of pulse_rates_hz the cells must end by {farthest_m:,.0f} m. Lower cells."
+            )
+        pulses = self.burst_pulses * len(self.pulse_rates_hz)
+        return replace(self, pulse_rate_hz=pulses / float(self.times_s(pulses)))
+
+    def _check_sky(self) -> None:
+        for where, table in (("clutter", self.clutter), ("rain", self.rain)):
+            if table is not None:
+                self._check_cells(table.cells, where)
+                if table.spread_hz and not table.spread_hz <= 0.2 * min(
+                    self.pulse_rates_hz or [self.pulse_rate_hz or 0]
+                ):
+                    raise InputError(
+                        f"{where}.spread_hz needs a pulse_rate_hz five times as large. Or give spread_cycles."
+                    )
+        if self.rain and self.rain.doppler_hz is not None and not self.pulse_rate_hz:
+            raise InputError("rain.doppler_hz needs the scene's pulse_rate_hz. Or give doppler_cycles, per pulse.")
+        if self.platform and not self.clutter:
+            raise InputError("platform moves the radar over its clutter. Add a [clutter] table.")
+        if (self.platform or (self.rain and self.rain.velocity_mps)) and not (self.pulse_rate_hz and self.frequency_hz):
+            where = "platform.speed_mps" if self.platform else "rain.velocity_mps"
+            raise InputError(f"{where} needs the scene's pulse_rate_hz and frequency_hz. Give both.")
 
     def frequencies_at(self, pulses: ArrayLike) -> np.ndarray | None:
         """(...) in hertz, for an agile radar."""

@@ -13,6 +13,7 @@ from subbeam.scenes.echoes import Echo
 from subbeam.scenes.hardware import Hardware, complex_normal
 from subbeam.scenes.processes import Process
 from subbeam.scenes.scene import Scene
+from subbeam.scenes.sky import Scatterers, add_spikes
 from subbeam.scenes.sources import place_sources
 
 # Pulses are made in chunks of about this many samples, each from a seed of its own. The chunks depend on the scene
@@ -21,8 +22,8 @@ _CHUNK_SAMPLES = 1 << 15
 _MOST_CHUNKS_IN_A_LOOK = 32
 _MOST_PULSE_SAMPLES = 1 << 24
 _HARDWARE_DRAW, _PULSE_DRAW, _TARGET_FREE_DRAW = range(3)
-_NOISE, _CLUTTER, _IMPULSES = range(3)
-_USUAL_CLUTTER_CYCLES = 0.01
+_NOISE, _CLUTTER, _IMPULSES, _RAIN, _SPIKES = range(5)
+_START_NS = 1_767_225_600 * 10**9  # of a scene with bursts: 2026-01-01 at 00:00 UTC
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,27 +53,27 @@ class Simulator:
         self.scene, self.array = scene, array
         self._hardware = Hardware(array, scene.receiver, scene.look, self._random(_HARDWARE_DRAW, 0))
         self.echoes = [Echo(source, self._hardware, scene) for source in place_sources(scene, array)]
-        self._clutter_powers = self._drawn_clutter_powers()
+        self._draw = _PULSE_DRAW if targets else _TARGET_FREE_DRAW
+        self._scatterers = [
+            Scatterers(table, scene, array, self._hardware, partial(self._random, self._draw, kind), levels, platform)
+            for table, kind, platform in ((scene.clutter, _CLUTTER, scene.platform), (scene.rain, _RAIN, None))
+            if table is not None and (levels := self._random(_HARDWARE_DRAW, kind))
+        ]
         # The converter's range is set once, for the scene with its targets.
         self._rms = float(np.sqrt(self._strongest_cell_power() / 2))
         if not self._rms < 1e30:
             raise InputError("snr_db and noise_power together make samples too large for complex64. Lower one.")
         if not targets:
             self.echoes = [echo for echo in self.echoes if echo.source.is_jammer]
-        self._draw = _PULSE_DRAW if targets else _TARGET_FREE_DRAW
         self._noise_scale = np.repeat(np.sqrt(self._noise_powers() / 2), 2).astype(np.float32)
         self._chunk_pulses = max(1, _CHUNK_SAMPLES // (scene.cells * array.channels))
         if scene.scan is not None and scene.scan.pulses <= _MOST_CHUNKS_IN_A_LOOK * self._chunk_pulses:
             self._chunk_pulses = max(self._chunk_pulses, scene.scan.pulses)  # most targets are then left unlit
         self._latest_chunk = (-1, np.empty(0))
         self._labels = {} if scene.cell_ranges_m is None else {"range_m": scene.cell_ranges_m}
-        series, self._filtered_noise, self._clutter = scene.cells * array.channels, None, None
+        series, self._filtered_noise = scene.cells * array.channels, None
         if (band := scene.receiver.noise_band) < 1:
             self._filtered_noise = Process.low_pass(band, series, partial(self._random, self._draw, _NOISE))
-        if (clutter := scene.clutter) is not None:
-            cycles = _USUAL_CLUTTER_CYCLES if clutter.spread_cycles is None else clutter.spread_cycles
-            cycles = cycles if clutter.spread_hz is None else clutter.spread_hz / (scene.pulse_rate_hz or 1.0)
-            self._clutter = Process.gaussian(cycles, series, partial(self._random, self._draw, _CLUTTER))
 
     def samples(self, first_pulse: int, pulses: int) -> np.ndarray:
         """(pulses, cells, channels) complex64."""
@@ -90,7 +91,7 @@ class Simulator:
     ) -> Iterator[PulseBlock]:
         """Up to pulse `pulses`, the last block marked `end`. Default: the scene's length, or without end.
 
-        A block ends where the look or the frequency changes.
+        A block ends where the look, the frequency or the pulse rate changes.
         """
         total = self.scene.pulses if pulses is None else pulses
         first = first_pulse if total is None else min(first_pulse, total)
@@ -99,14 +100,19 @@ class Simulator:
             look = self.scene.look
             if (scan := self.scene.scan) is not None:
                 look, length = tuple(scan.looks_at(first).tolist()), min(length, scan.pulses - first % scan.pulses)
-            if (frequency_hz := self.scene.frequencies_at(first)) is not None:
+            frequency_hz, rate_hz, time_ns = self.scene.frequencies_at(first), self.scene.pulse_rate_hz, None
+            if self.scene.pulse_rates_hz:
+                rate_hz = float(self.scene.rates_at(first))
+                time_ns = _START_NS + round(1e9 * float(self.scene.times_s(first)))
+            if frequency_hz is not None or time_ns is not None:
                 length = min(length, self.scene.burst_pulses - first % self.scene.burst_pulses)
             yield PulseBlock(
                 samples=self.samples(first, length),
                 stream=stream,
                 first_pulse=first,
                 origin_pulse=0,
-                pulse_rate_hz=self.scene.pulse_rate_hz,
+                time_ns=time_ns,
+                pulse_rate_hz=rate_hz,
                 frequency_hz=None if frequency_hz is None else float(frequency_hz),
                 look=look,
                 cell_labels=self._labels,
@@ -124,7 +130,7 @@ class Simulator:
                 u=float(direction[0]),
                 v=None if self.array.is_line else float(direction[1]),
                 snr_db=float(10 * np.log10(source.snr[index] * abs(factor) ** 2)),
-                range_m=None if source.flight is None else float(source.flight.ranges_m(pulse)),
+                range_m=None if source.flight is None else float(source.ranges_m(pulse)),
             )
             for source in (echo.source for echo in self.echoes if not echo.source.is_jammer)
             for direction, factor in source.rays(pulse)
@@ -146,28 +152,18 @@ class Simulator:
     def _random(self, *draw: int) -> np.random.Generator:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.scene.seed, spawn_key=draw)))
 
-    def _drawn_clutter_powers(self) -> np.ndarray:
-        powers, clutter = np.zeros(self.scene.cells), self.scene.clutter
-        if clutter is not None:
-            cells = list(clutter.cells or range(self.scene.cells))
-            levels_db = clutter.snr_db + clutter.range_spread_db * self._random(_HARDWARE_DRAW, 1).uniform(
-                -1, 1, len(cells)
-            )
-            powers[cells] = 10 ** (levels_db / 10) * self.scene.noise_power
-        return powers
-
     def _noise_powers(self) -> np.ndarray:
         return self._hardware.noise_powers * self.scene.noise_power * self.scene.noise
 
     def _strongest_cell_power(self) -> float:
-        powers = np.full(self.scene.cells, self._noise_powers().mean()) + self._clutter_powers
+        powers = np.full(self.scene.cells, self._noise_powers().mean()) + sum(each.powers for each in self._scatterers)
         for echo in self.echoes:
             gain = np.sum(np.abs(echo.response(np.zeros(1))) ** 2) / self.array.channels
             powers[echo.source.cells] += gain * echo.source.snr * self.scene.noise_power
         return float(powers.max())
 
     def _background(self, index: int, pulses: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """The noise and the clutter of one chunk."""
+        """The noise and the sky of one chunk."""
         shape, receiver = (len(pulses), self.scene.cells, self.array.channels), self.scene.receiver
         white = complex_normal(random, *shape)  # always drawn, so that the echoes' draws stay as they are
         samples = white if self._filtered_noise is None else self._filtered_noise.at(pulses).reshape(shape)
@@ -177,10 +173,10 @@ class Simulator:
             samples[hit] += complex_normal(own, len(hit), *shape[1:]) * (10 ** (receiver.impulse_db / 10) - 1) ** 0.5
         parts = samples.view(np.float32)
         parts *= self._noise_scale
-        if self._clutter is not None:
-            samples += (
-                self._clutter.at(pulses).reshape(shape) * np.sqrt(self._clutter_powers / 2, dtype=np.float32)[:, None]
-            )
+        for each in self._scatterers:
+            each.add_to(samples, pulses)
+        if self.scene.spikes is not None:
+            add_spikes(samples, pulses, self.scene, self._hardware, self._random(self._draw, _SPIKES, index))
         return samples
 
     def _chunk(self, index: int) -> np.ndarray:

@@ -45,17 +45,20 @@ class Source:
         frequencies_hz = self.scene.frequencies_at(pulses)
         return 1.0 if frequencies_hz is None else frequencies_hz / self.scene.frequency_hz
 
+    def ranges_m(self, pulses: ArrayLike) -> np.ndarray:
+        assert self.flight is not None
+        return self.flight.ranges_m(self.scene.ticks(pulses))
+
     def ranges_wavelengths(self, pulses: np.ndarray) -> np.ndarray | None:
         """(pulses,) or None for a plane wave."""
         if self.flight is not None and self.wavelength_m is not None:
-            return self.flight.ranges_m(pulses) / self.wavelength_m
+            return self.ranges_m(pulses) / self.wavelength_m
         return None if self.emitter.range_wavelengths is None else np.full(len(pulses), self.emitter.range_wavelengths)
 
     def places(self, pulses: ArrayLike) -> np.ndarray:
         """Its range in cells, for a source that has `gates`."""
-        assert self.flight is not None
         assert self.gates is not None
-        return (self.flight.ranges_m(pulses) - self.gates[0]) / self.gates[1]
+        return (self.scene.folded(self.ranges_m(pulses), pulses) - self.gates[0]) / self.gates[1]
 
     def cells_at(self, pulse: float) -> np.ndarray:
         return self.cells if self.gates is None else np.rint(self.places([pulse])).astype(np.int64)
@@ -63,7 +66,7 @@ class Source:
     def directions(self, pulses: ArrayLike) -> np.ndarray:
         """(..., 2) at the given pulses. A source travels to and fro, so it stays in view however long the run."""
         if self.flight is not None and not self.travel.any():
-            return self.flight.directions(pulses)
+            return self.flight.directions(self.scene.ticks(pulses))
         legs = np.asarray(pulses, float) / (self.emitter.travel_pulses or 1)
         return self.start + (1 - np.abs(legs % 2 - 1))[..., None] * self.travel
 
@@ -75,7 +78,7 @@ class Source:
             return rays
         if isinstance(self.flight, LowFlight) and self.wavelength_m:
             wavelengths_m = self.wavelength_m / self.frequency_factors(pulses)
-            image, factor = self.flight.image(pulses, wavelengths_m, self.scene.surface.roughness_m)
+            image, factor = self.flight.image(self.scene.ticks(pulses), wavelengths_m, self.scene.surface.roughness_m)
         else:
             above = direct[..., self.mirror_axis] - emitter.horizon
             image = direct.copy()

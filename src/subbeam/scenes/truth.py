@@ -36,7 +36,7 @@ def truth_columns(simulator: Simulator, pulses: int) -> dict[str, np.ndarray]:
         paths["cell"][:, column] = cell if source.gates is None else source.places(times)
         snr[column] = source.snr[index] * abs(factors[0]) ** 2
         if source.flight is not None:
-            paths["range_m"][:, column] = source.flight.ranges_m(times)
+            paths["range_m"][:, column] = source.ranges_m(times)
     names = ["u"] if simulator.array.is_line else ["u", "v"]
     names += ["range_m"] * any(source.flight is not None for source in sources)
     columns = {name: paths[name][0] for name in names}
