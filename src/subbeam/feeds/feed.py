@@ -79,8 +79,7 @@ class Feed(ABC):
     def open(self, access: Access, limits: Limits, faults: Faults) -> None:
         """Does what can fail with InputError, such as binding, but lets nothing flow yet."""
 
-    @abstractmethod
-    def start(self) -> None:
+    def start(self) -> None:  # noqa: B027
         """Called once the pipeline is ready."""
 
     @abstractmethod
@@ -103,12 +102,12 @@ class Feed(ABC):
         """Sentences that say why the feed is not healthy. The reader notices silence itself."""
         return []
 
-    @abstractmethod
-    def stop(self) -> None:
+    def stop(self) -> None:  # noqa: B027
         """Asks for no more. `read` may still give what was on its way."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Frees what `open` and `start` took."""
 
 
 def check_dwell(pulses: int, cells: int, channels: int) -> None:

@@ -173,9 +173,12 @@ class _Scene(_Replay):
         if resume is not None and resume[0].startswith(f"{self.title[:200]}-"):
             stream, first_pulse = resume
         in_real_time = self.pulses_per_s and self.pulses_per_s == self._simulator.scene.pulse_rate_hz
-        started_ns = time.time_ns()
+        started_ns, offset_ns = time.time_ns(), None
         for block in self._simulator.blocks(block_pulses, stream=stream, first_pulse=first_pulse):
-            if in_real_time and block.pulse_rate_hz:
+            if block.time_ns is not None:  # bursts, which have their own times
+                offset_ns = started_ns - block.time_ns if offset_ns is None else offset_ns
+                block = replace(block, time_ns=block.time_ns + offset_ns)
+            elif in_real_time and block.pulse_rate_hz:
                 elapsed_s = (block.first_pulse - first_pulse) / block.pulse_rate_hz
                 block = replace(block, time_ns=started_ns + round(1e9 * elapsed_s))
             yield block

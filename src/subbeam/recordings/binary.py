@@ -4,8 +4,8 @@ from pathlib import Path
 
 from subbeam.core.errors import InputError
 from subbeam.core.limits import check_pulse
-from subbeam.core.read_options import ReadOptions
-from subbeam.recordings.reader import Recording
+from subbeam.core.read_options import ReadOptions, flag
+from subbeam.recordings.reader import Guess, Recording
 from subbeam.storage.axes import Arranged
 from subbeam.storage.samples import sample_type, stated_type
 from subbeam.storage.stored import Extent, stored
@@ -23,7 +23,9 @@ def open_binary(path: Path, options: ReadOptions, channels: int | None) -> Recor
             "--dtype complex64 or --dtype ci16_le. For a TI capture give its configuration, with --cfg."
         )
     if channels is None:
-        raise InputError(f"{path} does not say how many channels it has. Give the array that took it, with --array.")
+        raise InputError(
+            f"{path} does not say how many channels it has. Give the array that took it, with --array, or --channels."
+        )
     cells, axes = options.cells or 1, options.axes or _ORDER
     check_pulse(cells, channels, path)
     if "pulse" not in axes or not set(axes) <= set(_ORDER) or (cells > 1 and "cell" not in axes):
@@ -41,4 +43,13 @@ def open_binary(path: Path, options: ReadOptions, channels: int | None) -> Recor
     variable = stored(path.name, data, tuple(lengths[name] for name in axes), dtype)
     samples = Arranged(variable, axes, _ORDER, options, path)
     samples.check_words()
-    return Recording(path=path, pulses=pulses, cells=cells, channels=channels, read=samples.read)
+    settled = {
+        "dtype": ("Samples", options.dtype or path.suffix[1:]),
+        "axes": ("Axes", ",".join(axes)),
+        "header_bytes": ("Start", f"byte {skipped:,}"),
+    }
+    guesses = [
+        Guess(*told, "given") if name in options.given() else Guess(*told, "assumed", f"{flag(name)} overrules")
+        for name, told in settled.items()
+    ]
+    return Recording(path=path, pulses=pulses, cells=cells, channels=channels, read=samples.read, guesses=guesses)

@@ -174,7 +174,7 @@ def burst_segments(
     rates = (np.zeros(1, np.int64), [options.pulse_rate_hz]) if options.pulse_rate_hz else columns.get("pulse_rate_hz")
     if len(columns.get("time_ns", ((),))[0]) == pulses > 2:
         columns["time_ns"], rates = _without_steady_stamps(columns["time_ns"], rates)
-    edges = [[0, pulses], *(column[0] for column in columns.values())]
+    edges: list[Any] = [[0, pulses], *(column[0] for column in columns.values())]
     edges += [] if times_s is None else [1 + np.flatnonzero(np.diff(times_s) <= 0)]
     is_tuned = any(short_name(each) == "burst_frequency_hz" for each in variables)
     is_tuned |= len(set(columns.get("frequency_hz", ((), ()))[1])) > 1

@@ -88,7 +88,8 @@ def _find_axes(variable: Variable, options: ReadOptions, channels: int | None, p
         lengths = variable.shape if is_complex(variable.dtype) or len(variable.shape) < 3 else variable.shape[:-1]
         if not lengths or not readings(variable, lengths[-1]):
             raise _no_fit([variable], lengths[-1] if lengths else None, path)
-        return readings(variable, lengths[-1])[0]
+        is_turned = len(lengths) == 2 and 1 < lengths[0] < lengths[1] and short_name(variable) != "snapshots"
+        return readings(variable, lengths[0 if is_turned else -1])[0]
     possible = readings(variable, channels)
     if not possible:
         raise _no_fit([variable], channels, path)
@@ -110,7 +111,7 @@ def _guesses(variable: Variable, axes: Axes, options: ReadOptions, channels: int
     if options.axes or (is_ours and spelled(axes).endswith("channel")):
         return [samples, Guess("Axes", spelled(axes), "given" if options.axes else "stated")]
     if channels is None:
-        why = "with no --array, the last axis is taken for the channels; --axes overrules"
+        why = "no array says how many channels there are; --array or --axes settles it"
         return [samples, Guess("Axes", spelled(axes), "assumed", why)]
     return [samples, Guess("Axes", spelled(axes), "likely", f"one axis is {channels} long; --axes overrules")]
 
@@ -150,6 +151,7 @@ def open_container(
         from subbeam.recordings.ti.capture import open_chirps
 
         recording = open_chirps(path, variable, axes, options, dwell, given or array)
+        recording.guesses[:0] = _guesses(variable, axes, options, channels)
         return replace(recording, array=recording.array or array)
     if options.cfg:
         raise InputError(f"With --cfg, {path} is raw chirps. Name its axes, as in --axes frame,pulse,channel,sample.")
@@ -160,6 +162,8 @@ def open_container(
     samples.check_words()
     recording.notes.extend(each.refusal for each in everything if each.refusal and "@" not in each.name)
     recording.guesses.extend(_guesses(variable, axes, options, channels))
+    if is_complex(variable.dtype) and not options.iq_order:
+        recording.guesses.append(Guess("I and Q", "the real and imaginary parts", "stated"))
     return recording
 
 

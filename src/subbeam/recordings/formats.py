@@ -129,6 +129,7 @@ def open_format(request: FileRequest) -> Recording:
     """The recording as its reader gives it, before the options' array is applied."""
     chosen = _format_for(request)
     recording = chosen.open(request)
-    basis = "given" if request.options.format or request.options.dtype else "stated"
+    is_given = request.options.format or request.options.dtype
+    basis = "given" if is_given else "likely" if chosen.name in ("ti", "binary") else "stated"
     recording.guesses.insert(0, Guess("Format", chosen.name, basis))
     return recording

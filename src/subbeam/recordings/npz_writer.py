@@ -67,7 +67,7 @@ def _rows(bursts: list[_Burst], array: Array) -> dict[str, Any]:
     usual = {"look": (0.0, 0.0), "frequency_hz": array.frequency_hz, "heading_deg": array.heading_deg}
     rows: dict[str, Any] = {"time_ns": [burst.time_ns for burst in bursts]}
     for key in bursts[0].keys:
-        values = [usual.get(key) if burst.keys[key] is None else burst.keys[key] for burst in bursts]
+        values: list[Any] = [usual.get(key) if burst.keys[key] is None else burst.keys[key] for burst in bursts]
         if any(not np.array_equal(value, values[0]) for value in values):
             rows["burst_frequency_hz" if key == "frequency_hz" else key] = values
     if any(burst.first_pulse - burst.start != bursts[0].first_pulse for burst in bursts):

@@ -89,6 +89,8 @@ def open_recording(
                 f"The array is given for {given_hz:g} Hz, and is steered at the recording's {array.frequency_hz:g} Hz. "
                 "--frequency-hz overrules that."
             )
+    if array is not None and len(headings := {each.heading_deg for each in recording.segments}) == 1:
+        array = array if None in headings else replace(array, heading_deg=headings.pop())
     rate_hz = recording.segments[0].pulse_rate_hz or options.pulse_rate_hz or recording.pulse_rate_hz
     return replace(recording, array=array, pulse_rate_hz=rate_hz, dwell_s=None if dwell else recording.dwell_s)
 
@@ -97,7 +99,8 @@ def required_array(recording: Recording) -> Array:
     if recording.array is None:
         raise InputError(
             f"{recording.path} does not say where its antennas are. Give --array: a name such as "
-            f"elan-{max(recording.channels, 2)}l for a line at half a wavelength, or an array file."
+            f"elan-{max(recording.channels, 2)}l for a line at half a wavelength, or an array file. For a "
+            "KrakenSDR's ring, give its radius, as in --ring-radius 20cm."
         )
     return recording.array
 

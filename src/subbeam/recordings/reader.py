@@ -72,6 +72,7 @@ class Recording:
         notes: What the user should be told: things assumed, skipped or lost. Reading may add more.
         sweep: Set where the samples are raw FMCW chirps.
         phase_sign: That of the receiver, where the format fixes it. It goes to a given array that states none.
+        states_sign: Whether the file gives the sign of its own `array`.
         guesses: How the file was read.
     """
 
@@ -91,6 +92,7 @@ class Recording:
     notes: list[str] = field(default_factory=list)
     sweep: Sweep | None = None
     phase_sign: int | None = None
+    states_sign: bool = False
     guesses: list[Guess] = field(default_factory=list)
 
     def __post_init__(self) -> None:

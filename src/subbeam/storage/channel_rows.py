@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from subbeam.core.errors import InputError, log
-from subbeam.storage.tables import Table, quantity
+from subbeam.storage.tables import Row, Table, quantity
 
 # Of the column that says which channel a row is for, the surest first.
 _TITLES = (
@@ -37,7 +37,7 @@ def _label_columns(table: Table) -> list[int]:
 
 
 def _without_summaries(table: Table) -> Table:
-    kept = []
+    kept: list[Row] = []
     for line, cells in table.rows:
         words = [cell for cell in cells if cell and quantity(cell) is None]
         if words and _SUMMARY.fullmatch(words[0]) and kept and cells.index(words[0]) in (0, *_label_columns(table)):

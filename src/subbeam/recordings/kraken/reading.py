@@ -24,7 +24,7 @@ from subbeam.recordings.kraken.frames import (
     payload_type,
 )
 from subbeam.recordings.kraken.numbering import COUNTERS, DWELL_S, Numbering
-from subbeam.recordings.reader import Recording
+from subbeam.recordings.reader import Guess, Recording
 from subbeam.storage.files import reading
 from subbeam.storage.stored import Extent
 
@@ -78,11 +78,15 @@ def open_frames(path: Path, files: Sequence[Path], options: ReadOptions, given: 
         raise InputError(f"{path} holds no synchronised frame from the antennas. {' '.join(notes[:4])}")
     segments, first = [segment for segment, _, _ in kept], kept[0][1]
     starts = [segment.start for segment in segments]
-    array = kraken_array(replace(options, channels=first.channels), first.frequency_hz, given)
-    for channels in {header.channels for _, header, _ in kept}:
-        check_channels(channels, array, f"The frames in {path}")
-    for frequency_hz in dict.fromkeys(segment.frequency_hz for segment in segments):
-        notes += [note for note in advice(array.tuned(frequency_hz)) if note not in notes]
+    array = None
+    if given or options.array or options.ring_radius or options.calibration:
+        array = kraken_array(replace(options, channels=first.channels), first.frequency_hz, given)
+        for channels in {header.channels for _, header, _ in kept}:
+            check_channels(channels, array, f"The frames in {path}")
+        for frequency_hz in dict.fromkeys(segment.frequency_hz for segment in segments):
+            notes += [note for note in advice(array.tuned(frequency_hz)) if note not in notes]
+    elif len({header.channels for _, header, _ in kept}) > 1:
+        raise InputError(f"The frames in {path} differ in their number of channels. Give those of one recording.")
     if options.frequency_hz or options.pulse_rate_hz:
         notes.append("The frames say their own frequency and rate, and those are used.")
 
@@ -104,5 +108,10 @@ def open_frames(path: Path, files: Sequence[Path], options: ReadOptions, given: 
         frequency_hz=float(first.frequency_hz),
         segments=segments,
         dwell_s=DWELL_S,
+        phase_sign=1,
         notes=notes,
+        guesses=[
+            Guess("Samples", f"{len(kept):,} Heimdall frames, with {first.bits} bits in each of I and Q", "stated"),
+            Guess("I and Q", "I first", "stated"),
+        ],
     )

@@ -13,7 +13,7 @@ from subbeam.core.errors import InputError
 from subbeam.core.limits import LARGEST_NUMBER, MOST_CELLS, SLOWEST_PULSE_RATE_HZ, check_pulse
 from subbeam.core.read_options import ReadOptions
 from subbeam.recordings.kraken.numbering import DWELL_S
-from subbeam.recordings.reader import Recording, Segment
+from subbeam.recordings.reader import Guess, Recording, Segment
 from subbeam.recordings.sigmf import suite
 from subbeam.recordings.sigmf.aligning import aligned
 from subbeam.recordings.sigmf.bundle import open_bundle
@@ -211,6 +211,14 @@ def _read(each: Dataset, capture: Capture, index: int, count: int, options: Read
     return samples
 
 
+def _guesses(datasets: list[Dataset], options: ReadOptions) -> list[Guess]:
+    header = datasets[0].header
+    files = f"in a collection of {len(datasets)}" if len(datasets) > 1 else "with the channels interleaved"
+    recorder = f", by {str(header.get('core:recorder'))[:60]}" if header.get("core:recorder") else ""
+    guesses = [Guess("Samples", f"{header.get('core:datatype')} {files}{recorder}", "stated")]
+    return guesses if options.iq_order else [*guesses, Guess("I and Q", "I first", "stated")]
+
+
 def open_sigmf(path: Path, options: ReadOptions) -> Recording:
     notes: list[str] = []
     datasets, collection = open_bundle(path, options.variable, notes)
@@ -279,6 +287,8 @@ def open_sigmf(path: Path, options: ReadOptions) -> Recording:
         pulse_rate_hz=rate_hz,
         dwell_s=(DWELL_S if is_suite else dwell_s) if rate_hz else None,
         phase_sign=1 if is_suite else None,
+        states_sign=is_ours,
+        guesses=_guesses(datasets, options),
         frequency_hz=frequency_hz,
         segments=segments,
         notes=notes,
