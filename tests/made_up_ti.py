@@ -1,5 +1,6 @@
 """A TI radar's chirps from the physics of a sweep, and a DCA1000 that sends them on this host."""
 
+import json
 import socket
 import struct
 import time
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.io
 from made_up_files import LIGHT_MPS, ti_words
 from trials import gaussian
 
@@ -137,3 +139,117 @@ def send(port, datagrams, per_s=20_000, meanwhile=time.sleep):
             while index % 64 == 0 and (wait_s := began_s + index / per_s - time.perf_counter()) > 0:
                 meanwhile(wait_s)
             card.send(datagram)
+
+
+def with_bursts(cube, amplitude, share, seed=0, length=8):
+    """Another radar's sweep crosses the band in that share of the chirps, each time elsewhere, from one direction."""
+    rng, cube = np.random.default_rng(seed), cube.copy()
+    across, times = np.exp(1.3j * np.arange(cube.shape[3]))[:, None], np.arange(length) - length / 2
+    for chirp in cube.reshape(-1, *cube.shape[3:]):
+        if rng.random() < share:
+            start, phase = rng.integers(chirp.shape[1] - length), np.pi * (times**2 / length + 2 * rng.random())
+            chirp[:, start : start + length] += amplitude * across * np.exp(1j * phase)
+    return cube
+
+
+def roadside(speed_mps, count=12, seed=0, right_mps=0.0, farthest_m=7.0):
+    """Fixed reflectors, as a board that moves sees them."""
+    rng = np.random.default_rng(seed)
+    ranges_m, azimuths = np.linspace(1.5, farthest_m, count), rng.uniform(-1, 1, count)
+    speeds_mps = -speed_mps * np.cos(azimuths) - right_mps * np.sin(azimuths)
+    return [
+        Reflector(*each, 0, 10 ** rng.uniform(1, 2))
+        for each in zip(ranges_m, speeds_mps, np.degrees(azimuths), strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """TI's four-chip board. Each sample's phase is its frequency times the exact two-way delay."""
+
+    loops: int = 16
+    samples: int = 128
+    slope_mhz_per_us: float = 79.0
+    rate_ksps: float = 4000.0
+    delay_bins: float = 0.6  # the spread of the chips' delays
+    receivers_at: tuple = (0.0, 0.0)  # in half wavelengths from where TI's table has them
+
+    @property
+    def hertz(self):
+        return 77e9 + self.slope_mhz_per_us * 1e12 * (6e-6 + np.arange(self.samples) / self.rate_ksps / 1e3)
+
+    @property
+    def bin_m(self):
+        return LIGHT_MPS / (2 * self.samples * (self.hertz[1] - self.hertz[0]))
+
+    @property
+    def faults(self):
+        """(12, 16) each pair's gain at the first sample, and its delay in range bins."""
+        rng = np.random.default_rng(7)
+        gains = np.outer(*(10 ** rng.normal(0, 0.05, n) * np.exp(2j * np.pi * rng.random(n)) for n in (12, 16)))
+        sending, receiving = rng.uniform(-1, 1, (2, 4)) * self.delay_bins
+        return gains, sending.repeat(3)[:, None] + receiving.repeat(4)
+
+    def chirps(self, reflectors, noise=10.0, seed=0):
+        """(loops, slots, samples, receivers) of one frame. The twelfth transmitter sends first."""
+        pitch_m = LIGHT_MPS / 76.8e9 / 2
+        sending = np.array([(11, 6), (10, 4), (9, 1), *((x, 0) for x in range(32, -1, -4))])[::-1]
+        receiving = np.array([(x + step, 0) for x in (11, 50, 46, 0) for step in range(4)]) + self.receivers_at
+        centre = (sending.mean(axis=0) + receiving.mean(axis=0)) / 2
+        sending, receiving = (np.pad(each - centre, [(0, 0), (0, 1)]) * pitch_m for each in (sending, receiving))
+        times_s = (np.arange(self.loops * 12).reshape(-1, 12, 1, 1) - 6 * self.loops) * 45e-6
+        cube = 0
+        for each in reflectors:
+            azimuth, elevation = np.radians([each.azimuth_deg, each.elevation_deg])
+            ray = [np.sin(azimuth) * np.cos(elevation), np.sin(elevation), np.cos(azimuth) * np.cos(elevation)]
+            places = (each.range_m + each.speed_mps * (times_s if each.speed_mps else times_s[:1])) * np.array(ray)
+            paths_m = np.linalg.norm(places - sending[:, None], axis=-1) + np.linalg.norm(places - receiving, axis=-1)
+            cube = cube + each.amplitude * np.exp(2j * np.pi / LIGHT_MPS * self.hertz[:, None] * paths_m[:, :, None])
+        gains, bins = (each[::-1, None] for each in self.faults)
+        cube = cube * gains * np.exp(2j * np.pi * bins * np.arange(self.samples)[:, None] / self.samples)
+        return cube + noise * gaussian(np.random.default_rng(seed), self.loops, 12, self.samples, 16)
+
+    def write(self, folder, frames, part=0):
+        """The chips' files, with room to spare as the recorder leaves it, the setup and the calibration."""
+        folder.mkdir(exist_ok=True)
+        words = [np.round(each.astype(np.complex64).view(np.float32)).astype("<i2") for each in frames]
+        for chip, name in enumerate(("master", "slave1", "slave2", "slave3")):
+            data = b"".join(each[..., 8 * chip : 8 * chip + 8].tobytes() for each in words)
+            (folder / f"{name}_{part:04}_data.bin").write_bytes(data + bytes(len(data) // len(words) + 100))
+            (folder / f"{name}_{part:04}_idx.bin").write_bytes(struct.pack("<4IQ", 0, 0, 0, len(words), len(data)))
+        (folder / "a.mmwave.json").write_text(json.dumps({"mmWaveDevices": list(map(self._device, range(4)))}))
+        gains, bins = self.faults
+        step = self.samples * 4 / (5 * 512)
+        off_peak = bins - np.round(bins / step) * step  # which turns the phase that TI's transform finds
+        scipy.io.savemat(
+            folder / "calibrateResults_high.mat",
+            {  # taken with half the slope, at twice the rate and with 512 samples
+                "calibResult": {
+                    "PeakValMat": 5e4 * gains * np.exp(1j * np.pi * off_peak),
+                    "RangeMat": 420 + np.round(bins / step),
+                    "Rx_fft": np.zeros((5 * 512, 16, 12), np.int8),
+                },
+                "params": {"Slope_MHzperus": self.slope_mhz_per_us / 2, "Sampling_Rate_sps": 2e3 * self.rate_ksps},
+            },
+        )
+        return folder
+
+    def _device(self, chip):
+        profile = {
+            **{"profileId": 0, "startFreqConst_GHz": 77.0, "idleTimeConst_usec": 5.0, "adcStartTimeConst_usec": 6.0},
+            **{"rampEndTime_usec": 40.0, "freqSlopeConst_MHz_usec": self.slope_mhz_per_us},
+            **{"numAdcSamples": self.samples, "digOutSampleRate": self.rate_ksps},
+        }
+        chirps = [
+            {"chirpStartIdx": slot, "chirpEndIdx": slot, "profileId": 0, "txEnable": hex(0x800 >> slot >> 3 * chip & 7)}
+            for slot in range(12)
+        ]
+        frame = {"chirpStartIdx": 0, "chirpEndIdx": 11, "numLoops": self.loops, "numFrames": 0}
+        radio = {
+            "rlChanCfg_t": {"rxChannelEn": "0xF", "txChannelEn": "0x7"},
+            "rlAdcOutCfg_t": {"fmt": {"b2AdcBits": 2, "b2AdcOutFmt": 1}},
+            "rlProfiles": [{"rlProfileCfg_t": profile}],
+            "rlChirps": [{"rlChirpCfg_t": each} for each in chirps],
+            "rlFrameCfg_t": frame | {"framePeriodicity_msec": 100.0},
+        }
+        return {"mmWaveDeviceId": chip, "rfConfig": radio}

@@ -14,7 +14,8 @@ from subbeam.core.sweep import Sweep
 
 # Of the grid of directions, in beamwidths. What lies between its points is reached by a linear step.
 _GRID_STEP = 0.25
-_MOST_GRID_POINTS = 129
+_MOST_GRID_POINTS = 2049, 129  # along each axis of a line, and of a plane
+_LONG_ROW = 32
 # The share of an echo that even a calibrated board leaves unexplained.
 _BOARD_ERROR = 0.01
 _PAIR_ROUNDS = 4
@@ -39,19 +40,41 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(_energy(vectors), 1e-30))[..., None]
 
 
-def _waves(array: Array) -> np.ndarray:
-    """(directions, 1 + axes, channels), orthonormal: each direction's response, and how it changes along u and v."""
-    spans = np.ptp(array.positions, axis=0) + 0.5
-    sizes = [min(math.ceil(2 * span / _GRID_STEP) + 1, _MOST_GRID_POINTS) for span in spans]
-    u, v = (each.ravel() for each in np.meshgrid(np.linspace(-1, 1, sizes[0]), np.linspace(-1, 1, sizes[1])))
-    u, v = (np.unique(u), np.zeros(sizes[0])) if array.is_line else (u[u**2 + v**2 < 1.1], v[u**2 + v**2 < 1.1])
-    waves = [_unit(array.steering(u, v))]
-    for places in array.positions.T[: 1 if array.is_line else 2]:
-        change = 1j * places * waves[0]
+def _searched_channels(array: Array) -> np.ndarray:
+    """The live ones. Of a large array only its fullest row, which shows the alias as well and is far quicker."""
+    live = np.delete(np.arange(array.channels), array.dead_channels)
+    _, rows, counts = np.unique(array.positions[live, 1].round(3), return_inverse=True, return_counts=True)
+    return live[rows == counts.argmax()] if counts.max() >= _LONG_ROW else live
+
+
+def _waves(array: Array, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A grid of (directions, 2); at each the response and how it changes along u and v, as orthonormal (directions,
+    1 + axes, channels); and the (axes, 2) steps in direction that make each change as large as the response.
+    """
+    places = array.positions[channels] - array.positions[channels].mean(axis=0)
+    axes = 1 + int(np.ptp(places[:, 1]) > 1e-3)
+    sizes = [
+        min(math.ceil(2 * (span + 0.5) / _GRID_STEP) + 1, _MOST_GRID_POINTS[axes - 1])
+        for span in np.ptp(places, axis=0)
+    ]
+    u, v = np.meshgrid(np.linspace(-1, 1, sizes[0]), np.linspace(-1, 1, sizes[1]) if axes == 2 else 0.0)
+    grid = np.column_stack([u.ravel(), v.ravel()])[(u**2 + v**2 < 1.1).ravel()]
+    levers, scales = np.linalg.qr(2 * np.pi * array.phase_sign * places[:, :axes] / math.sqrt(len(places)))
+    waves = [_unit(array.steering(*grid.T)[:, channels])]
+    for lever in levers.T:
+        change = 1j * lever * waves[0]
         for wave in waves:
             change -= wave * (wave.conj() * change).sum(axis=1, keepdims=True)
         waves.append(_unit(change))
-    return np.stack(waves, axis=1).astype(np.complex64)
+    steps = np.pad(np.linalg.pinv(scales).T, [(0, 0), (0, 2 - axes)])
+    return grid, np.stack(waves, axis=1).astype(np.complex64), steps
+
+
+def _main_vectors(observations: np.ndarray) -> np.ndarray:
+    """(echoes, channels) the part with each echo's main waveform, by the power method from its strongest channel."""
+    strongest = observations[np.arange(len(observations)), :, _energy(observations.transpose(0, 2, 1)).argmax(axis=1)]
+    main = (_unit(strongest).conj()[:, None] @ observations)[:, 0]
+    return (_unit((observations @ _unit(main).conj()[..., None])[..., 0]).conj()[:, None] @ observations)[:, 0]
 
 
 class Aliases:
@@ -61,20 +84,31 @@ class Aliases:
         loops, transmitters, turn = sweep.loops, sweep.transmitters, sweep.chirp_period_s / sweep.loop_period_s
         self._loops = loops
         self._fastest_bins = sweep.max_speed_mps / sweep.bin_mps if sweep.max_speed_mps and sweep.has_metres else np.inf
-        self._delays = np.arange(array.channels) // (array.channels // transmitters) * turn / loops
+        self._delays = np.arange(transmitters) * turn / loops
+        self._slots = np.arange(array.channels) // (array.channels // transmitters)
         # Towards the other sign first, so that they rise in speed. As many as there are transmitters can differ.
         self._wraps = np.array([(step + 1) // 2 * (-1) ** step for step in range(transmitters if loops > 1 else 1)])
-        self._is_live = ~np.isin(np.arange(array.channels), array.dead_channels)
-        self._waves = _waves(array)
+        self._channels = _searched_channels(array)
+        self._grid, self._waves, self._steps = _waves(array, self._channels)
         self._beams = np.ascontiguousarray(self._waves[:, 0].conj().T)
+
+    def _nearest(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For (vectors, channels): the best grid point, the real (vectors, 1 + axes) parts of its waves, a phase."""
+        points = np.abs(vectors @ self._beams).argmax(axis=1)
+        parts = np.einsum("vwc,vc->vw", self._waves[points], vectors.conj()).conj()
+        phase = _unit(parts[:, :1])
+        # Only the part in phase with the wave is a change of direction.
+        return points, (parts * phase.conj()).real, phase
 
     def _one_target(self, vectors: np.ndarray) -> np.ndarray:
         """The plane wave nearest to each of (vectors, channels)."""
-        waves = self._waves[np.abs(vectors @ self._beams).argmax(axis=1)]
-        parts = np.einsum("vwc,vc->vw", waves.conj(), vectors)
-        phase = _unit(parts[:, :1])
-        # Only the part in phase with the wave is a change of direction.
-        return np.einsum("vwc,vw->vc", waves, (parts * phase.conj()).real * phase)
+        points, parts, phase = self._nearest(vectors)
+        return np.einsum("vwc,vw->vc", self._waves[points], parts * phase)
+
+    def directions(self, observations: np.ndarray) -> np.ndarray:
+        """(echoes, 2) the direction cosines of the strongest target in each of (echoes, observations, channels)."""
+        points, parts, _ = self._nearest(_unit(_main_vectors(observations[..., self._channels])))
+        return self._grid[points] + parts[:, 1:] / np.maximum(parts[:, :1], 1e-30) @ self._steps
 
     def _two_targets_leave(self, vectors: np.ndarray, first: np.ndarray) -> np.ndarray:
         for _ in range(_PAIR_ROUNDS):
@@ -95,38 +129,37 @@ class Aliases:
             misfits[unsure] = np.minimum(misfits[unsure], paired)
         return misfits
 
+    def turns(self, doppler_bins: np.ndarray) -> np.ndarray:
+        """(..., channels) factors that make echoes of these true Dopplers as if all transmitters sent at once."""
+        return np.exp(-2j * np.pi * doppler_bins[..., None] * self._delays).astype(np.complex64)[..., self._slots]
+
     def _tried(self, doppler_bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(echoes, aliases) in Doppler bins, and the (echoes, aliases, channels) factors that undo each."""
+        """(echoes, aliases) in Doppler bins, and their `turns` for the channels that are searched."""
         tried = doppler_bins[:, None] + np.where(doppler_bins < 0, -1, 1)[:, None] * self._wraps * self._loops
-        return tried, np.exp(-2j * np.pi * tried[..., None] * self._delays).astype(np.complex64)
+        return tried, self.turns(tried)[..., self._channels]
 
     def misfits(self, vectors: np.ndarray, doppler_bins: np.ndarray) -> np.ndarray:
         """(echoes,) the share of (echoes, channels) that one plane wave leaves. What shows no Doppler has no alias."""
-        turned = _unit(vectors * self._is_live)[:, None] * self._tried(doppler_bins)[1]
+        turned = _unit(vectors[:, self._channels])[:, None] * self._tried(doppler_bins)[1]
         left = _energy(turned - self._one_target(turned.reshape(-1, turned.shape[2])).reshape(turned.shape))
         return np.where(np.abs(doppler_bins) < _STILL_BINS, left[:, 0], left.min(axis=1))
 
-    def undo(
-        self, snapshots: np.ndarray, doppler_bins: np.ndarray, noise_power: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The snapshots as if all transmitters sent at once, the true Dopplers, and whether each is in doubt.
+    def choose(
+        self, observations: np.ndarray, doppler_bins: np.ndarray, noise_power: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The true Dopplers, and whether each is in doubt.
 
         Args:
-            snapshots: (echoes, snapshots, channels) complex64.
+            observations: (echoes, observations, channels) complex64.
             doppler_bins: (echoes,) signed, within half the number of loops.
-            noise_power: (echoes,) in one sample of a snapshot.
+            noise_power: (echoes,) in one channel of one observation.
         """
-        tried, turns = self._tried(doppler_bins)
-        if len(self._wraps) == 1 or not len(snapshots):
-            return snapshots * turns[:, :1], doppler_bins, np.zeros(len(snapshots), bool)
-        echoes = np.arange(len(snapshots))
-        # One step of the power method from the strongest channel gives the echo's main waveform.
-        live = snapshots * self._is_live
-        strongest = live[echoes, :, _energy(live.transpose(0, 2, 1)).argmax(axis=1)]
-        main = (_unit(strongest).conj()[:, None] @ live)[:, 0]
-        main = (_unit((live @ _unit(main).conj()[..., None])[..., 0]).conj()[:, None] @ live)[:, 0]
+        if len(self._wraps) == 1 or not len(observations):
+            return doppler_bins, np.zeros(len(observations), bool)
+        (tried, turns), echoes = self._tried(doppler_bins), np.arange(len(observations))
+        main = _main_vectors(observations[..., self._channels])
         is_still = np.abs(doppler_bins) < _STILL_BINS
-        noise_share = noise_power * self._is_live.sum() / np.maximum(_energy(main), 1e-30)
+        noise_share = noise_power * len(self._channels) / np.maximum(_energy(main), 1e-30)
         floor = np.where(is_still, _STILL_ERROR, _BOARD_ERROR) + noise_share / 2
         misfits = self._misfits(_unit(main)[:, None] * turns, floor[:, None], is_still)
         misfits[:, 1:] *= np.where(is_still, _ONLY_SEEMS_STILL, _FASTER)[:, None]
@@ -135,4 +168,4 @@ class Aliases:
         in_doubt = ranked[:, 1] < np.where(is_still, _ONLY_SEEMS_STILL / _SUSPECT, _CLEARLY_BETTER) * ranked[:, 0]
         # At the end of the range of speeds, the other end has the same phases.
         in_doubt |= np.abs(tried[echoes, best]) > len(self._wraps) * self._loops / 2 - _STILL_BINS
-        return snapshots * turns[echoes, best][:, None], tried[echoes, best], in_doubt
+        return tried[echoes, best], in_doubt

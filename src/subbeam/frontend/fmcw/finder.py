@@ -10,8 +10,12 @@ from subbeam.arrays.array import Array
 from subbeam.core.sweep import FEWEST_DOPPLER_LOOPS, Sweep
 from subbeam.frontend.fmcw import hann
 from subbeam.frontend.fmcw.aliases import Aliases
+from subbeam.frontend.fmcw.cube import FrameCube
+from subbeam.frontend.fmcw.focus import Focus, is_wide
+from subbeam.frontend.fmcw.ghosts import ImageCanceller, harmonics
+from subbeam.frontend.fmcw.ground import STILL_BINS
 from subbeam.frontend.fmcw.observations import PeakFilters, noise_levels
-from subbeam.frontend.fmcw.peaks import MOST_PEAKS, Peaks, find_peaks, median_power
+from subbeam.frontend.fmcw.peaks import MOST_PEAKS, Peaks, find_peaks, median_power, power_map
 
 # Rounding errs by 1/6 of a squared step, but may gather in one direction, and add in phase over the loops.
 _ROUNDING_POWER, _ROUNDING_POWER_PER_LOOP = 1.5, 0.2
@@ -20,6 +24,8 @@ _DITHERING_POWER, _LARGEST_SPUR = 0.6, 0.5
 # The error in a fast echo's peak and slope, over its amplitude and the relative sweep. Found on simulated sweeps of
 # 1 to 4 GHz, as the least that count one reflector as one.
 _PEAK_BLUR, _SLOPE_BLUR = 0.1, 2.0
+# Takes a peak and its slope to the echo as it was early and late in the frame.
+_EARLY_AND_LATE = np.array([[1, -1j], [1, 1j]], np.complex64) / np.float32(math.sqrt(2))
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class ChirpEchoes:
     range_bin: np.ndarray  # fractional
     doppler_bin: np.ndarray  # fractional and signed, with the alias that fits best
     in_doubt: np.ndarray  # bool: whether another alias fits as well
+    may_be_ghost: np.ndarray  # bool: whether it lies and looks as a stronger echo's harmonic would
     cells: np.ndarray
     floor_power: float = 0.0  # the usual noise power, in the same units
     left_out: int = 0  # echoes for which there was no cell
@@ -57,7 +64,9 @@ class EchoFinder:
         self.is_in_sequence = in_sequence or not self._has_doppler
         self.observations_per_frame = (sweep.pulses if in_sequence else 2) if self._has_doppler else sweep.loops
         self._relative_sweep = sweep.bandwidth_hz / sweep.frequency_hz if sweep.has_metres else 0.0
-        self._aliases = Aliases(array, sweep) if sweep.transmitters > 1 else None
+        self._aliases = Aliases(array, sweep)
+        self._focus = Focus(array, sweep) if is_wide(array, sweep) else None
+        self.image = ImageCanceller(sweep.transmitters)
 
     def no_echoes(self, frames: int) -> ChirpEchoes:
         none = np.zeros(0)
@@ -67,53 +76,82 @@ class EchoFinder:
             range_bin=none,
             doppler_bin=none,
             in_doubt=none.astype(bool),
+            may_be_ghost=none.astype(bool),
             cells=none.astype(np.int64),
         )
 
-    def __call__(self, spectra: np.ndarray, power: np.ndarray, is_rounded: bool) -> ChirpEchoes:
-        """The echoes of one dwell.
-
-        Args:
-            spectra: (frames, Doppler bins or loops, range bins, channels).
-            power: Their map, added over the frames and the channels.
-            is_rounded: Whether the samples were whole numbers.
-        """
+    def __call__(self, cubes: list[FrameCube], is_rounded: bool) -> ChirpEchoes:
+        """The echoes of one dwell. `is_rounded` says whether the samples were whole numbers."""
+        spectra = cubes[0].spectra[None] if len(cubes) == 1 else np.stack([cube.spectra for cube in cubes])
+        power, distortion = np.add.reduce([cube.power for cube in cubes]), sum(cube.distortion_power for cube in cubes)
         frames, loops, length, channels = spectra.shape
         # A still scene repeats in every loop, so the loops are not counted as separate looks.
         looks, added = frames * channels, spectra.size // power.size
         # Without noise to dither it, the rounding's error gathers into tones.
         floor_power = median_power(power) / added
         is_undithered = is_rounded and floor_power < _DITHERING_POWER
-        gain = length * len(power) * (hann.MEAN**2 / hann.POWER) ** (1 + self._has_doppler)
-        peaks = find_peaks(power, looks, is_undithered * _LARGEST_SPUR**2 * gain * added)
+        gain = added * length * len(power) * (hann.MEAN**2 / hann.POWER) ** (1 + self._has_doppler)
+        least_power = max(is_undithered * _LARGEST_SPUR**2 * gain, distortion)
+        peaks = find_peaks(power, looks, least_power)
+        if self._has_doppler and not self._sweep.is_real and self.image.cancel(spectra, peaks, floor_power):
+            power = np.add.reduce([power_map(each) for each in spectra])
+            peaks = find_peaks(power, looks, least_power)
         wanted, cells, left_out = self._cells_of(peaks)
         if not len(wanted):
             return replace(self.no_echoes(frames), floor_power=floor_power, is_undithered=is_undithered)
-        own, noise = peaks.take(wanted), noise_levels(power, peaks, wanted, added)
+        noise = np.maximum(noise_levels(power, peaks, wanted, added), distortion)
         if is_undithered:
             noise = np.maximum(noise, max(_ROUNDING_POWER, _ROUNDING_POWER_PER_LOOP * loops) * added)
-        filters = PeakFilters(power.shape, peaks, wanted, noise)
-        take = partial(filters.partial_sums, count=self._sweep.pulses) if self.is_in_sequence else filters.observations
-        taken, doppler_bins, in_doubt = take(spectra), own.doppler_bin, np.zeros(len(wanted), bool)
-        if not self._has_doppler:
-            steps = (taken[:, :, 1:] * taken[:, :, :-1].conj()).sum(axis=(1, 2, 3))
-            doppler_bins = np.angle(steps) * loops / math.tau
-        if self._aliases is not None:
-            joined = taken.reshape(len(wanted), -1, channels)
-            joined, doppler_bins, in_doubt = self._aliases.undo(joined, doppler_bins, noise / added)
-            taken = joined.reshape(taken.shape)
-        noise = self._with_blur(taken, noise, own.amplitude, doppler_bins)
+        taken, doppler_bins, in_doubt = self._observe(spectra, power.shape, peaks, wanted, noise)
+        noise = self._with_blur(taken, noise, peaks.amplitude[wanted], doppler_bins)
+        vectors = spectra[0, np.rint(peaks.doppler_bin).astype(int), np.rint(peaks.range_bin).astype(int) % length]
         return ChirpEchoes(
-            observations=taken.reshape(len(wanted), -1, channels),
+            observations=(taken if self.is_in_sequence else _EARLY_AND_LATE @ taken).reshape(len(wanted), -1, channels),
             noise_power=noise / added,
-            range_bin=own.range_bin,
+            range_bin=peaks.range_bin[wanted],
             doppler_bin=doppler_bins,
             in_doubt=in_doubt,
+            may_be_ghost=harmonics(vectors, peaks, power.shape, self._sweep.full_scale * math.sqrt(gain))[wanted],
             cells=cells,
             floor_power=floor_power,
             left_out=left_out,
             is_undithered=is_undithered,
         )
+
+    def directions(self, found: ChirpEchoes) -> np.ndarray:
+        """(echoes, 2) roughly, those of the strongest target in each."""
+        return self._aliases.directions(found.observations)
+
+    def _observe(
+        self, spectra: np.ndarray, shape: tuple[int, ...], peaks: Peaks, wanted: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(wanted, frames, observations, channels), their true Doppler bins, and which of those are in doubt."""
+        sweep, focus, aliases = self._sweep, self._focus, self._aliases
+        filters = PeakFilters(shape, peaks, wanted, noise, focus.spread_bins if focus else 0.0)
+        take = partial(filters.partial_sums, count=sweep.pulses) if self.is_in_sequence else filters.observations
+        taken, folded_bins = take(spectra), peaks.doppler_bin[wanted]
+        if not self._has_doppler:
+            steps = (taken[:, :, 1:] * taken[:, :, :-1].conj()).sum(axis=(1, 2, 3))
+            folded_bins = np.angle(steps) * sweep.loops / math.tau
+        joined, noise_power = taken.reshape(len(wanted), -1, self._channels), noise * math.prod(shape) / spectra.size
+        if focus is None:
+            doppler_bins, in_doubt = aliases.choose(joined, folded_bins, noise_power)
+            return taken * aliases.turns(doppler_bins)[:, None, None], doppler_bins, in_doubt
+
+        directions, ranges_m = np.zeros((len(peaks.amplitude), 2)), peaks.range_bin[wanted] * sweep.bin_m
+        for _ in range(2):  # the curvature depends on the direction
+            flat = joined * focus.flattening(directions[wanted], ranges_m)[:, None]
+            doppler_bins, in_doubt = aliases.choose(flat, folded_bins, noise_power)
+            turns = aliases.turns(doppler_bins)
+            aligning, _ = focus.aligning(flat * turns[:, None], noise_power)
+            directions[wanted] = aliases.directions(flat * (turns * aligning)[:, None])
+        for group in focus.groups:
+            taken[..., group] = take(spectra, focus.shifts_bins(directions, group), group)
+        flat = taken.reshape(joined.shape) * (turns * focus.flattening(directions[wanted], ranges_m))[:, None]
+        aligning, phases = focus.aligning(flat, noise_power)
+        # A quarter of the way to the next alias, the choice between them rests on the antennas' exact places.
+        in_doubt |= (np.abs(phases) > math.tau / sweep.transmitters / 4) & (np.abs(doppler_bins) > STILL_BINS)
+        return taken * (turns * aligning)[:, None, None], doppler_bins, in_doubt
 
     def _with_blur(
         self, taken: np.ndarray, noise: np.ndarray, amplitudes: np.ndarray, doppler_bins: np.ndarray

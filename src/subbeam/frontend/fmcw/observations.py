@@ -13,6 +13,8 @@ import scipy.fft
 from subbeam.frontend.fmcw import hann
 from subbeam.frontend.fmcw.peaks import Peaks, medians, over_median, signed
 
+Channels = np.ndarray | slice
+_ALL = slice(None)
 _MOST_NULLS = 6
 # A leak is harmless below this share of the noise's amplitude.
 _HARMLESS_LEAK = 0.2
@@ -128,30 +130,37 @@ class PeakFilters:
         columns, weights = _weights(own, *nulls, width, 1)
         return columns, weights[:, 0]
 
-    def _rows_at_range(self, spectra: np.ndarray, shifts: np.ndarray | None) -> np.ndarray:
+    def _rows_at_range(self, spectra: np.ndarray, shifts: np.ndarray | None, channels: Channels) -> np.ndarray:
         """(wanted, frames, loops or Doppler bins, channels)."""
         columns, weights = self._in_range_bins(shifts)
-        return np.einsum("pb,flpbc->pflc", weights, spectra[:, :, columns])
+        return np.einsum("pb,flpbc->pflc", weights, spectra[:, :, columns][..., channels])
 
-    def observations(self, spectra: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
+    def observations(
+        self, spectra: np.ndarray, shifts: np.ndarray | None = None, channels: Channels = _ALL
+    ) -> np.ndarray:
         """(wanted, frames, 2, channels): each peak and its slope, in noise of the cube's own power. Or else the loops.
 
         Args:
             spectra: (frames, Doppler bins or loops, range bins, channels).
-            shifts: (peaks,) the range bins by which each echo lies past its peak in these channels.
+            shifts: (peaks,) the range bins by which each echo lies past its peak in these `channels`.
         """
         if self._shape[0] == 1:
-            return self._rows_at_range(spectra, shifts)
+            return self._rows_at_range(spectra, shifts, channels)
         columns, weights = self._in_range_bins(shifts)
-        near = spectra[:, self._rows[:, :, None], columns[:, None]]
+        places = self._rows[:, :, None], columns[:, None]
+        near = (
+            spectra[:, *places] if shifts is None else spectra[:, places[0][..., None], places[1][..., None], channels]
+        )
         return (self._doppler_weights @ (weights[:, None, None] @ near)[..., 0, :]).swapaxes(0, 1)
 
-    def partial_sums(self, spectra: np.ndarray, shifts: np.ndarray | None = None, *, count: int) -> np.ndarray:
+    def partial_sums(
+        self, spectra: np.ndarray, shifts: np.ndarray | None = None, channels: Channels = _ALL, *, count: int
+    ) -> np.ndarray:
         """(wanted, frames, count, channels): `count` runs of loops, each added in phase at the peak's own Doppler.
 
         The published methods need such a sequence. Doppler bins that hold another echo are emptied first.
         """
-        rows, loops = self._rows_at_range(spectra, shifts), self._shape[0]
+        rows, loops = self._rows_at_range(spectra, shifts, channels), self._shape[0]
         if loops == 1:
             return rows
         doppler_bins, levels = self._peaks.doppler_bin[self._wanted, None], (np.abs(rows) ** 2).sum(axis=(1, 3))

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import gammainccinv
 
+from subbeam.core.sweep import FEWEST_DOPPLER_LOOPS
 from subbeam.frontend.fmcw import hann
 
 MOST_PEAKS = 256
@@ -47,6 +48,13 @@ def signed(bins: np.ndarray, length: int) -> np.ndarray:
 def over_median(looks: int, chance: float) -> float:
     """What noise exceeds with this chance, over its median, when so many channels and frames add in power."""
     return float(gammainccinv(looks, chance) / gammainccinv(looks, 0.5))
+
+
+def power_map(spectra: np.ndarray) -> np.ndarray:
+    """(Doppler bins, range bins) from a cube; one row if it has too few loops to have been transformed."""
+    parts = np.ascontiguousarray(spectra).view(np.float32)
+    power = np.einsum("drc,drc->dr", parts, parts)
+    return power if len(power) >= FEWEST_DOPPLER_LOOPS else power.sum(axis=0, keepdims=True)
 
 
 def medians(rows: np.ndarray) -> np.ndarray:

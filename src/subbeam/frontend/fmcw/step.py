@@ -1,5 +1,6 @@
 """The step that turns raw FMCW chirps into echoes."""
 
+import math
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -12,13 +13,13 @@ from subbeam.core.echoes import Echoes
 from subbeam.core.errors import InputError
 from subbeam.core.flags import Flag
 from subbeam.core.settings import Settings
-from subbeam.core.sweep import Sweep
+from subbeam.core.sweep import FEWEST_DOPPLER_LOOPS, Sweep
 from subbeam.frontend.dwells import DwellCutter
 from subbeam.frontend.fmcw.cube import CubeMaker, FrameCube
 from subbeam.frontend.fmcw.finder import ChirpEchoes, EchoFinder
+from subbeam.frontend.fmcw.ground import STILL_BINS, Ground
 from subbeam.frontend.step import Findings, Step
 
-_STILL_BINS = 0.5  # of Doppler
 _MOST_NAMED_FRAMES = 5
 
 
@@ -53,6 +54,7 @@ class ChirpDetector(Step):
     def __init__(self, array: Array, settings: Settings, findings: Findings) -> None:
         super().__init__(array, settings, findings)
         self._sweep: Sweep | None = None
+        self._stream = ""
 
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
@@ -79,10 +81,12 @@ class ChirpDetector(Step):
     def __call__(self, batch: Echoes) -> list[Echoes]:
         if (sweep := batch.dwells.sweep) is None:
             return [batch]
-        if sweep != self._sweep:
+        if (sweep, batch.dwells.stream) != (self._sweep, self._stream):
             self._cubes = CubeMaker(sweep, self.array)
             self._finder = EchoFinder(sweep, self.array, in_sequence=self.settings.method != "newton")
-            self._sweep = sweep
+            has_speeds = sweep.has_metres and sweep.loops >= FEWEST_DOPPLER_LOOPS
+            self._ground = Ground(sweep.loops, sweep.bin_mps) if has_speeds else None
+            self._sweep, self._stream = sweep, batch.dwells.stream
         return [self._detect(dwell, sweep) for dwell in batch.singly()] or [self._in_cells(batch, sweep, 1)]
 
     def _detect(self, dwell: Echoes, sweep: Sweep) -> Echoes:
@@ -93,16 +97,33 @@ class ChirpDetector(Step):
             spoilt.samples[:, :, 0] = np.nan  # which gives one report, flagged bad_samples
             return spoilt
         first = frames[0, 0]
-        found = self._finder(
-            cubes[0].spectra[None] if len(cubes) == 1 else np.stack([cube.spectra for cube in cubes]),
-            np.add.reduce([cube.power for cube in cubes]),
-            is_rounded=bool(first.any() and (first == first.round()).all()),
-        )
-        self._tell(found, number)
+        found = self._finder(cubes, is_rounded=bool(first.any() and (first == first.round()).all()))
+        self._tell(found, cubes, number)
         if self.settings.remove_static:
-            found = found.take(np.flatnonzero(np.abs(found.doppler_bin) >= _STILL_BINS))
+            found = self._movers(found, sweep)
+        if clipping := {channel for cube in cubes for channel in cube.clipping}:
+            dwell = replace(dwell, dwells=replace(dwell.dwells, overdriven=tuple(sorted(clipping))))
         has_gap = len(cubes) < len(frames) or any(cube.is_mended for cube in cubes)
         return self._in_cells(dwell, sweep, len(cubes), found, has_gap * Flag.GAP.value)
+
+    def _movers(self, found: ChirpEchoes, sweep: Sweep) -> ChirpEchoes:
+        if self._ground is None or not len(found.cells):
+            return found.take(np.flatnonzero(np.abs(found.doppler_bin) >= STILL_BINS))
+        is_fixed = self._ground.fixed(self._finder.directions(found), found.doppler_bin)
+        forward_mps, right_mps = (self._ground.velocity_bins * sweep.bin_mps).round(3).tolist()
+        self.findings.status["platform"] = {
+            "speed_mps": round(math.hypot(forward_mps, right_mps), 3),
+            "forward_mps": forward_mps,
+            "right_mps": right_mps,
+            "fixed_echoes": int(is_fixed.sum()),
+        }
+        if forward_mps or right_mps:
+            self.findings.note(
+                "platform",
+                f"The board moves at {math.hypot(forward_mps, right_mps):.1f} m/s, by its fixed reflectors, which are "
+                "left out. The speeds of the others are as seen from the board.",
+            )
+        return found.take(np.flatnonzero(~is_fixed))
 
     def _cube(self, chirps: np.ndarray, number: int) -> FrameCube | None:
         if (cube := self._cubes(chirps)) is None:
@@ -113,7 +134,25 @@ class ChirpDetector(Step):
                 )
         return cube
 
-    def _tell(self, found: ChirpEchoes, number: int) -> None:
+    def _tell(self, found: ChirpEchoes, cubes: list[FrameCube], number: int) -> None:
+        if blanked := sum(cube.blanked_chirps for cube in cubes):
+            self.findings.counters["chirps_blanked"] += blanked
+            self.findings.note(
+                "bursts",
+                f"{blanked:,} chirps of frame {number} hold bursts, as from another radar. Those samples are filled in "
+                "from the rest, here and in later frames.",
+            )
+        if any(cube.clipping for cube in cubes):
+            self.findings.counters["frames_clipped"] += sum(bool(cube.clipping) for cube in cubes)
+            self.findings.note(
+                "clipping", f"The converter is saturated in frame {number}, which hides weak echoes. Lower the RX gain."
+            )
+        if (ratios := self._finder.image.ratios) is not None:
+            ratios_db = 20 * np.log10(np.maximum(np.abs(ratios), 1e-9))
+            self.findings.status["image"] = {"ratio_db": round(float(ratios_db.max()), 1)}
+            self.findings.note(
+                "image", f"The receivers make an I/Q image of {ratios_db.max():.0f} dB. It is taken out."
+            )
         if found.is_undithered:
             self.findings.note(
                 "rounding", "The chirps have next to no noise, so the converter's rounding is taken for their noise."
@@ -141,7 +180,8 @@ class ChirpDetector(Step):
             return column
 
         labels = {key: by_cell(values, np.nan) for key, values in _labels(found, sweep).items()}
-        labels["cell_flags"] = by_cell(found.in_doubt * Flag.AMBIGUOUS.value | flags, 0)
+        own_flags = found.in_doubt * Flag.AMBIGUOUS.value | found.may_be_ghost * Flag.INTERFERENCE.value
+        labels["cell_flags"] = by_cell(own_flags | flags, 0)
         if sweep.has_metres:
             labels["cell_m"] = np.full(count, sweep.bin_m)
         dwells = replace(dwell.dwells, sweep=None, total_cells=count, cells=np.arange(count), cell_labels=labels)
@@ -151,7 +191,6 @@ class ChirpDetector(Step):
             noise_power=by_cell(found.noise_power, found.floor_power)[None][:rows],
             detected=True,
             pulses_per_snapshot=sweep.pulses / each,
-            timeless=not self._finder.is_in_sequence,
         )
 
 

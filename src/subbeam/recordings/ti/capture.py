@@ -284,7 +284,8 @@ def open_capture(path: Path, options: ReadOptions, dwell: int, array: Array | No
     if spare_bytes:
         notes.append(
             f"{path.name} ends {spare_bytes:,} bytes into frame {frames}, which was left out. "
-            "If the capture was not cut short, the setup is another's."
+            "If the capture was not cut short, it began in the middle of a frame (see --header-bytes), or the setup "
+            "is another's."
         )
     if config.frames and not _FAR_FEWER * config.frames <= frames <= config.frames:
         notes.append(

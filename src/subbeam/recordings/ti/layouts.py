@@ -108,6 +108,12 @@ class WordOrder:
         return decode(words, self.config, self.layout, self.q_first, self.is_offset_binary, out)
 
     @property
+    def step_words(self) -> int:
+        """The fewest that hold whole samples."""
+        in_twos = self.layout == "dca1000-2lane" and not self.config.is_real
+        return self.row_words // self.config.samples * (1 + in_twos)
+
+    @property
     def row_words(self) -> int:
         """Of one receiver's chirp, or of one chirp where the receivers are interleaved."""
         chirp_words = self.frame_words // (self.config.loops * len(self.config.transmitters))

@@ -10,7 +10,6 @@ If nothing moves, the frames' edges cannot be seen, and do no harm.
 import math
 from collections.abc import Callable
 from functools import cache
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -23,21 +22,23 @@ from subbeam.frontend.fmcw.aliases import Aliases
 from subbeam.frontend.fmcw.cube import CubeMaker
 from subbeam.frontend.fmcw.peaks import find_peaks, medians
 from subbeam.recordings.ti.layouts import WordOrder
-from subbeam.recordings.ti.word_order import sharpness
+from subbeam.recordings.ti.word_order import Sharpness, sharpness
 
 # Gives so many words from that one on, or as many as there are.
 ReadWords = Callable[[int, int], np.ndarray]
 
 FRAMES_TO_FIND_START = 4
-_LOOPS_FOR_SAMPLES, _COARSE_SHIFTS = 4, 8
+_LOOPS_FOR_SAMPLES, _COARSE_SHIFTS = 12, 8
+_SIGMA_PER_MAD = 1.9  # for the error of a median, from the median distance to it
 # A chirp that is shifted by less than this share loses only samples that the window makes under 1 % of the rest.
 _HARMLESS_SHIFT = 1 / 32
 # In standard deviations of noise. A real chirp's first samples are disturbed, so a little shift always seems to help.
 _SURE_SIGMAS = 8.0
+_KEPT = 0.97  # a true shift does not weaken the strong echoes
 _BINS_FOR_EDGES, _EDGE_OVER_USUAL = 8, 6.0
-_ECHOES, _CLEAR_ECHO = 8, 30.0  # the amplitude of one, over its noise
-# The misfit with the channels in the wrong places, and what the right ones leave of it.
-_POOR_MISFIT, _MUCH_BETTER = 0.1, 0.3
+_ECHOES, _CLEAR_ECHO = 8, 10.0  # the amplitude of one, over its noise
+# Misfits under this are alike. A start is better if it lowers the product of the echoes' misfits by so many nats.
+_BOARD_MISFIT, _BETTER = 0.005, 1.6
 
 
 class Start(NamedTuple):
@@ -49,24 +50,29 @@ class Start(NamedTuple):
 
 def _sample_shift(read: ReadWords, order: WordOrder) -> int:
     """The words before the first whole row."""
-    row, loop_words = order.row_words, order.frame_words // order.config.loops
-    step = row // order.config.samples * (2 if order.layout == "dca1000-2lane" and not order.config.is_real else 1)
-    size = min(_LOOPS_FOR_SAMPLES * loop_words, order.frame_words)
-    pieces = (read(start, size + row) for start in range(0, FRAMES_TO_FIND_START * order.frame_words, 4 * size))
-    words = max(takewhile(lambda piece: len(piece) == size + row, pieces), key=np.count_nonzero)  # with no lost packet
-    sigma = sharpness(words[None, :size], order)[1]
+    row, step, loop_words = order.row_words, order.step_words, order.frame_words // order.config.loops
+    words = read(0, _LOOPS_FOR_SAMPLES * loop_words + row)
+    size = (len(words) - row) // loop_words * loop_words
 
     @cache
+    def scores(shift: int) -> Sharpness:
+        return sharpness(words[shift : shift + size].reshape(-1, loop_words), order)
+
     def score(shift: int) -> float:
-        return sharpness(words[None, shift : shift + size], order)[0] / sigma
+        return float(np.median(scores(shift).by_run))
 
     reach = max(row // _COARSE_SHIFTS // step, 1) * step
     best = max(range(0, row, reach), key=score)
     while reach > step:
         reach = math.ceil(reach / step / 2) * step
         best = max((best, (best - reach) % row, (best + reach) % row), key=score)
-    is_shifted = score(best) > score(0) + _SURE_SIGMAS and min(best, row - best) > _HARMLESS_SHIFT * row
-    return best if is_shifted else 0
+    # The scatter from loop to loop shows what lost packets and other radars' bursts add to that of the noise.
+    gains = scores(best).by_run - scores(0).by_run
+    sigma = max(
+        scores(0).sigma / len(gains), _SIGMA_PER_MAD * np.median(np.abs(gains - np.median(gains))) / len(gains) ** 0.5
+    )
+    is_shifted = np.median(gains) > _SURE_SIGMAS * sigma and min(best, row - best) > _HARMLESS_SHIFT * row
+    return best if is_shifted and scores(best).concentration > _KEPT * scores(0).concentration else 0
 
 
 def _edge_row(chirps: np.ndarray, loops: int, rows: int) -> int | None:
@@ -129,20 +135,22 @@ def find_start(read: ReadWords, spare_words: int, order: WordOrder, sweep: Sweep
     words = read(shift, FRAMES_TO_FIND_START * frame)
     chirps = order.decode(words[: len(words) // (rows * row) * rows * row])
     edge = _edge_row(chirps, loops, rows) if loops >= FEWEST_DOPPLER_LOOPS and len(chirps) > loops + 3 else None
-    if edge is not None:
-        return Start(shift + edge * row, "measured", "what moves jumps in phase there, from each frame to the next")
     misfits = _misfits(chirps[:loops], sweep, array, rows) if len(chirps) >= loops else np.zeros((rows, 0))
-    typical = np.median(misfits, axis=1) if misfits.size else np.zeros(rows)
-    best = int(typical.argmin())
-    if not shift and (typical[0] < _POOR_MISFIT or typical[best] > _MUCH_BETTER * typical[0]):
+    gains = np.log((misfits[:1] + _BOARD_MISFIT) / (misfits + _BOARD_MISFIT))
+    totals, spare_rows = gains.sum(axis=1), spare_words // row % rows
+    best = int(totals.argmax())
+    if edge is not None and totals[edge % rows] > totals[best] - 2 * _BETTER:
+        return Start(shift + edge * row, "measured", "what moves jumps in phase there, from each frame to the next")
+    # A capture that was not cut short ends with a frame.
+    ends_there = spare_words > 0 and spare_words % row == shift and totals[spare_rows] > totals[best] - _BETTER / 2
+    best = spare_rows if ends_there else best
+    if not shift and totals[best] < _BETTER:
         return Start(0, "likely" if misfits.size else "assumed", "no echo fits another start better")
-    ends_there = spare_words % (rows * row) == shift + best * row
-    if spare_words % row == shift and typical[spare_words // row % rows] < 1.5 * typical[best] and spare_words:
-        best, ends_there = spare_words // row % rows, True
     start = spare_words if ends_there else shift + best * row
     # An uncalibrated board can make one echo fit another start by chance, but not echoes from several directions.
-    agreeing = np.count_nonzero((misfits[0] > _POOR_MISFIT) & (misfits[best] < _MUCH_BETTER * misfits[0]))
-    if ends_there or agreeing > 1 or (shift and misfits.size and typical[best] < _POOR_MISFIT):
+    is_agreed = np.count_nonzero(gains[best] > _BETTER / 2) > 1 and gains[best].min() > -_BETTER / 2
+    is_alone = totals[best] > np.delete(totals, best).max(initial=-np.inf) + _BETTER / 2
+    if ends_there or (is_agreed and not shift) or (shift and is_alone):
         return Start(start, "likely", "the echoes are sharp, and plane waves, only from there")
     if shift:
         return Start(start, "assumed", "the chirps begin there, but no echo shows whose they are", is_in_doubt=True)

@@ -7,12 +7,14 @@ The true order gives the sharpest range profile, since any other splits each ech
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from subbeam.core.read_options import ReadOptions
 from subbeam.frontend.fmcw import hann
+from subbeam.frontend.fmcw.peaks import medians
 from subbeam.recordings.reader import Guess
 from subbeam.recordings.ti.config import RadarConfig
 from subbeam.recordings.ti.layouts import WordOrder
@@ -23,8 +25,10 @@ Excerpts = Callable[[WordOrder], np.ndarray]
 
 _DEEPEST_SHARE = 1e-6
 _SURE_SIGMAS = 5.0
-_WILD = 2.0  # times the 99th percentile, which neither a tone nor noise exceeds
+_WILD = 6.0  # times the usual size of a word, which is five standard deviations of noise
 _WORDS_FOR_A_LEVEL = 4096
+_RAISED = 2.0  # times the lowest floor of a run, above which a loop holds a burst
+_SHIFTS = 6
 _MIRRORED_SHARE = 0.8
 _WORDS = {
     "dca1000-2lane": "each receiver's samples in twos",
@@ -42,27 +46,36 @@ def whole_loops(words: np.ndarray, order: WordOrder) -> np.ndarray:
     return np.where(is_holed[:, None], loops[filled.argmax()], loops).reshape(words.shape)
 
 
-def range_profiles(words: np.ndarray, order: WordOrder) -> np.ndarray:
-    """(runs, range bins) the power in each run's chirps, after wild words have been cut down."""
+def range_profiles(words: np.ndarray, order: WordOrder, taper: int = 1) -> np.ndarray:
+    """(runs, range bins) the power in each run's chirps, without wild words and without the loops that hold bursts."""
     chirps = order.decode(words)
     parts = chirps.view(np.float32).reshape(len(words), -1)
     sample = np.sort(np.abs(parts[:, :: parts.shape[1] // _WORDS_FOR_A_LEVEL | 1]))
-    limits = _WILD * sample[:, -1 - sample.shape[1] // 100, None] + 2
-    np.clip(parts, -limits, limits, out=parts)
-    chirps *= hann.window(order.config.samples)[:, None]
+    is_tame = np.abs(parts) < _WILD * sample[:, (13 if order.config.is_real else 10) * sample.shape[1] // 16, None] + 2
+    parts *= is_tame
+    chirps *= hann.window(order.config.samples)[:, None] ** taper
     spectra = scipy.fft.fft(chirps, axis=1, overwrite_x=True).view(np.float32)
-    return np.einsum("lbc,lbc->lb", spectra, spectra).reshape(len(words), -1, spectra.shape[1]).sum(axis=1, dtype=float)
+    powers = np.einsum("lbc,lbc->lb", spectra, spectra).reshape(len(words), -1, spectra.shape[1])
+    floors, wild = medians(powers), (~is_tame).reshape(*powers.shape[:2], -1).sum(axis=2)
+    is_calm = (floors <= _RAISED * floors.min(axis=1, keepdims=True)) & (wild <= wild.min(axis=1, keepdims=True) + 4)
+    return np.einsum("rlb,rl->rb", powers, is_calm + 1e-6, dtype=float)
 
 
-def sharpness(words: np.ndarray, order: WordOrder) -> tuple[float, float]:
-    """Of (runs, words), and by how much noise makes it differ between two readings that are equally right."""
-    profiles = range_profiles(words, order)
+class Sharpness(NamedTuple):
+    by_run: np.ndarray
+    sigma: float  # by which noise makes their sum differ between two readings that are equally right
+    concentration: float  # the mean of sum(P^2), in which only the strong echoes count
+
+
+def sharpness(words: np.ndarray, order: WordOrder, taper: int = 1) -> Sharpness:
+    """Of (runs, words), under a Hann window to the power `taper`."""
+    profiles = range_profiles(words, order, taper)
     shares = profiles / np.maximum(profiles.sum(axis=1, keepdims=True), 1e-30)
     chirps = words.shape[1] * order.config.loops * order.config.channels // order.frame_words
     # Noise alone gives a chi-square over the bins. Beside an echo, the scatter of the noise's level counts as well.
     echo_shares = 1 - np.median(shares, axis=1) * shares.shape[1]
     variance = shares.shape[1] * (2 / chirps**2 + echo_shares**2 / chirps).sum()
-    return float(-np.log(shares + _DEEPEST_SHARE).sum()), math.sqrt(variance)
+    return Sharpness(-np.log(shares + _DEEPEST_SHARE).sum(axis=1), math.sqrt(variance), (shares**2).sum() / len(shares))
 
 
 def _is_offset_binary(words: np.ndarray) -> bool:
@@ -76,13 +89,37 @@ def _far_share(words: np.ndarray, order: WordOrder) -> float:
     return float(profile[len(profile) * 3 // 4 :].sum() / max(profile.sum(), 1e-30))
 
 
+def _total(found: Sharpness) -> float:
+    return float(found.by_run.sum())
+
+
+def _at_best_shift(words: np.ndarray, order: WordOrder) -> Sharpness:
+    shifts = (order.row_words * np.arange(1, _SHIFTS) // _SHIFTS // order.step_words * order.step_words).tolist()
+    return max((sharpness(np.roll(words, -shift, axis=1), order, 2) for shift in shifts), key=_total)
+
+
+def _scores(found: list[Sharpness]) -> np.ndarray:
+    """In standard deviations of the noise's."""
+    return np.array([_total(each) for each in found]) / max(each.sigma for each in found)
+
+
+def _clear_best(scores: np.ndarray) -> int:
+    """The first that is not clearly worse than the best."""
+    return int(np.argmax(scores >= scores.max() - _SURE_SIGMAS))
+
+
 def _layout(excerpts: Excerpts, orders: list[WordOrder], options: ReadOptions) -> tuple[WordOrder, Guess]:
     """The first of `orders`, unless another is clearly sharper."""
     best, basis, why = orders[0], "given" if options.layout else "stated", ""
     if len(orders) > 1:
-        scores, sigmas = np.array([sharpness(excerpts(order), order) for order in orders]).T
-        scores /= sigmas.max()
-        best = orders[int(scores.argmax()) if scores.max() > scores[0] + _SURE_SIGMAS else 0]
+        # Under this window a strong echo has no sidelobes, which would depend on where it lies between two bins.
+        found = [sharpness(excerpts(order), order, 2) for order in orders]
+        if _clear_best(_scores(found)):  # it may only seem so because the capture began in the middle of a chirp
+            found = [
+                max(each, _at_best_shift(excerpts(order), order), key=_total)
+                for each, order in zip(found, orders, strict=True)
+            ]
+        best = orders[_clear_best(scores := _scores(found))]
         if (lead := scores[orders.index(best)] - np.delete(scores, orders.index(best)).max()) > _SURE_SIGMAS:
             basis, why = "measured", f"its echoes are sharper than any other's, by {lead:.0f} sigma; --layout overrules"
         else:
