@@ -34,7 +34,7 @@ def pipeline_health(status: Mapping[str, Any]) -> dict[str, Any]:
         "reports": figure(status, "totals", "reports"),
         "delay_s": [figure(status, "delay_s", key) for key in ("median", "p99")],
         "losses": losses if "losses" in status else None,
-        "receiver": receiver_findings(status),
+        "receiver": receiver_findings(status, sigmas=2),
         "flags": _counts(status.get("flags")),
         "problems": [str(text)[:_MOST_PROBLEM_TEXT] for text in problems[:_MOST_LINES]]
         if isinstance(problems, list)

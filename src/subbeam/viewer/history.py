@@ -67,6 +67,9 @@ class History:
         try:
             shelves = self.cells.get(report["cell"])
             is_repeat = shelves and report["first_pulse"] <= shelves[0][-1].first_pulse
+            # A pipeline's slow shard may come late. Only its `sequence` tells that from a new start.
+            if self._last and report.get("sequence") is None:
+                is_repeat = is_repeat or report["first_pulse"] < self._last.first_pulse
             if not self.cells or (report["stream"] == self._whole_stream and not is_repeat):
                 return True
             shown_report(report, 0)  # nonsense starts no run

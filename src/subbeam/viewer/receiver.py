@@ -123,9 +123,9 @@ def jammers(status: Any) -> list[dict[str, Any]]:
     return [each | (sigmas_deg(each) if each["sigma_u"] is not None else {}) for each in found]
 
 
-def _jammer_finding(count: int, jammer: dict[str, Any]) -> Finding:
+def _jammer_finding(count: int, jammer: dict[str, Any], sigmas: int) -> Finding:
     def angle(name: str, text: str, sigma_deg: float | None) -> str:
-        return f"{name} {text}" + ("" if sigma_deg is None else f" +- {max(sigma_deg, 0.001):.3f}")
+        return f"{name} {text}" + ("" if sigma_deg is None else f" +- {max(sigmas * sigma_deg, 0.001):.3f}")
 
     parts = []
     if jammer["bearing_deg"] is not None:
@@ -133,12 +133,12 @@ def _jammer_finding(count: int, jammer: dict[str, Any]) -> Finding:
     for name in ("elevation",) if parts else ("azimuth", "elevation"):
         if jammer[f"{name}_deg"] is not None:
             parts.append(angle(name, f"{jammer[f'{name}_deg']:z.2f}", jammer.get(f"sigma_{name}_deg")))
-    where = f"{', '.join(parts)} degrees (1 sigma)" if parts else "outside the searched sector"
+    where = f"{', '.join(parts)} degrees ({sigmas} sigma)" if parts else "outside the searched sector"
     power = "" if jammer["power_db"] is None else f", {jammer['power_db']:z.0f} dB over the noise"
     return Finding(f"Jammer {count}", where + power)
 
 
-def receiver_findings(status: Any) -> dict[str, Any] | None:
+def receiver_findings(status: Any, sigmas: int = 1) -> dict[str, Any] | None:
     """`findings` in words, and `by_channel` and `dead` for a chart. None if there is nothing to remark on."""
     noise, calibration = (part(part(status, "receiver"), key) for key in ("noise", "calibration"))
     told = {key: list(map(figure, _listed(calibration, key))) for key in ("gains_db", "phases_deg")}
@@ -155,7 +155,7 @@ def receiver_findings(status: Any) -> dict[str, Any] | None:
     findings += [Finding("Clipping", _named(clipping, "clips", "clip"), True)] if clipping else []
     findings += _calibration_findings(calibration) if calibration else []
     findings += _gain_findings(_known(gains_db), _known(phases_deg)) + _noise_findings(noise, _known(powers_db))
-    findings += [_jammer_finding(count, jammer) for count, jammer in enumerate(jammers(status), 1)]
+    findings += [_jammer_finding(count, jammer, sigmas) for count, jammer in enumerate(jammers(status), 1)]
     rows = (("gain", " dB", gains_db), ("phase", "°", phases_deg), ("noise", " dB", powers_db))
     charted = [(name, unit, values) for name, unit, values in rows if _known(values)]
     return {"findings": findings, "by_channel": charted, "dead": sorted(dead)} if findings else None

@@ -83,7 +83,9 @@ def _implied_visit(shown: ShownReport, point: Point, born_pulse: int, tilt_deg: 
     across = math.hypot(point.track_u, point.track_v)
     if tilt_deg is None:
         azimuth_deg = math.degrees(math.atan2(point.track_u, point.track_v))
-        elevation_deg = math.degrees(math.acos(min(across, 1.0)))
+        elevation_deg = None if elevation_deg is None else math.degrees(math.acos(min(across, 1.0)))
+        outward = math.hypot(point.track_sigma_u * point.track_u, point.track_sigma_v * point.track_v)
+        rise_rad = outward / max(across, 1e-3) / math.sqrt(max(1 - across**2, outward / 2, 1e-12))
         sigma_rad = math.hypot(point.track_sigma_u * point.track_v, point.track_sigma_v * point.track_u)
         sigma_rad /= max(across**2, 1e-6)
     else:
@@ -93,7 +95,10 @@ def _implied_visit(shown: ShownReport, point: Point, born_pulse: int, tilt_deg: 
         else:
             azimuth_deg, elevation_deg = turned_deg, None if elevation_deg is None else raised_deg
         sigma_rad = point.track_sigma_u / math.sqrt(max(1 - across**2, 1e-3))
-    sigma_deg = min(math.degrees(sigma_rad), 90.0) or None
+        rise_rad = (
+            sigma_rad if azimuth_deg is None else point.track_sigma_v / math.sqrt(max(1 - point.track_v**2, 1e-3))
+        )
+    sigma_deg, sigma_rise_deg = (min(math.degrees(each), 90.0) or None for each in (sigma_rad, rise_rad))
     bearing_deg = point.bearing_deg if point.track_bearing_deg is None else point.track_bearing_deg
     range_m = shown.range_m if point.track_range_m is None else point.track_range_m
     is_unfolded = point.track_velocity_mps is not None
@@ -111,7 +116,7 @@ def _implied_visit(shown: ShownReport, point: Point, born_pulse: int, tilt_deg: 
         bearing_deg=bearing_deg,
         sigma_bearing_deg=None if azimuth_deg is None else sigma_deg,
         elevation_deg=elevation_deg,
-        sigma_elevation_deg=sigma_deg if azimuth_deg is None else None,
+        sigma_elevation_deg=None if elevation_deg is None else sigma_rise_deg,
         height_m=point.height_m if point.track_height_m is None else point.track_height_m,
         z_m=range_m * math.sin(math.radians(elevation_deg)) if range_m and elevation_deg is not None else None,
     )

@@ -163,7 +163,7 @@ export class Chart {
     if (xLabel) write(pen, xLabel, (left + right) / 2, bottom + 2.1 * size, { colour: theme.ink });
     pen.save();
     pen.translate(0.6 * size, (top + bottom) / 2);
-    if (yLabel.length > 1) pen.rotate(-Math.PI / 2);
+    pen.rotate(-Math.PI / 2);
     Object.assign(pen, { fillStyle: theme.ink, textAlign: "center" }).fillText(yLabel, 0, 0, bottom - top + size);
     pen.restore();
   }

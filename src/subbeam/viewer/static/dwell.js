@@ -91,9 +91,10 @@ function drawPlane({ pen, width, height }, { report, array }) {
   const sides = [Math.min((wide - across) / 2, tall), Math.min(wide, (tall - down) / 2)], side = Math.floor(Math.max(10, ...sides));
   const square = (left, top, ranges) => new Chart(pen, { left, right: left + side, top, bottom: top + side }, ...ranges);
   const isStacked = sides[1] > sides[0], top = Math.round(room.top + (isStacked ? 0 : (tall - side) / 2));
-  const whole = square(room.left, top, [report.u_range, report.v_range]);
+  const whole = square(Math.round(room.left + (isStacked ? (wide - side) / 2 : 0)), top, [report.u_range, report.v_range]);
   if (report.beam) pen.putImageData(bands(report.beam, Math.round(side * scale)), whole.left * scale, whole.top * scale);
-  whole.axes("u", "v");
+  whole.axes("u", "");
+  write(pen, "v", whole.left - room.left + 0.6 * theme.size, top + side / 2, { colour: theme.ink });
   drawTargets(whole, report, 2.5);
   beamwidthBar(whole, array);
   if (!report.close_up) return;

@@ -45,7 +45,7 @@ export function showHealth(health) {
   const { receiver } = health;
   byId("receiver-panel").hidden = !receiver;
   for (const id of ["health", "receiver-panel"]) byId(id).classList.toggle("stale", !isHeard && health.state !== "ended" && health.state !== "saved");
-  replace("receiver", (receiver?.findings ?? []).map(pair));
+  replace("receiver", (receiver?.findings ?? []).map(([name, text, isTrouble]) => pair([name, text.replaceAll("+-", "±"), isTrouble])));
   byId("channels").parentNode.hidden = !receiver?.by_channel.length;
   if (receiver?.by_channel.length) drawChannels(byId("channels"), receiver);
   if (!isHeard) return [];

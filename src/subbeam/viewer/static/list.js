@@ -17,16 +17,16 @@ function columnsOf(frame, rows) {
   const isOverSurface = rows.some((row) => row.height_m !== null), heightOf = (row) => (isOverSurface ? row.height_m : row.z_m);
   const hasHeights = rows.some((row) => heightOf(row) !== null), hasTurns = rows.some((row) => turnOf(row, frame) !== null);
   return [
-    { title: "track", width: Math.max(4.3, 2 + 0.65 * digits), value: (row) => row.track, text: String },
-    { title: "range m", width: 4.8, value: (row) => row.range_m, text: (value, row) => measure(value) + folded(row, "folded_range") },
+    { title: "track", width: Math.max(4.2, 2 + 0.65 * digits), value: (row) => row.track, text: String },
+    { title: "range m", width: 4.7, value: (row) => row.range_m, text: (value, row) => measure(value) + folded(row, "folded_range") },
     { title: turnName(frame), width: 8.6, value: (row) => turnOf(row, frame), text: (value, row) => turnText(value, row.sigma_bearing_deg, frame) },
     { title: "elevation", width: 8, value: (row) => (hasHeights && hasTurns ? null : row.elevation_deg), text: (value, row) => angle(value, row.sigma_elevation_deg) },
-    { title: "height m", width: 4.4, value: heightOf, text: measure },
-    { title: "speed m/s", width: 4.2, value: speedOf, text: measure },
-    { title: "radial m/s", width: 4.2, value: (row) => row.velocity_mps, text: (value, row) => measure(value) + folded(row, "folded_speed") },
-    { title: "count", width: 4, value: (row) => row.count, text: (value) => (value > 1 ? `×${value}` : "1") },
-    { title: "age", width: frame.pulse_rate_hz ? 4.4 : 7, value: (row) => (row.state === "ended" ? row.first_pulse : frame.pulse) - row.born_pulse, text: (value) => duration(value, frame) },
-    { title: "state", width: 5, value: (row) => row.state, text: String },
+    { title: "height m", width: 4.1, value: heightOf, text: measure },
+    { title: "speed m/s", width: 4, value: speedOf, text: measure },
+    { title: "radial m/s", width: 3.9, value: (row) => row.velocity_mps, text: (value, row) => measure(value) + folded(row, "folded_speed") },
+    { title: "count", width: 3.6, value: (row) => row.count, text: (value) => (value > 1 ? `×${value}` : "1") },
+    { title: "age", width: frame.pulse_rate_hz ? 4.2 : 7, value: (row) => (row.state === "ended" ? row.first_pulse : frame.pulse) - row.born_pulse, text: (value) => duration(value, frame) },
+    { title: "state", width: 4.9, value: (row) => row.state, text: String },
   ].filter(({ value }) => rows.some((row) => value(row) !== null));
 }
 
