@@ -40,7 +40,7 @@ html_favicon = "../src/subbeam/viewer/static/icon.svg"
 html_math_renderer = "mathml"
 html_show_copyright = html_show_sphinx = html_copy_source = False
 
-PUBLIC_MODULES = ("subbeam", "subbeam.theory")
+PUBLIC_MODULES = ("subbeam", "subbeam.theory", "subbeam.plugins")
 
 
 def settings_table():
