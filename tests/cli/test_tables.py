@@ -84,8 +84,8 @@ def test_the_status_names_the_channels_that_are_off_and_says_whether_the_calibra
 
 def test_the_status_shows_each_jammer():
     jammer = {"u": 0.2, "azimuth_deg": 11.537, "sigma_u": 0.001, "power_db": 31.2}
-    text = described({"receiver": {"jammers": [jammer, jammer | {"bearing_deg": 359.999}, {"power_db": 9.0}, "x"]}})
-    assert "Jammer 1     azimuth 11.54 +- 0.058 degrees (1 sigma), 31 dB" in text
+    text = described({"receiver": {"jammers": [jammer, jammer | {"bearing_deg": 359.9999}, {"power_db": 9.0}, "x"]}})
+    assert "Jammer 1     azimuth 11.537 +- 0.058 degrees (1 sigma), 31 dB" in text
     assert "Jammer 2     bearing 0.00" in text
     assert "Jammer 3     outside the searched sector, 9 dB" in text
 

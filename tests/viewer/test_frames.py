@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from made_up_feed import RECEIVER, MadeUpFeed, circling, flights, record, status, tracked
+from made_up_feed import RECEIVER, MadeUpFeed, circling, echo, entry, flights, record, status, tracked
 from made_up_reports import DWELL, made_up
 from made_up_ring import RING
 
@@ -198,3 +198,31 @@ def test_no_value_in_the_receivers_status_can_break_its_findings(value):
     found = [receiver_findings({"receiver": receiver}) for receiver in spoilt]
     assert all(found[1:])
     assert json.dumps(found, allow_nan=False)
+
+
+@pytest.mark.parametrize("value", [None, "x", [], [[]], {}, math.nan, math.inf, -1, 0, 1e29, 2**64 - 1, True, b"x"])
+def test_no_value_in_a_tracks_entry_can_break_a_frame(value):
+    good = entry(1, 0, 100.0, 900.0, 5.0, 5.0)
+    for key in good:
+        scenery = filled([echo(good)])
+        for each in (good, good | {"first_pulse": 20, key: value}):
+            scenery.history.add_track(each)
+        assert json.dumps(scenery.frame(Choice(track=1)), allow_nan=False)
+        assert scenery.frame(Choice())["tracks"]
+
+
+def test_reports_alone_show_a_track_seen_coasting_and_ended_under_a_scan():
+    place = {"x_m": 1.0, "y_m": 1.0}
+    visits = [scan * 10 + look for scan in range(12) if scan != 8 for look in (0, 1)]
+    scenery = filled(record(dwell * DWELL, 0, [place | {"track": 1}] * (dwell in visits)) for dwell in range(250))
+    expected = {69: "seen", 75: "seen", 85: "coasting", 90: "seen", 150: "coasting", 249: "ended"}
+    assert {at: scenery.frame(Choice(pulse=at * DWELL))["tracks"][0]["state"] for at in expected} == expected
+
+
+def test_a_track_whose_end_was_never_heard_does_not_stay_alive():
+    scenery = filled([echo(entry(1, 0, 0.0, 900.0))])
+    for visit in range(12):
+        scenery.history.add_track(entry(1, visit * DWELL, 0.0, 900.0))
+    for dwells, alive in ((20, 1), (20, 0)):
+        scenery.history.pass_time(dwells)
+        assert scenery.frame(Choice())["tracks_alive"] == alive

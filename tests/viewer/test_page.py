@@ -171,6 +171,7 @@ def test_a_line_on_end_shows_elevations_heights_and_a_formations_count(feed, pag
             "track": 7,
         }
         heights = {"height_m": 30 + dwell % 3, "track_height_m": 31.2, "track_sigma_height_m": 0.5, "track_count": 2}
+        heights["monopulse_height_m"] = 60 * math.sin(dwell / 9)
         return record(dwell * DWELL, dwell % 5, [target | heights], range_m=range_m)
 
     feed.send("report", list(map(low, range(100))))
@@ -180,3 +181,5 @@ def test_a_line_on_end_shows_elevations_heights_and_a_formations_count(feed, pag
     assert "0.06 ± 0.01°" in page.inner_text("#targets")
     assert "Elevation against time" in page.inner_text("#timeline-title")
     assert len(inked(page, "height", BLUE)) > 100
+    assert "ordinary beam" in page.inner_text("#height-note")
+    assert {"-50", "50"} <= set(texts(page, "height"))

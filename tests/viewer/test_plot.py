@@ -77,3 +77,18 @@ def test_a_line_on_end_gets_elevations_and_a_formation_its_count(tmp_path):
     assert degrees.get_ylabel() == "elevation (degrees)"
     assert sum(degrees.get_ylim()) / 2 == pytest.approx(30, abs=0.1)
     assert panel.get_legend_handles_labels()[1] == ["track 1 \N{MULTIPLICATION SIGN}3"]
+
+
+def test_a_tracks_heights_stand_beside_an_ordinary_beams_and_the_truth(tmp_path):
+    plot = Plot(tmp_path / "plot.png", replace(Array.named("elan-21l"), mount="vertical", height_m=20.0))
+    target = {"v": None, "elevation_deg": 0.0, "track": 1, "height_m": 33.0, "monopulse_height_m": 4.0}
+    target |= {"track_height_m": 31.0, "track_sigma_height_m": 0.5}
+    records = [record(20 * dwell, 0, [target], range_m=10_000.0) for dwell in range(9)]
+    plot.add(SimpleNamespace(total_cells=1, published=lambda: SimpleNamespace(records=lambda: records)))
+    (panel,) = (
+        each for each in plot.figure(lambda *_: [(0.0005, 0), (-0.005, 0)]).axes if each.get_label() == "heights"
+    )
+    heights_m = {line.get_label(): line.get_ydata()[0] for line in panel.get_legend_handles_labels()[0]}
+    true_m = 20 + 0.0005 * 10_000 + 10_000**2 / (2 * 4 / 3 * 6371e3)
+    expected = {"ordinary beam": 4, "one dwell": 33, "track, with 2 sigma": 31, "truth": true_m}
+    assert heights_m == pytest.approx(expected, abs=0.02)

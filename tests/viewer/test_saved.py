@@ -7,6 +7,7 @@ from made_up_feed import tracked
 from subbeam import Array
 from subbeam.core.errors import InputError
 from subbeam.reports.writers import CsvWriter, JsonWriter
+from subbeam.viewer import history, saved
 from subbeam.viewer.frame import Choice, Scenery
 from subbeam.viewer.pictures import Geometry
 from subbeam.viewer.saved import SavedFeed
@@ -76,3 +77,14 @@ def test_other_files_are_refused(tmp_path, content, cure):
 def test_the_wrong_kind_of_array_is_refused(tmp_path, records):
     with pytest.raises(InputError, match="line array"):
         opened(tmp_path, written(JsonWriter, records), "elan-25")
+
+
+def test_in_a_run_too_long_to_keep_whole_the_arrows_still_visit_every_dwell(tmp_path, monkeypatch):
+    monkeypatch.setattr(history, "MOST_KEPT", 200)
+    monkeypatch.setattr(saved, "NEAR_REPORTS", 20)
+    feed = opened(tmp_path, written(JsonWriter, tracked([[0.1]] * 600).records()))
+    frame = feed.frame(Choice(pulse=100 * 20))
+    for dwell in range(101, 150):
+        frame = feed.frame(Choice(pulse=frame["pulse"], step=1))
+        assert frame["report"]["first_pulse"] == frame["tracks"][0]["first_pulse"] == 20 * dwell
+        assert (frame["whole"], frame["tracks"][0]["born_pulse"]) == ((0, 599 * 20), 2 * 20)

@@ -97,7 +97,7 @@ class Scenery:
         trails = [(each, each.pop("trail")) for each in tracks]
         has_plan = history.trails.has_places or any(trail for _, trail in trails)
         standing = self._standing(recent[-1] if recent else None)
-        heights = pictures.heights(history, geometry, track, pulse)
+        heights = pictures.heights(history, geometry, self.truth, track, pulse) or None
         return {
             "run": self.number,
             "stream": history.stream,

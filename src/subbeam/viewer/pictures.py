@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.directions import level_bearing_deg
+from subbeam.model.surface import height_at
 from subbeam.scenes.true_directions import Truth
+from subbeam.viewer.degrees import upright_angles_deg
 from subbeam.viewer.history import History
 from subbeam.viewer.shown import Point, ShownReport
 
@@ -151,14 +153,45 @@ def true_bearing_deg(geometry: Geometry | None, u: float, v: float) -> float:
     return level_bearing_deg(u, v, geometry.heading_deg if geometry else None)
 
 
-def heights(history: History, geometry: Geometry | None, track: int | None, pulse: float) -> list[Any] | None:
-    """A track's rows of range, the dwell's height, the track's and its sigma. None unless it has heights."""
-    rows = [
-        (shown.range_m, point.height_m, point.track_height_m, point.track_sigma_height_m, None)
-        for shown, point in history.trails.of(track, -math.inf, pulse, _MOST_HEIGHTS)
+class Height(NamedTuple):
+    """A track's height at one range: from that dwell, from all so far, as an ordinary beam has it, and in truth."""
+
+    range_m: float
+    height_m: float
+    track_height_m: float | None
+    track_sigma_height_m: float | None
+    monopulse_height_m: float | None
+    true_height_m: float | None
+
+
+def heights(
+    history: History, geometry: Geometry | None, truth: Truth | None, track: int | None, pulse: float
+) -> list[Height]:
+    """Up to `pulse`. Empty unless the track's targets have heights over the surface."""
+
+    def true_height_m(shown: ShownReport, range_m: float) -> float | None:
+        if not (truth and geometry and geometry.height_m and (directions := truth(shown.middle_pulse, shown.cell))):
+            return None
+        angles_deg = [
+            upright_angles_deg(u, v, history.tilt_deg)[0 if history.is_vertical else 1] for u, v in directions
+        ]
+        # The truth may list the image too.
+        return float(height_at(math.sin(math.radians(max(angles_deg))), range_m, abs(geometry.height_m)))
+
+    found = history.trails.of(track, -math.inf, pulse, _MOST_HEIGHTS)
+    every = max(1, 2 * len(found) // _TRUE_DOTS)
+    return [
+        Height(
+            shown.range_m,
+            point.height_m,
+            point.track_height_m,
+            point.track_sigma_height_m,
+            point.monopulse_height_m,
+            None if index % every else true_height_m(shown, shown.range_m),
+        )
+        for index, (shown, point) in enumerate(found)
         if shown.range_m is not None and point.height_m is not None
     ]
-    return rows or None
 
 
 class BearingAxis:

@@ -83,8 +83,9 @@ class Plot:
         reports, one_cell = self._busiest_reports()
         axes = ["bearing"] if self._geometry.is_level else ["u", "v"] if self._geometry.is_planar else ["u"]
         shares: dict[str, tuple[int, ...]]
-        if self._history.trails.has_places:
-            size, rows = (13, 7.5), [["plan", name] for name in ("beam", *axes)]
+        heights = self._longest_heights(truth)
+        if wide := ["plan"] * self._history.trails.has_places + ["heights"] * bool(heights):
+            size, rows = (13, 7.5), [[wide[0], "beam"], *([wide[-1], name] for name in axes)]
             shares = {"width_ratios": (1, 1), "height_ratios": (len(axes), *[1] * len(axes))}
         else:
             size, rows, shares = (12, 4.8), [["beam", axis] for axis in axes], {"width_ratios": (2, 3)}
@@ -108,11 +109,22 @@ class Plot:
             panels["beam"].set_title("No target in any cell")
         if "plan" in panels:
             self._draw_plan(panels["plan"])
+        if heights:
+            self._draw_heights(panels["heights"], *heights)
         panels[axes[0]].set_title(f"{'Bearing' if self._geometry.is_level else 'Direction'} against time")
         panels[axes[-1]].set_xlabel("pulse")
         text = "".join(letter if letter.isprintable() else "?" for letter in ", ".join(filter(None, title)))
         figure.suptitle(text, parse_math=False)
         return figure
+
+    def _longest_heights(self, truth: Truth | None) -> tuple[int, list[pictures.Height]] | None:
+        """The longest track that has heights, and those."""
+        trails = self._history.trails.by_track
+        high = [track for track, trail in trails.items() if trail[-1][1].height_m is not None]
+        if (track := max(high, key=lambda track: len(trails[track]), default=None)) is None:
+            return None
+        rows = pictures.heights(self._history, self._geometry, truth, track, math.inf)
+        return (track, rows) if rows else None
 
     def _busiest_reports(self) -> tuple[list[ShownReport], bool]:
         """Those of the track with the most company or, without places, of one cell; and whether of one cell."""
@@ -165,6 +177,25 @@ class Plot:
         panel.set_aspect("equal", adjustable="datalim")
         panel.grid(alpha=0.3)
         panel.legend(loc="lower right", fontsize="small")
+
+    def _draw_heights(self, panel: Any, track: int, rows: list[pictures.Height]) -> None:
+        range_m, own_m, smoothed_m, sigma_m, ordinary_m, true_m = np.array(rows, float).T
+        style, dots = self._style(track), {"linestyle": "none", "markersize": 3}
+        panel.axhline(0, color=_GREY, linewidth=0.8)
+        if np.isfinite(ordinary_m).any():
+            panel.plot(range_m, ordinary_m, label="ordinary beam", **dots, **self._style(None))
+        panel.plot(range_m, own_m, alpha=0.35, label="one dwell", **dots, **style)
+        band = smoothed_m - 2 * sigma_m, smoothed_m + 2 * sigma_m
+        panel.fill_between(range_m, *band, color=style["color"], alpha=0.2, linewidth=0)
+        panel.plot(range_m, smoothed_m, color=style["color"], label="track, with 2 sigma")
+        if np.isfinite(true_m).any():
+            panel.plot(range_m, true_m, "k.", markersize=3, label="truth")
+        # The few wildest dwells are left out, and the surface is always in the picture.
+        low_m, high_m = np.nanpercentile([own_m, smoothed_m, ordinary_m], [2, 98])
+        low_m, high_m = min(low_m, 0.0), max(high_m, 1.0)
+        panel.set(title=f"Height against range, track {track}", xlabel="range (m)", ylabel="height (m)")
+        panel.set_ylim(low_m - 0.1 * (high_m - low_m), high_m + 0.1 * (high_m - low_m))
+        panel.legend(fontsize="small")
 
     def _draw_beam(self, panel: Any, shown: ShownReport, truth: list[tuple[float, float]]) -> None:
         count = len(shown.points)

@@ -129,10 +129,10 @@ def _jammer_finding(count: int, jammer: dict[str, Any], sigmas: int) -> Finding:
 
     parts = []
     if jammer["bearing_deg"] is not None:
-        parts.append(angle("bearing", bearing_text(jammer["bearing_deg"]), jammer.get("sigma_azimuth_deg")))
+        parts.append(angle("bearing", bearing_text(jammer["bearing_deg"], 3), jammer.get("sigma_azimuth_deg")))
     for name in ("elevation",) if parts else ("azimuth", "elevation"):
         if jammer[f"{name}_deg"] is not None:
-            parts.append(angle(name, f"{jammer[f'{name}_deg']:z.2f}", jammer.get(f"sigma_{name}_deg")))
+            parts.append(angle(name, f"{jammer[f'{name}_deg']:z.3f}", jammer.get(f"sigma_{name}_deg")))
     where = f"{', '.join(parts)} degrees ({sigmas} sigma)" if parts else "outside the searched sector"
     power = "" if jammer["power_db"] is None else f", {jammer['power_db']:z.0f} dB over the noise"
     return Finding(f"Jammer {count}", where + power)

@@ -42,6 +42,7 @@ class Point(NamedTuple):
     height_m: float | None
     track_height_m: float | None
     track_sigma_height_m: float | None
+    monopulse_height_m: float | None
 
     @property
     def smoothed(self) -> tuple[float, float, float, float]:

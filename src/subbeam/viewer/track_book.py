@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from itertools import pairwise
 from operator import attrgetter
+from statistics import median_low
 from typing import Any, NamedTuple
 
 from subbeam.core.checks import LARGEST_DRAWN
@@ -20,6 +21,7 @@ _RECENT_VISITS = 8
 _COASTED_VISITS = 10
 # The topic speaks at every visit, so this much silence means that the news of its end was lost.
 _SILENT_VISITS = 30
+_LATE = 1.3
 _YOUNG_REVISIT_DWELLS = 5  # at least, until a track has shown how long a scan takes
 
 
@@ -169,7 +171,10 @@ class TrackBook:
         if self.is_told and last + 1 < len(path):
             return visit.state
         near = path[max(0, last - _RECENT_VISITS) : last + 1]
-        revisit = max((later.first_pulse - earlier.first_pulse for earlier, later in pairwise(near)), default=dwell)
+        gaps = [later.first_pulse - earlier.first_pulse for earlier, later in pairwise(near)]
+        # A scan sees a target in a few looks running, and not always in the same ones.
+        scans = [gap for gap in gaps if gap > dwell]
+        revisit = _LATE * median_low(scans) if scans else dwell
         patience = max(revisit, _YOUNG_REVISIT_DWELLS * dwell * (len(near) <= _RECENT_VISITS))
         if last + 1 == len(path) and idle > patience * (_SILENT_VISITS if self.is_told else _COASTED_VISITS):
             return "ended"

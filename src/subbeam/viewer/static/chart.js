@@ -110,7 +110,7 @@ const FORMATS = {
 
 // At most about `most` round values, each with its text.
 export function ticks([low, high], most, kind = "plain", least = 0) {
-  const rough = Math.max((high - low) / Math.max(most, 2), least);
+  const rough = Math.max((high - low) / Math.max(most, 2.5), least);
   const step = kind !== "plain" && rough > 10 ? [15, 30, 45].find((each) => each >= rough) ?? 90 : roundStep(rough);
   const decimals = clamp(-Math.floor(Math.log10(step) + 1e-9), 0, 12), first = Math.ceil(low / step);
   const count = clamp(Math.floor(high / step) - first + 1, 0, 40) || 0;

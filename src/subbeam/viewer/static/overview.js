@@ -29,7 +29,7 @@ export function drawMap(canvas, frame, seen) {
   };
 }
 
-// Each row is a range, the dwell's height, the track's with its sigma, and an ordinary beam's.
+// Each row is a range, the dwell's height, the track's with its sigma, an ordinary beam's, and the true one.
 export function drawHeights(canvas, { heights: rows, track }) {
   const { pen, width, height } = surface(canvas), style = styleOf(track);
   // The few wildest dwells are held at the edge, and the surface is always in the picture.
@@ -47,6 +47,7 @@ export function drawHeights(canvas, { heights: rows, track }) {
     fill(pen, [...line(SIGMAS), ...line(-SIGMAS).reverse()], style.colour, 0.2);
     stroke(pen, line(0), style.colour, 2);
   });
+  mark(pen, marks(5), dot(theme.ink), 1.2);
 }
 
 // One row of bars for each quantity, one bar a channel. A dead channel is struck out.
