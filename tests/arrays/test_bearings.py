@@ -122,7 +122,9 @@ def test_a_line_on_end_measures_elevation(positions, mount, tmp_path):
     assert array.sees_elevation
     assert not array.has_bearings
     columns = angle_columns(array, {"u": np.array([0.5])}, np.array([100.0]))
-    assert {key: column[0] for key, column in columns.items()} == pytest.approx({"elevation_deg": 30, "z_m": 50})
+    assert {key: column[0] for key, column in columns.items()} == pytest.approx(
+        {"elevation_deg": 30, "z_m": 50, "height_m": 70}, abs=1e-3
+    )
     assert cosines(array, 70, 30)[0] == pytest.approx(0.5)
 
 

@@ -8,6 +8,7 @@ A line on end has the sine of the elevation as its `u`, and no azimuth.
 import math
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,8 @@ from subbeam.core.errors import InputError
 # The standard deviation of a bearing of which nothing is known.
 _UNKNOWN_BEARING_DEG = 360 / math.sqrt(12)
 _TINY = 1e-12
+# Straight rays over an earth of 4/3 the radius stand for the bent ones of a standard atmosphere.
+EARTH_RADIUS_M = 4 / 3 * 6_371_000.0
 
 
 @lru_cache(maxsize=16)
@@ -42,7 +45,14 @@ def angles_deg(array: Array, u: ArrayLike, v: ArrayLike = 0.0) -> tuple[np.ndarr
 
 def elevation_sines(array: Array, u: ArrayLike, v: ArrayLike = 0.0) -> np.ndarray:
     """The sine of the elevation. It means something if `array.sees_elevation`."""
-    return _unit_vectors(u, v, _frame(array))[2]
+    return np.asarray(u, float) if array.mount == "vertical" else _unit_vectors(u, v, _frame(array))[2]
+
+
+def height_at(sine: Any, range_m: Any, array_height_m: Any) -> Any:
+    """The height of the point at that range and elevation: sqrt(c^2 + R^2 + 2 c R sine) - a, with c = a + h_array."""
+    centre = EARTH_RADIUS_M + array_height_m
+    rise = range_m * (range_m + 2 * centre * sine)
+    return array_height_m + rise / (np.sqrt(centre * centre + rise) + centre)
 
 
 def _on_compass(array: Array, azimuth_deg: np.ndarray) -> np.ndarray:
@@ -119,8 +129,11 @@ def angle_slopes(u: float, v: float, covariance: np.ndarray, azimuth_deg: float,
 def angle_columns(array: Array, targets: Mapping[str, np.ndarray], range_m: np.ndarray | None) -> dict[str, np.ndarray]:
     """The keys of a target that follow from its direction cosines, their errors and its range. Each is (targets,)."""
     u, v = targets["u"], targets.get("v", 0.0)
+    heights = {}
+    if range_m is not None and array.height_m is not None and array.sees_elevation:
+        heights["height_m"] = height_at(elevation_sines(array, u, v), range_m, array.height_m)
     if array.mount == "vertical":
-        return {"elevation_deg": np.degrees(np.arcsin(u))} | ({} if range_m is None else {"z_m": range_m * u})
+        return {"elevation_deg": np.degrees(np.arcsin(u))} | ({} if range_m is None else {"z_m": range_m * u}) | heights
     if array.is_line:
         columns = {"azimuth_deg": np.degrees(np.arcsin(u))}
     else:
@@ -132,4 +145,4 @@ def angle_columns(array: Array, targets: Mapping[str, np.ndarray], range_m: np.n
         keys = ("x_m", "y_m") if array.is_line else ("x_m", "y_m", "z_m")
         parts = _unit_vectors(u, v, _frame(array, array.heading_deg))
         columns |= {key: range_m * part for key, part in zip(keys, parts, strict=False)}
-    return columns
+    return columns | heights

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-EARTH_RADIUS_M = 4 / 3 * 6_371_000.0
+from subbeam.arrays import directions
+
+EARTH_RADIUS_M = directions.EARTH_RADIUS_M
 _TINY = 1e-12
 
 
@@ -30,12 +32,7 @@ def _also_in_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(error_model="numpy")(function)
 
 
-@_also_in_kernels
-def height_at(sine: Any, range_m: Any, array_height_m: Any) -> Any:
-    """The height of the point at that range and elevation: sqrt(c^2 + R^2 + 2 c R sine) - a, with c = a + h_array."""
-    centre = EARTH_RADIUS_M + array_height_m
-    rise = range_m * (range_m + 2 * centre * sine)
-    return array_height_m + rise / (np.sqrt(centre * centre + rise) + centre)
+height_at = _also_in_kernels(directions.height_at)
 
 
 @_also_in_kernels

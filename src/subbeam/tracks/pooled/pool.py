@@ -11,49 +11,40 @@ from subbeam.core.settings import Settings
 from subbeam.reports.table import ReportTable
 from subbeam.tracks.pooled.formation_size import WORK
 from subbeam.tracks.pooled.formations import FORMATION, count_formations
+from subbeam.tracks.pooled.heights import Heights
 from subbeam.tracks.pooled.local_beams import basis_for
+from subbeam.tracks.pooled.states import States
 from subbeam.tracks.pooled.visits import COLUMN, WIDTH
 
-_FIRST_ROOM = 8
 # A dwell is taken to split a lone target up to this many times as often as `alpha` says.
 _SPLIT_MARGIN = 1.5
-
-
-class _Slots(dict[int, int]):
-    """Where each track's state is, by its lineage. A new lineage takes a free slot."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.free: list[int] = []
-
-    def __missing__(self, lineage: int) -> int:
-        self[lineage] = self.free.pop() if self.free else len(self)
-        return self[lineage]
-
-    def keep_only(self, lineages: list[int]) -> None:
-        self.free += [self.pop(lineage) for lineage in self.keys() - lineages]
+_FORMATION_KEYS = ("track_count", "track_spread_u", "track_spread_v")
+_MISMATCH = "The reports do not carry what tracks need. Run the same version in every stage."
 
 
 class TrackPool:
-    """Its memory is bounded: a fixed record for each track that is alive, and as many again."""
+    """With `multipath` an image would pass for a second aircraft, so formations are not counted."""
 
     def __init__(self, array: Array, settings: Settings) -> None:
-        self._array, self._settings = array, settings
+        self._keys, self._multipath = (
+            _FORMATION_KEYS[: 2 if array.is_line else 3],
+            getattr(settings, "multipath", False),
+        )
         # With `memory` successive dwells share their errors, so their splits tell nothing.
         split_chance = 0.5 if settings.memory else _SPLIT_MARGIN * settings.alpha
         self._fixed = basis_for(array, False), np.zeros(1, WORK), settings.alpha, split_chance
-        self._begin(None)
-
-    def _begin(self, stream: str | None) -> None:
-        self._stream, self._slots, self._crowded = stream, _Slots(), _FIRST_ROOM
-        self._states = np.zeros(_FIRST_ROOM, FORMATION)
+        self._heights = Heights(array, self._multipath) if array.sees_elevation else None
+        self._formations = States(FORMATION)
+        self._stream: str | None = None
 
     def warm_up(self) -> None:
-        """Compiles or loads the kernel."""
-        whole, real = np.zeros(0, np.int64), np.zeros(0)
-        count_formations(
-            (whole, whole, whole, real, whole, whole, np.zeros((2, 0))), real, (self._states, *self._fixed)
-        )
+        """Compiles or loads the kernels."""
+        if not self._multipath:
+            whole, real = np.zeros(0, np.int64), np.zeros(0)
+            of_targets = whole, whole, whole, real, whole, whole, np.zeros((2, 0))
+            count_formations(of_targets, real, (self._formations.records, *self._fixed))
+        if self._heights is not None:
+            self._heights.warm_up()
 
     def update(self, table: ReportTable, lineages: np.ndarray, alive: Callable[[], np.ndarray]) -> ReportTable:
         """The table with the pooled keys in place of the column `pooled`. One without that is left as it is.
@@ -66,22 +57,24 @@ class TrackPool:
         if COLUMN not in table.target_columns:
             return table
         if table.stream != self._stream:
-            self._begin(table.stream)
+            self._stream, self._formations = table.stream, States(FORMATION)
+            if self._heights is not None:
+                self._heights.begin()
         targets = dict(table.target_columns)
-        numbers, tracks = for_kernel(targets.pop(COLUMN), float), targets["track"]
-        counts, spreads = np.empty(len(tracks), np.int64), np.empty((2, len(tracks)))
-        times = table.columns["first_pulse"].repeat(table.columns["count"])
-        of_targets = lineages, self._slots_of(lineages), tracks, for_kernel(targets["snr_db"], float), times
-        if numbers.shape != (len(tracks), WIDTH) or not count_formations(
-            (*of_targets, counts, spreads), numbers.reshape(-1), (self._states, *self._fixed)
-        ):
-            raise InputError("The reports do not carry what tracks need. Run the same version in every stage.")
-        targets["track_count"], targets["track_spread_u"] = counts, spreads[0]
-        if not self._array.is_line:
-            targets["track_spread_v"] = spreads[1]
-        if len(self._slots) > self._crowded:
-            self._slots.keep_only(alive().tolist())
-            self._crowded = 2 * len(self._slots) + _FIRST_ROOM
+        numbers = for_kernel(targets.pop(COLUMN), float)
+        if numbers.shape != (len(lineages), WIDTH):
+            raise InputError(_MISMATCH)
+        added = (
+            {"track_count": np.minimum(targets["track"], 1)}
+            if self._multipath
+            else self._count(table, numbers, lineages)
+        )
+        self._formations.free_the_ended(alive)
+        if self._heights is not None and len(lineages):
+            added |= self._heights.columns(table, numbers, lineages)
+            self._heights.free_the_ended(alive)
+        if np.count_nonzero(lineages) < len(lineages):
+            _repeat_for_spills(table, lineages, added)
         if table.end:
             self._stream = None
         return ReportTable(
@@ -89,19 +82,32 @@ class TrackPool:
             total_cells=table.total_cells,
             end=table.end,
             columns=table.columns,
-            target_columns=targets,
+            target_columns=targets | added,
         )
 
     def latest(self, lineages: np.ndarray) -> dict[str, np.ndarray]:
         """The keys that `update` last gave each of those tracks, as float64. They are NaN where it gave none."""
-        slots = np.array([self._slots.get(lineage, -1) for lineage in lineages.tolist()], np.int64)
-        is_known = (slots >= 0) & (lineages > 0)
-        shown = np.where(is_known, self._states["shown"][slots].T, np.nan)
-        return dict(zip(("track_count", "track_spread_u", "track_spread_v"), shown, strict=True))
+        shown = dict(zip(_FORMATION_KEYS, self._formations.shown(lineages), strict=True))
+        return shown if self._heights is None else shown | self._heights.latest(lineages)
 
-    def _slots_of(self, lineages: np.ndarray) -> np.ndarray:
-        slots = np.fromiter(map(self._slots.__getitem__, lineages.tolist()), np.int64, len(lineages))
-        if len(self._slots) > len(self._states):
-            states, self._states = self._states, np.zeros(2 * len(self._slots), self._states.dtype)
-            self._states[: len(states)] = states
-        return slots
+    def _count(self, table: ReportTable, numbers: np.ndarray, lineages: np.ndarray) -> dict[str, np.ndarray]:
+        targets, counts, spreads = table.target_columns, np.empty(len(lineages), np.int64), np.empty((2, len(lineages)))
+        slots, times = self._formations.slots(lineages), table.columns["first_pulse"].repeat(table.columns["count"])
+        of_targets = lineages, slots, targets["track"], for_kernel(targets["snr_db"], float), times, counts, spreads
+        if not count_formations(of_targets, numbers.reshape(-1), (self._formations.records, *self._fixed)):
+            raise InputError(_MISMATCH)
+        return dict(zip(self._keys, (counts, spreads[0], spreads[1]), strict=False))
+
+
+def _repeat_for_spills(table: ReportTable, lineages: np.ndarray, added: dict[str, np.ndarray]) -> None:
+    """A further echo of a track in the same dwell, such as one in the next cell, gets the track's keys too."""
+    tracks = table.target_columns["track"]
+    if len(spills := np.flatnonzero((lineages == 0) & (tracks > 0))):
+        visits = list(
+            zip(table.columns["first_pulse"].repeat(table.columns["count"]).tolist(), tracks.tolist(), strict=True)
+        )
+        own = {visits[target]: target for target in np.flatnonzero(lineages).tolist()}
+        sources = [own.get(visits[spill], spill) for spill in spills.tolist()]
+        for key, column in added.items():
+            if key.startswith("track_"):
+                column[spills] = column[sources]
