@@ -88,3 +88,9 @@ def test_in_a_run_too_long_to_keep_whole_the_arrows_still_visit_every_dwell(tmp_
         frame = feed.frame(Choice(pulse=frame["pulse"], step=1))
         assert frame["report"]["first_pulse"] == frame["tracks"][0]["first_pulse"] == 20 * dwell
         assert (frame["whole"], frame["tracks"][0]["born_pulse"]) == ((0, 599 * 20), 2 * 20)
+
+
+@pytest.mark.parametrize("writer", [JsonWriter, CsvWriter])
+def test_the_channels_that_saved_reports_call_dead_are_named(tmp_path, records, writer):
+    feed = opened(tmp_path, written(writer, [each | {"dead_channels": [3, 11]} for each in records]))
+    assert feed.frame(Choice())["health"]["receiver"]["findings"] == [("Dead", "channels 3, 11 are off", True)]

@@ -106,7 +106,7 @@ def _cells(line: str, delimiter: str, columns: int, odd: Counter[str]) -> list[s
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return []
-    if line.count('"') % 2:
+    if line.count('"') % 2 or len(cells) != columns:
         bare = line.replace('"', "").split(delimiter)
         cells = [cell.replace('"', "") for cell in cells] if len(cells) == columns else bare
         odd[STRAY_QUOTE] += len(cells) == columns

@@ -51,7 +51,7 @@ def _listed(values: Any, key: str) -> list[Any]:
     return list(found[:MOST_CHANNELS]) if isinstance(found, list | tuple) else []
 
 
-def _channels(status: Any, key: str) -> set[int]:
+def named_channels(status: Any, key: str) -> set[int]:
     return {each for each in _listed(status, key) if type(each) is int and 0 <= each < MOST_CHANNELS}
 
 
@@ -143,7 +143,7 @@ def receiver_findings(status: Any, sigmas: int = 1) -> dict[str, Any] | None:
     noise, calibration = (part(part(status, "receiver"), key) for key in ("noise", "calibration"))
     told = {key: list(map(figure, _listed(calibration, key))) for key in ("gains_db", "phases_deg")}
     told["powers_db"] = list(map(figure, _listed(noise, "channel_powers_db")))
-    dead, clipping = _channels(status, "dead_channels"), _channels(status, "clipping_channels")
+    dead, clipping = named_channels(status, "dead_channels"), named_channels(status, "clipping_channels")
     dead |= {channel for channel, gain_db in _known(told["gains_db"]).items() if gain_db < _NO_GAIN_DB}
     if figure(calibration, "accuracy_db") is None:  # until then they are only the array file's
         told["gains_db"] = told["phases_deg"] = []

@@ -11,6 +11,7 @@ from subbeam.reports.saved import SavedReports
 from subbeam.viewer.frame import Choice, Scenery
 from subbeam.viewer.health import pipeline_health, run_list
 from subbeam.viewer.history import History
+from subbeam.viewer.receiver import named_channels
 
 _MOST_NAMED_STREAMS = 5
 _MOST_LISTED_RUNS = 1000
@@ -30,6 +31,8 @@ class SavedFeed:
         if stream is not None and streams and stream not in streams:
             raise InputError(f"{path} holds no stream {stream!r}. Choose from: {named}.")
         self._numbers = [scenery.successor().number for _ in runs]
+        self._channels: dict[int, dict[str, set[int]]] = {}  # that any report of a run names
+        self._kept: dict[int, Scenery] = {}
         for index in reversed(range(len(runs))):
             if stream in (None, runs[index].stream) and self._open(index):
                 break
@@ -52,13 +55,19 @@ class SavedFeed:
         return [f"{count:,} line{'s' * (count > 1)} {words}" for words, count in odd.items() if count]
 
     def _loaded(self, index: int, history: History, start: int = 0, stop: int | None = None) -> Scenery:
+        named = self._channels.setdefault(index, {"dead_channels": set(), "clipping_channels": set()})
         for record in self._saved.records(self._saved.runs[index], start, stop):
             history.add(record)
+            for key, channels in named.items():
+                if record.get(key):
+                    channels |= named_channels(record, key)
         return replace(self._blank, history=history, number=self._numbers[index])
 
     def _open(self, index: int) -> bool:
         """Returns whether the run has anything to show."""
-        self._index, self._whole = index, self._loaded(index, History())
+        kept = self._kept.pop(index, None) or self._loaded(index, History())
+        self._kept = dict([*self._kept.items()][-1:]) | {index: kept}  # two pages may each show their own
+        self._index, self._whole = index, kept
         self._near, self._near_places = self._whole, range(0)
         return bool(self._whole.history.cells)
 
@@ -81,7 +90,7 @@ class SavedFeed:
             choice, history = choice.within(self._whole.number), self._whole.history
             scenery = self._around(choice.pulse) if choice.pulse is not None and history.is_thinned else self._whole
             health = {
-                **pipeline_health({}),
+                **pipeline_health({key: list(each) for key, each in self._channels[self._index].items()}),
                 "state": "saved",
                 "state_text": "Saved reports",
                 "reports": history.counters["reports"],

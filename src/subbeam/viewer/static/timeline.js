@@ -31,10 +31,11 @@ function byTrack(rows, convert) {
   return tracks;
 }
 
-// Tracks and truth set the range, and it moves in steps, so that neither a ghost nor noise shakes the axis.
+// Tracks and truth set the range, unless most targets have no track. It moves in steps, so that noise does not shake it.
 function directionRange(tracks, truth, axis, { level, array }) {
   let values = [...tracks].flatMap(([track, rows]) => (track === null ? [] : rows.map((row) => row.smoothed[axis])));
-  if (!values.length) values = (tracks.get(null) ?? []).map((row) => row.measured[axis]);
+  const untracked = tracks.get(null) ?? [];
+  if (untracked.length > values.length) values = values.concat(untracked.map((row) => row.measured[axis]));
   values = values.concat(truth.map((row) => row[1 + axis]));
   if (!values.length) return level ? [0, 360] : [-90, 90];
   const step = level ? 5 : (array?.beamwidth ?? 0.1) / 4 / RADIANS, [low, high] = extent(values, 1.3 * step);
