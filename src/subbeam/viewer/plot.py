@@ -190,8 +190,9 @@ class Plot:
         panel.plot(range_m, smoothed_m, color=style["color"], label="track, with 2 sigma")
         if np.isfinite(true_m).any():
             panel.plot(range_m, true_m, "k.", markersize=3, label="truth")
-        # The few wildest dwells are left out, and the surface is always in the picture.
-        low_m, high_m = np.nanpercentile([own_m, smoothed_m, ordinary_m], [2, 98])
+        # Single dwells scatter too widely to set the scale.
+        steady_m = smoothed_m if np.isfinite(smoothed_m).any() else own_m
+        low_m, high_m = np.nanpercentile([steady_m, ordinary_m, true_m], [3, 97])
         low_m, high_m = min(low_m, 0.0), max(high_m, 1.0)
         panel.set(title=f"Height against range, track {track}", xlabel="range (m)", ylabel="height (m)")
         panel.set_ylim(low_m - 0.1 * (high_m - low_m), high_m + 0.1 * (high_m - low_m))

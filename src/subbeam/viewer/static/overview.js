@@ -32,9 +32,10 @@ export function drawMap(canvas, frame, seen) {
 // Each row is a range, the dwell's height, the track's with its sigma, an ordinary beam's, and the true one.
 export function drawHeights(canvas, { heights: rows, track }) {
   const { pen, width, height } = surface(canvas), style = styleOf(track);
-  // The few wildest dwells are held at the edge, and the surface is always in the picture.
-  const values = rows.flatMap(([, own, smoothed, , ordinary]) => [own, smoothed, ordinary]).filter((value) => value !== null).sort((a, b) => a - b);
-  const [low, high] = extent([0, 1, ...[0.02, 0.98].map((share) => values[Math.floor(share * values.length)])]);
+  // Single dwells scatter too widely to set the scale. What lies beyond it is held at the edge.
+  const isPooled = rows.some((row) => row[2] !== null);
+  const values = rows.flatMap(([, own, smoothed, , ordinary, truth]) => [isPooled ? smoothed : own, ordinary, truth]).filter((value) => value !== null).sort((a, b) => a - b);
+  const [low, high] = extent([0, 1, ...[0.03, 0.97].map((share) => values[Math.floor(share * values.length)])]);
   const ranges = extent(rows.map(([range]) => range));
   const chart = new Chart(pen, box(width, height, 8, whole(high).length + 1), extent(ranges, 0.02 * ranges[1] + 1e-3), extent([low, high], 0.1 * (high - low)));
   chart.axes("range (m)", "height (m)");
