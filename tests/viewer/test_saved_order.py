@@ -80,3 +80,8 @@ def test_a_run_appended_to_one_that_was_cut_off_is_whole(tmp_path):
     first, second = lines_of(JsonWriter, run_of()), lines_of(JsonWriter, run_of(0.01))
     runs, odd = opened(tmp_path, [*first[:-1], first[-1][:50] + second[0], *second[1:]])
     assert (runs, odd) == ([gist(run_of()[:-1]), gist(run_of(0.01))], {DAMAGED: 1})
+
+
+@pytest.mark.parametrize("row", ["0;12.000;20;-0,25;0,01;3", '0;"12,000";20;(0.25);0.01;3', "0;12 000;20;-0,25;0,01;3"])
+def test_a_spreadsheets_thousands_mark_is_not_taken_for_a_decimal_sign(tmp_path, row):
+    assert opened(tmp_path, ["cell;first_pulse;pulses;u;sigma_u;snr_db", row]) == ([[(12_000, 0, [-0.25])]], {})

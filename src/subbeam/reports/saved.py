@@ -36,6 +36,7 @@ _MOST_BYTES_IN_MEMORY = 64 << 20
 _MOST_RUNS_OF_A_NAME = 1000
 # In shuffled lines, and in two runs sorted into each other, the pulses rise for two dwells at a time on average.
 _ORDERLY_DWELLS = 3
+_SPREADSHEET_SIGNS = str.maketrans(",", ".", " \xa0\u202f'")
 _WHOLE_NUMBER = re.compile(r"-?\d{1,19}")
 
 
@@ -71,9 +72,13 @@ def _json_values(first: str, lines: Iterator[str], path: PathLike) -> Iterator[A
             yield from (_loaded(part.rstrip(",] ")) for part in parts if part.strip("[ "))
 
 
-def _cell_value(key: str, text: Any) -> Any:
-    if not isinstance(text, str):
-        return text
+def _thousands_mark(row: dict[str, str]) -> str:
+    """The sign that is not the decimal sign, as the row's small numbers show it. Empty if they do not."""
+    small = "".join(row.get(key, "") for key in ("u", "sigma_u", "misfit_db"))
+    return "." if "," in small else "," if "." in small else ""
+
+
+def _cell_value(key: str, text: str, thousands_mark: str) -> Any:
     if key == "stream":
         return re.sub(r"^'(?=\s*[-=+@])", "", text.strip())
     if key == "flags":
@@ -82,11 +87,13 @@ def _cell_value(key: str, text: Any) -> Any:
         return [int(word) for word in text.split() if _WHOLE_NUMBER.fullmatch(word)]
     if not (text := text.strip().replace("\u2212", "-")):
         return None
+    plain = text.replace(thousands_mark, "").translate(_SPREADSHEET_SIGNS)
+    if plain.endswith((")", "-")):  # negative, as accountants write it
+        plain = "-" + plain.strip("()-")
     try:
-        # Reports hold no thousands marks, so a comma can only be a spreadsheet's decimal sign.
-        return int(text) if _WHOLE_NUMBER.fullmatch(text) else float(text.replace(",", "."))
+        return int(plain) if _WHOLE_NUMBER.fullmatch(plain) else float(plain)
     except ValueError:
-        return {"true": True, "false": False}.get(text.lower(), text)
+        return text
 
 
 def _header(line: str) -> tuple[list[str], str] | None:
@@ -123,7 +130,9 @@ def _csv_rows(header: tuple[list[str], str], lines: Iterable[str], odd: Counter[
         names, delimiter = header
         cells = _cells(line, delimiter, len(names), odd)
         if len(cells) >= len(names) and not "".join(cells[len(names) :]).strip() and any(cells[1:]):
-            yield {name: _cell_value(name, text) for name, text in zip(names, cells, strict=False)}
+            row = dict(zip(names, cells, strict=False))
+            mark = _thousands_mark(row)
+            yield {name: _cell_value(name, text, mark) for name, text in row.items()}
         elif line.strip(delimiter + ' "') and not (is_title and number < _MOST_TITLE_LINES):
             odd[DAMAGED] += 1
 

@@ -32,6 +32,7 @@ def _scenery(options: ReadOptions, scene_name: str | None) -> "Scenery":
 
     scene = load_scene(scene_name) if scene_name else None
     array = chosen_array(options, scene.array if scene else None)
+    array = scene.mounted(array) if scene and array else array
     scenery = Scenery(geometry=Geometry.of(array) if array else None)
     if scene and array:
         scenery.truth = truth_of_paths(true_paths(Simulator(scene, array)))
