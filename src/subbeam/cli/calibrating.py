@@ -17,6 +17,7 @@ from subbeam.core.errors import InputError, printable
 from subbeam.core.read_options import ReadOptions
 from subbeam.recordings.known_sources import read_echoes, read_known_source, recorded_direction
 from subbeam.recordings.opening import open_recording, required_array
+from subbeam.recordings.source_checks import noise_misfit, odd_source, reflection_in
 
 _POOR_MISFIT = 0.1
 _MOST_ECHOES = 600
@@ -112,10 +113,34 @@ def blind_calibration(sources: Sources) -> tuple[Array, str]:
     return result.array, "\n".join(lines)
 
 
-def checked_calibration(array: Array, known_sources: Sequence[KnownSource], with_coupling: bool) -> Array:
+def _trusted(
+    array: Array, files: Sequence[str], sources: Sequence[KnownSource], with_coupling: bool
+) -> tuple[list[KnownSource], bool]:
+    """The sources without one that the others contradict, and whether any of those is said to hold a reflection."""
+    named = list(zip(files, sources, strict=True))
+    if odd := odd_source(array, sources, with_coupling):
+        _warn(
+            f"{named.pop(odd[0])[0]} is left out: the other recordings agree, and it misfits their calibration by "
+            f"{_decibels(odd[1])}. Its source had a reflection or a neighbour, or its direction is wrong."
+        )
+    reflections = [(file, found) for file, source in named if (found := reflection_in(array, source))]
+    for file, (direction, share) in reflections:
+        place = ", ".join(f"{axis} = {value:z.2f}" for axis, value in zip("uv", direction, strict=False))
+        _warn(
+            f"{file} seems to hold a reflection from {place}, which leaves an error of {_decibels(share)}. The "
+            "calibration takes it for a fault of the array, and would add it to every target. Record in the open, "
+            "or at more directions."
+        )
+    return [source for _, source in named], bool(reflections)
+
+
+def checked_calibration(
+    array: Array, files: Sequence[str], known_sources: Sequence[KnownSource], with_coupling: bool
+) -> Array:
     """The calibrated array, with a warning for whatever looks wrong."""
     directions = direction_numbers(array, known_sources).max() + 1
     several = directions > 1
+    order = None
     if seems_mirrored(array, known_sources):
         cure = f"The new file has phase_sign = {-array.phase_sign}." if several else "A second direction would tell."
         if directions == 2:
@@ -131,10 +156,24 @@ def checked_calibration(array: Array, known_sources: Sequence[KnownSource], with
             "file, and calibrate again. Check it against the wiring: few directions can leave it open."
         )
     if not several:
-        note("One direction cannot show the accuracy, the coupling or a wrong channel order. Add recordings at others.")
+        note(
+            "One direction cannot show the accuracy, the coupling, a wrong channel order or every reflection. Add "
+            "recordings at others."
+        )
+    is_explained = bool(order)
+    if not order:
+        known_sources, is_explained = _trusted(array, files, known_sources, with_coupling)
     result = calibrated(array, known_sources, with_coupling)
     if misfits(result, known_sources).mean() > _POOR_MISFIT:
         _warn("the fit is still poor. Check the directions, the positions, the frequency and the channel order.")
+    elif result.accuracy_db is not None and not is_explained:
+        by_noise = float(np.mean([noise_misfit(source) for source in known_sources]))
+        if 10 ** (result.accuracy_db / 10) > max(_SPOILING_SHARE, 10 * by_noise):
+            _warn(
+                f"the recordings agree with each other only to {result.accuracy_db:.0f} dB, which their noise does not "
+                "explain. A source had a reflection or a neighbour, a direction is wrong, or the coupling needs more "
+                "directions. Add recordings, taken in the open."
+            )
     return result
 
 

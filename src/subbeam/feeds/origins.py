@@ -93,7 +93,7 @@ class _Elsewhere(Origin):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         scene = load_scene(request.scene)
-        self.array, self.title, self.settings = self._array(scene.array), "", scene.settings
+        self.array, self.title, self.settings = scene.mounted(self._array(scene.array)), "", scene.settings
 
 
 class _Live(Origin):

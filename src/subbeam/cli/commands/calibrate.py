@@ -92,7 +92,7 @@ def command(
     if sources.echoes:
         after, text = blind_calibration(sources)
     else:
-        after = checked_calibration(sources.array, sources.known, coupling)
+        after = checked_calibration(sources.array, files, sources.known, coupling)
         text = summary(files, sources.known, sources.array, after)
     save_array(after, output)
     click.echo(text)
