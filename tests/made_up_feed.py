@@ -106,7 +106,12 @@ def circling(bearings_deg, heading_deg=0.0):
 
 
 RECEIVER = {
-    "noise": {"independent_share": 0.25, "channel_powers_db": [0.0, -0.5, 3.0, None], "impulses": 12},
+    "noise": {
+        "independent_share": 0.25,
+        "channel_powers_db": [0.0, -0.5, 3.0, None],
+        "impulses": 12,
+        "outside_db": 3.2,
+    },
     "calibration": {
         "state": "following",
         "gains_db": [0.4, -1.0, 0.6, None],

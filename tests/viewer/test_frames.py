@@ -187,6 +187,7 @@ def test_what_is_known_of_the_receiver_is_put_in_words():
     text = described({"receiver": RECEIVER})
     for words in ("following", "-38.2 dB", "-20 to +10", "1.5 degrees", "25 %", "highest in channel 2", "impulses: 12"):
         assert words in text
+    assert "from outside: +3 dB" in text
     plain = {"independent_share": 1.0, "channel_powers_db": [0.1, -0.1], "impulses": 0}
     assert receiver_findings({"receiver": {"noise": plain}}) is None
 

@@ -34,6 +34,8 @@ _SUSPECT = 2.0  # in place of `_SURE`: a change that may be a drift, so that the
 # A change of this error power is a jump, and what was seen before it no longer holds.
 _JUMP = 3e-3
 _BEST_ACCURACY = 1e-4
+_POOR_ACCURACY = 10**-1.8  # at -18 dB, an echo's own errors hide a neighbour
+_PATIENT_BURSTS = 16  # a few hundred rows, several times what a calibration takes
 
 
 def _least_change(fit: GainFit, times_uncertainty: float) -> float:
@@ -82,9 +84,11 @@ class GainLearner(Step):
                     start = index - 1
                 index += self._dwells_to_wait(batch)
         self._wait = index - dwells
-        if batch.dwells.end and self._accuracy is None:
-            state = self.findings.status["calibration"]["state"]
+        state = self.findings.status["calibration"]["state"]
+        if self._accuracy is None and batch.dwells.end:
             self.findings.note("no gains", f"self_calibrate has changed nothing. At the end it was still {state}.")
+        elif self._accuracy is None and self._bursts >= _PATIENT_BURSTS:
+            self.findings.note("no gains yet", f"self_calibrate has changed nothing so far. It is {state}.")
         return [*done, self._labelled(batch.part(start, dwells) if dwells else batch)]
 
     def _rows(self, samples: np.ndarray) -> np.ndarray:
@@ -199,15 +203,14 @@ class GainLearner(Step):
             self._tell("waiting for lone targets: those in view could all have a close neighbour")
             return False
         if not differs and self._accuracy and 0.5 < accuracy / self._accuracy < 2:
-            self.findings.status["calibration"] |= {"state": "following", "settled": True}
+            self._tell_progress(self._accuracy, is_steady=True)
             return False
         if differs:
             self._gains = fit.gains
         if self._accuracy is None or self._bursts <= _FIRST_BURSTS:
             self._first_gains = self._gains
         self._accuracy, self._labels = accuracy, {}
-        self._tell("following")
-        self.findings.status["calibration"]["settled"] = not differs
+        self._tell_progress(accuracy, is_steady=not differs)
         if differs:
             self.findings.note(
                 "gains",
@@ -216,6 +219,19 @@ class GainLearner(Step):
                 "`subbeam calibrate`, takes that out.",
             )
         return True
+
+    def _tell_progress(self, accuracy: float, is_steady: bool) -> None:
+        """`is_steady` says that the latest fit found no change."""
+        state = "following"
+        if accuracy > _POOR_ACCURACY and (is_steady or self._bursts >= _PATIENT_BURSTS):
+            state = f"stuck at {10 * np.log10(accuracy):.0f} dB, since gains cannot explain the rest"
+            self.findings.note(
+                "gains stuck",
+                f"self_calibrate is {state}. Coupling, wrong positions or reflections may: check the array file, or "
+                "give `subbeam calibrate` sources of known direction.",
+            )
+        self._tell(state)
+        self.findings.status["calibration"]["settled"] = is_steady and state == "following"
 
     def _labelled(self, batch: Echoes) -> Echoes:
         if self._accuracy is None:

@@ -74,6 +74,8 @@ def _noise_findings(noise: dict[str, Any], powers_db: dict[int, float]) -> list[
         odd = max(powers_db, key=lambda channel: abs(powers_db[channel] - usual_db))
         side = "highest" if powers_db[odd] > usual_db else "lowest"
         parts.append(f"uneven by {spread_db:.1f} dB, {side} in channel {odd}")
+    if (outside_db := figure(noise, "outside_db")) is not None:
+        parts.append(f"from outside: {outside_db:+z.0f} dB over the receiver's own")
     if impulses := figure(noise, "impulses"):
         parts.append(f"impulses: {impulses:,.0f}")
     return [Finding("Noise", "; ".join(parts))] if parts else []
