@@ -69,6 +69,7 @@ def test_a_survey(tmp_path):
         ("channel,x_mm\nRX2,0\nTX1,500\nRX3,1000", "tell no order"),
         ("x\n0\n50 cm\n70\n1 m", "line 4, column 1 has none"),
         ("x_m,y_wavelengths\n0,0\n1,1\n2,0", "all as lengths"),
+        ("rx,x_mm,y_mm\nRX1,0,0\nRX2,5,?\nRX3,9,0", "line 3, column 3"),
         ("x\n0 dB\n1 dB", "unit"),
         ("x in furlongs\n0\n1", "furlongs"),
         ('"x\nmm",y_mm\n0,0\n1,?', "line 4, column 2"),

@@ -167,6 +167,8 @@ def _table_points(table: Table) -> Points:
     is_surveyed = "east" in words or "easting" in words
     values = np.zeros((len(table.rows), 3 if "z" in titled or is_surveyed else 2), points.values.dtype)
     values[:, ["xyz".index(axis) for axis in titled]] = points.values
+    if "easting" in words and "y" not in titled:
+        raise InputError(f"{table.path} has eastings, and no column titled northing. Add it.")
     if "easting" in words:  # a map's origin is far away
         values -= values.mean(axis=0)
     return Points(as_points(values, table.path), points.unit)

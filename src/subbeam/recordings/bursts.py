@@ -45,6 +45,8 @@ class _Reader:
     def _stated_starts(self, key: str) -> np.ndarray | None:
         starts = self._find(f"{key}_pulse", f"{key.partition('_')[0]}_pulse" * (key != "first_pulse"))
         starts = self._find("burst_pulse", "look_pulse") if starts is None else starts
+        if starts is not None and (starts.dtype.kind not in "iuf" or not (np.abs(starts) < LARGEST_NUMBER).all()):
+            raise InputError(f"burst_pulse or look_pulse in {self._path} must be pulse numbers. Mend or remove it.")
         return None if starts is None else starts.ravel().astype(np.int64)
 
     def _starts(self, key: str, rows: np.ndarray, stated: np.ndarray | None) -> np.ndarray:

@@ -94,6 +94,7 @@ def number(cell: str) -> complex | None:
     text = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("\u2013", "-")
     text = re.sub(r"\s*([+-])\s*", r"\1", text).lower()
     text = re.sub(r"^\(\s*([\d.,]+(?:e[+-]?\d+)?)\s*\)$", r"-\1", text)  # a spreadsheet's way to write a negative
+    text = re.sub(r"^([\d.,]+)-$", r"-\1", text)  # and an accountant's
     try:
         value = complex(plain_number(re.sub(r"i(\)?)$", r"j\1", text)))
     except ValueError:
@@ -154,9 +155,8 @@ def _header_and_data(rows: list[Row]) -> tuple[list[str], list[Row]]:
     first = data_rows[0]
     # A title may hold a number too, as in "Exported,2024"; a row of words with more numbers below it gives it away.
     for index in range(first + 1, min(data_rows[-1], first + 8)):
-        if index not in data_rows and all(
-            any(quantity(cell) is None for cell in row[1] if cell) for row in rows[:index]
-        ):
+        is_words = all(quantity(cell) is None for cell in rows[index][1])
+        if is_words and all(any(quantity(cell) is None for cell in row[1] if cell) for row in rows[:index]):
             first = next(row for row in data_rows if row > index)
     header = rows[first - 1][1] if first else []
     if first > 1 and len(rows[first - 2][1]) == len(header) and all(map(_UNIT.fullmatch, header)):

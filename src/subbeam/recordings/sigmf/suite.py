@@ -74,7 +74,7 @@ def placed_array(
         if side not in ("FORWARD", "BACKWARD"):
             notes.append("A line of antennas cannot tell front from back. Its sources are taken to be in front.")
     if heading_deg is None:
-        heading_deg = _station(collection).number("heading")
+        heading_deg = _station_heading(_station(collection))
     attitude = Attitude(heading_deg=((heading_deg or 0.0) + turn_deg) % 360)
     array = replace(spatial_array(points, attitude, frequency_hz, path, notes), phase_sign=1)
     notes += advice(array)
@@ -83,6 +83,11 @@ def placed_array(
 
 def _station(collection: Fields) -> Fields:
     return Fields.of(collection.get(_STATION) or {}, _STATION, collection.where)
+
+
+def _station_heading(station: Fields) -> float | None:
+    heading_deg = station.number("heading")
+    return None if heading_deg is None or heading_deg < 0 else float(heading_deg % 360)
 
 
 def _rows(collection: Fields) -> np.ndarray:
@@ -184,7 +189,7 @@ def along_track(
         )
     station, rows = _station(collection), _rows(collection)
     rate_hz, site = header.number("core:sample_rate"), _fixed_site(header, station, notes)
-    stated = [station.number("heading"), *map(heading_of, captures)]
+    stated = [_station_heading(station), *map(heading_of, captures)]
     heading_deg = next((each for each in stated if each is not None), None)
     track = None
     if len(rows) and rate_hz:
