@@ -144,18 +144,18 @@ def busy_rows(rng, dwells, cells):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-def test_neither_cuts_nor_shards_change_the_tracks(seed):
+def test_cuts_change_no_track_and_no_entry(seed):
     rng = np.random.default_rng(seed)
     table, covariance = made_up(busy_rows(rng, 200, 12), cells=range(12))
     whole = TrackKeeper(LINE, Settings()).update(table, covariance)
     occupied = np.cumsum(table.columns["count"] > 0) - 1
-    for shard in range(2):
-        keeper, rows = TrackKeeper(LINE, Settings()), np.arange(shard, len(table), 2)
-        pieces = [
-            keeper.update(table.take(piece), covariance[occupied[piece[table.columns["count"][piece] > 0]]])
-            for piece in np.split(rows, 6 * np.sort(rng.integers(200, size=9)))
-        ]
-        assert ReportTable.concatenate(pieces) == whole.take(rows)
+    keeper = TrackKeeper(LINE, Settings())
+    pieces = [
+        keeper.update(table.take(piece), covariance[occupied[piece[table.columns["count"][piece] > 0]]])
+        for piece in np.split(np.arange(len(table)), 12 * np.sort(rng.integers(200, size=9)))
+    ]
+    assert ReportTable.concatenate(pieces) == whole
+    assert ReportTable.concatenate(pieces).tracks() == whole.tracks()
     for report in whole:
         named = [target for target in report.targets if target.track is not None]
         assert len({target.track for target in named}) == len(named)

@@ -154,8 +154,7 @@ class Resolver:
         while self._chain.findings.notes:
             warnings.warn(self._chain.findings.notes.pop(0), stacklevel=3)
         if not tables:
-            no_rows = {"count": np.zeros(0, np.int64)}
-            return ReportTable(stream="", total_cells=self._cells, end=end, columns=no_rows, target_columns={})
+            return ReportTable.empty(total_cells=self._cells, end=end)
         return tables[0] if len(tables) == 1 else ReportTable.concatenate(tables)
 
 

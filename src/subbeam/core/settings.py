@@ -21,6 +21,8 @@ from subbeam.core.checks import (
 from subbeam.core.errors import InputError
 
 MOST_TARGETS = 8
+MOST_FOLDS = 127  # of a range or a speed, that a track keeps apart
+LIGHT_MPS = 299_792_458.0
 # `classic` sets its gain on this many pulses before its first step.
 GAIN_PULSES = 3
 FEWEST_FILTERED_PULSES = 4
@@ -89,6 +91,14 @@ class Settings:
         None, BAND, "Use only this band, given from the centre frequency. dwell then counts the samples that are left."
     )
     dwell_s: float | None = key(None, between(1e-9, 1e6), "Seconds behind one decision, in place of dwell.")
+    max_range_m: float | None = key(
+        None,
+        between(1e-3, 1e9),
+        "Echoes may come from beyond the next pulse, up to this range. Several pulse rates unfold them.",
+    )
+    object_size_m: float | None = key(
+        None, between(1e-3, 1e6), "Echoes that stay within this distance and travel together share one track."
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -104,6 +114,8 @@ class Settings:
                 )
         if self.band_hz and self.doppler:
             raise InputError("band_hz and doppler both sort the pulses by frequency. Give one.")
+        if self.object_size_m and not self.tracks:
+            raise InputError("object_size_m gathers echoes on one track, and tracks are off. Leave out one of the two.")
         self._check_filters()
         if self.coherent and self.memory:
             raise InputError("coherent adds the pulses of one dwell, so it cannot use memory. Set a longer dwell.")
@@ -137,6 +149,18 @@ class Settings:
         for name in ("coherent", "remove_static", "doppler", "replica", "band_hz", "dwell_s"):
             if getattr(self, name) is not None and getattr(self, name) is not False:
                 raise InputError(f"{name} needs the pulses themselves, and a covariance has lost them. Leave it out.")
+
+    def check_pulses(self, has_ranges: bool, pulse_rate_hz: float | None) -> None:
+        """Refuses what needs more than a pulse radar's blocks say."""
+        for name in ("max_range_m", "object_size_m"):
+            if getattr(self, name) and not has_ranges:
+                raise InputError(f"{name} needs the range of each cell, which these pulses do not state. Give range_m.")
+        if not self.max_range_m:
+            return
+        if not pulse_rate_hz:
+            raise InputError("max_range_m needs the pulse rate, which these pulses do not state. Give pulse_rate_hz.")
+        if self.max_range_m > (farthest_m := MOST_FOLDS * LIGHT_MPS / (2 * pulse_rate_hz)):
+            raise InputError(f"max_range_m lies over {MOST_FOLDS} pulses away. Lower it to {farthest_m:.0f}.")
 
     def band_plan(self, pulse_rate_hz: float | None) -> BandPlan:
         assert self.band_hz is not None

@@ -53,6 +53,7 @@ class Target:
     track_sigma_range_m: float | None = None
     track_sigma_velocity_mps: float | None = None
     track_run: int | None = None  # tells this run's tracks from those of another with the same `stream`
+    monopulse_height_m: float | None = None  # with `multipath`: what an ordinary beam at the horizon would say
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,13 +6,14 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from itertools import accumulate, chain, compress, repeat
 from operator import and_, eq, ne, setitem
-from typing import Any, TypeVar, overload
+from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
 
 from subbeam.core.blocks import NO_TIME
 from subbeam.core.flags import flag_words
 from subbeam.reports.report import REPORT_VERSION, Report, Target
+from subbeam.reports.track_state import TrackState
 
 Made = TypeVar("Made")
 REPORT_KEYS = tuple(declared.name for declared in fields(Report))
@@ -55,6 +56,13 @@ def _row_by_row(template: dict[str, Any], columns: dict[str, np.ndarray]) -> lis
     ]
 
 
+def filled_rows(template: dict[str, Any], columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    """A copy of `template` for each row of the columns, with their values for its keys."""
+    if len(next(iter(columns.values()), ())) <= FEW_ROWS:
+        return _row_by_row(template, columns)
+    return _filled(template, {key: _plain(column) for key, column in columns.items() if key in template})
+
+
 def _instances(cls: type[Made], attributes: list[dict[str, Any]]) -> list[Made]:
     """A frozen dataclass's own constructor would set each attribute through a call."""
     made: list[Any] = list(map(object.__new__, repeat(cls, len(attributes))))
@@ -75,6 +83,15 @@ def _joined(parts: list[dict[str, np.ndarray]], counted: str) -> dict[str, np.nd
     return {key: np.concatenate([column_of(part, key, like) for part in parts]) for key, like in shapes.items()}
 
 
+class TrackEntries(Protocol):
+    """Entries of the `track` topic that have yet to be worked out."""
+
+    @property
+    def count(self) -> int: ...
+
+    def records(self) -> list[dict[str, Any]]: ...
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ReportTable(Sequence[Report]):
     """Reports of one stream, by dwell and then by cell. A key without a column is null in every report.
@@ -84,6 +101,8 @@ class ReportTable(Sequence[Report]):
             are (rows, steps), padded with NaN. `dead_channels` and `clipping_channels` are (rows, channels) bool,
             and are absent when no channel is named.
         target_columns: Target key to (targets,): the targets of all rows one after another, `count` for each row.
+        entries: What `tracks` gives. They belong to the dwells and not to the rows, so a slice keeps them all.
+        dwell_columns: What `pointings` gives, if the array has a heading.
     """
 
     stream: str
@@ -91,6 +110,13 @@ class ReportTable(Sequence[Report]):
     end: bool
     columns: dict[str, np.ndarray]
     target_columns: dict[str, np.ndarray]
+    entries: tuple[TrackEntries, ...] = ()
+    dwell_columns: dict[str, np.ndarray] | None = None
+
+    @classmethod
+    def empty(cls, stream: str = "", total_cells: int = 1, end: bool = False) -> "ReportTable":
+        no_rows = {key: np.zeros(0, np.int64) for key in ("count", "cell", "first_pulse", "flags")}
+        return cls(stream=stream, total_cells=total_cells, end=end, columns=no_rows, target_columns={})
 
     def __len__(self) -> int:
         return len(self.columns["count"])
@@ -131,8 +157,32 @@ class ReportTable(Sequence[Report]):
 
     def with_columns(self, **columns: np.ndarray) -> "ReportTable":
         """The same reports with further columns, or other ones. `count` must stay."""
-        (table,) = _instances(ReportTable, [vars(self) | {"columns": self.columns | columns}])
+        table = object.__new__(ReportTable)
+        vars(table).update(vars(self), columns=self.columns | columns)
         return table
+
+    def with_targets(self, columns: dict[str, np.ndarray]) -> "ReportTable":
+        """Likewise for the targets."""
+        table = object.__new__(ReportTable)
+        vars(table).update(vars(self), target_columns=self.target_columns | columns)
+        return table
+
+    def add_entries(self, *entries: TrackEntries, first: bool = False) -> None:
+        """For whoever has just made this table."""
+        vars(self)["entries"] = entries + self.entries if first else self.entries + entries
+
+    def tracks(self) -> list[TrackState]:
+        """One entry for each track at each visit of the beam that these dwells completed, and one where it ended."""
+        return _instances(TrackState, self.track_records())
+
+    def track_records(self) -> list[dict[str, Any]]:
+        """Each of `tracks` in its JSON and msgpack form."""
+        return [record for entries in self.entries for record in entries.records()]
+
+    def pointings(self) -> dict[str, np.ndarray]:
+        """Each dwell's `first_pulse`, `time_ns` and the beam's `bearing_deg`. There are none without a heading."""
+        none = np.zeros(0, np.int64)
+        return self.dwell_columns or {"first_pulse": none, "time_ns": none, "bearing_deg": np.zeros(0)}
 
     def first_targets(self) -> np.ndarray:
         """(rows,) where each row's targets start in `target_columns`."""
@@ -159,10 +209,7 @@ class ReportTable(Sequence[Report]):
         return self._dicts(self._target_dicts())
 
     def _target_dicts(self) -> list[dict[str, Any]]:
-        if len(self) <= FEW_ROWS:
-            return _row_by_row(_NULL_TARGET, self.target_columns)
-        present = {key: _plain(column) for key, column in self.target_columns.items() if key in _NULL_TARGET}
-        return _filled(_NULL_TARGET, present)
+        return filled_rows(_NULL_TARGET, self.target_columns)
 
     def _few_dicts(self, targets: list[Any]) -> list[dict[str, Any]]:
         records, first = _row_by_row(_NULL_REPORT, self.columns), 0
@@ -204,4 +251,22 @@ class ReportTable(Sequence[Report]):
             end=tables[-1].end,
             columns=_joined([table.columns for table in filled], "count"),
             target_columns=_joined([table.target_columns for table in filled], "u"),
+            entries=tuple(entries for table in tables for entries in table.entries),
+            dwell_columns=_joined([table.dwell_columns for table in tables if table.dwell_columns], "time_ns") or None,
         )
+
+
+class ReportList(list[Report]):
+    """The reports of several streams, which one table cannot hold."""
+
+    def __init__(self, tables: Sequence[ReportTable] = ()) -> None:
+        super().__init__(chain.from_iterable(tables))
+        self._entries = [entries for table in tables for entries in table.entries]
+
+    def tracks(self) -> list[TrackState]:
+        """As `ReportTable.tracks`."""
+        return _instances(TrackState, [record for entries in self._entries for record in entries.records()])
+
+
+def joined_reports(tables: Sequence[ReportTable]) -> ReportTable | ReportList:
+    return ReportList(tables) if len({table.stream for table in tables}) > 1 else ReportTable.concatenate(tables)

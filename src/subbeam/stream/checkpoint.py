@@ -20,6 +20,10 @@ _FIRST_LINE_BYTES = 32
 _SLOT_HEADER = struct.Struct("<QII")  # serial number, length, checksum
 
 
+class StateTooLarge(ValueError):
+    pass
+
+
 class Checkpoint:
     """Two slots of a mapped file, written in turn: saving costs microseconds, and a kill can spoil only one.
 
@@ -44,10 +48,10 @@ class Checkpoint:
 
     def save(self, values: dict[str, Any]) -> None:
         if self._memory is not None:
-            self._serial += 1
             packed = PACKERS.for_us.pack(values)
             if len(packed) > self._slot_bytes - _SLOT_HEADER.size:
-                raise ValueError("the state does not fit its file")
+                raise StateTooLarge("the state does not fit its file")
+            self._serial += 1
             header = _SLOT_HEADER.pack(self._serial, len(packed), zlib.crc32(packed, self._serial & 0xFFFFFFFF))
             start = self._start(self._serial)
             self._memory[start : start + len(header) + len(packed)] = header + packed

@@ -76,11 +76,6 @@ class Setup:
         except InputError:
             return self.settings.dwell
 
-    def array_at(self, frequency_hz: float | None) -> Array:
-        """An array that is given in wavelengths only stays as it is."""
-        retuned = frequency_hz and self.array.frequency_hz not in (None, frequency_hz)
-        return self.array.at_frequency(frequency_hz or 0) if retuned else self.array
-
     def own_cells(self, cells: np.ndarray, shard: int) -> np.ndarray:
         """Which of `cells` a shard reports. They alternate, because busy cells tend to be neighbours."""
         return cells % self.shards == shard
@@ -105,7 +100,7 @@ class Job:
     @property
     def own_state(self) -> str | None:
         """The checkpoint of the stage's own work. That of its inlet or outlet is at `state`."""
-        suffix = {"source": "", "beamformer": ".receiver", "tester": ".tracks"}.get(self.stage)
+        suffix = {"source": "", "beamformer": ".receiver"}.get(self.stage)
         return None if self.state is None or suffix is None else self.state + suffix
 
     @property

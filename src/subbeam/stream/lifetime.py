@@ -38,6 +38,7 @@ class StopRequest:
     def __init__(self, punctual: bool = False) -> None:
         self.signal: int | None = None
         self.ends_stream = False
+        self.before_exit: list[Callable[[], None]] = []  # called when a second signal ends the process
         self._punctual, self._signalled_s = punctual, 0.0
 
     def __bool__(self) -> bool:
@@ -53,15 +54,20 @@ class StopRequest:
                 timer.start()
         # Wrappers such as `timeout` and `uv run` deliver one signal twice.
         elif time.monotonic() > self._signalled_s + _ECHO_S:
-            os._exit(128 + number)
+            try:
+                for finish in self.before_exit:
+                    finish()
+            finally:
+                os._exit(128 + number)
 
     def end_stream(self) -> None:
         self.ends_stream = True
 
     def catch_signals(self, at_once: bool = False) -> "StopRequest":
         """`at_once` is for a process that is still starting, and so has nothing to finish."""
-        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
-            if hasattr(signal, name):
+        for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
+            # Under nohup, a hang-up stays ignored.
+            if hasattr(signal, name) and (name != "SIGHUP" or signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN):
                 signal.signal(getattr(signal, name), (lambda *_: os._exit(0)) if at_once else self.set)
         return self
 

@@ -1,78 +1,66 @@
-"""Tracks that follow range, speed and direction together, through cells, looks and shards.
+"""Tracks that follow range, speed and direction together, through cells and looks. Such a track is a flight.
 
-Each track goes to the report of a dwell that suits it best. The targets of a report are then paired with its tracks
-as those of a cell are. Only reports with targets are needed, so the empty ones need not reach this stage.
+Each flight goes to the report of a dwell that suits it best. The targets of a report are then paired with its flights
+as those of a cell are with its tracks.
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from subbeam.arrays.array import Array
-from subbeam.core.errors import InputError
-from subbeam.core.limits import MOST_LOOKS
-from subbeam.core.settings import MOST_TARGETS, Settings
-from subbeam.reports.table import ReportTable
+from subbeam.core.settings import MOST_TARGETS
 from subbeam.simd.jit import kernel, part
-from subbeam.tracks.association import DWELL, NOBODY, SLACK_VARIANCE, TRACK, assign
-from subbeam.tracks.lifetime import CELL, update
-from subbeam.tracks.plots import PLOT, axes_of, load, plots_of, rules_for, store, unsmoothed, with_tracks
-from subbeam.tracks.radial import FLIGHT, GATE_SIGMAS, bring_up, expected, measure, radial_cost, take_off, velocity_mps
-from subbeam.tracks.ranges import RANGED
+from subbeam.tracks.association import NOBODY, SLACK_VARIANCE, TRACK, assign
+from subbeam.tracks.clock import DwellColumns, tick
+from subbeam.tracks.lifetime import CELL, age, count_miss, update
+from subbeam.tracks.objects import find_hosts, gather_echoes
+from subbeam.tracks.plots import Plots, Shown, enter_shown, load, name, show, show_nothing, v_of
+from subbeam.tracks.radial import FLIGHT, GATE_SIGMAS, bring_up, expected, measure, radial_cost, take_off
+from subbeam.tracks.records import ENTRY, ESTIMATE
+from subbeam.tracks.rules import CONFIRMING_EVIDENCE
+from subbeam.tracks.sightings import enter_visit, fly, keep_estimate, land, show_path, sight
+from subbeam.tracks.visits import is_over, note_sighting
 
-# The target columns that carry `RANGED` and the report's joint covariance here.
-CARRIED = ("ranged", "covariance")
 _MOST_RIVALS = 2 * MOST_TARGETS
 _FIRST_ROOM = 64
 # An echo that has not been through the front end shows in cells up to this far apart.
 _SPILL_CELLS = 1.5
 # Between reports that otherwise suit a track alike, it takes the one nearest to its own strength.
 _SNR_SIGMA_DB, _MOST_SNR_COST = 5.0, 6.0
-
-# Neighbouring looks of one pass see the same echo with the same errors, so their hits count for this much less.
-_SAME_PASS_DISCOUNT = 0.8
+_DONE, _NEEDS_ENTRIES, _NEEDS_FLIGHTS = range(3)
+_WHOLE = np.dtype([("live", np.int64), ("range_fold", np.float64), ("has_several_folds", np.bool_)], align=True)
 
 
 class _Reports(NamedTuple):
-    starts: np.ndarray  # (reports + 1,) into the rest
-    plots: np.ndarray
-    ranged: np.ndarray
-    covariance: np.ndarray  # (targets, unknowns, unknowns)
-    smoothed: np.ndarray
-    places: np.ndarray  # (targets,) of their flights
+    """Those with targets."""
+
+    plots: Plots
+    rows: np.ndarray  # (reports,) in `plots`
+    starts: np.ndarray  # (reports + 1,) into the targets
+    ranged: np.ndarray  # (targets,) of `RANGED`
+    places: np.ndarray  # (targets,) of their flights, or NOBODY
     shared: np.ndarray  # (targets,) bool, as in `TARGET`
     has_tracks: np.ndarray  # (reports,) bool
-
-    @classmethod
-    def make(cls, starts: np.ndarray, plots: np.ndarray, ranged: np.ndarray, covariance: np.ndarray) -> "_Reports":
-        work = np.zeros(len(plots), np.int64), np.zeros(len(plots), bool), np.zeros(len(starts), bool)
-        return cls(starts, plots, ranged, covariance, unsmoothed(len(plots)), *work)
 
 
 class _State(NamedTuple):
     flights: np.ndarray  # (room,) of `FLIGHT`; the first `whole.live` are in use
     buckets: np.ndarray  # (room,) the first flight at each range, by cells and wrapped around
-    whole: np.ndarray  # (1,) of `CELL`, as is `near`
-    near: np.ndarray
-    tracks: np.ndarray  # copies of those near one report
+    whole: np.ndarray  # (1,) of `_WHOLE`
+    near: np.ndarray  # (1,) of `CELL`, for
+    tracks: np.ndarray  # copies of the tracks near one report
     places: np.ndarray  # of each of them in `flights`
-    dwell: np.ndarray  # (1,) of `DWELL`
+
+
+class _Log(NamedTuple):
+    entries: np.ndarray  # of `ENTRY`
+    estimates: np.ndarray  # of `ESTIMATE`, one for each
 
 
 class _Gate(NamedTuple):
     cell: float
     reach: float  # in cells, of the widest
-
-
-@part
-def _misses(flight: Any, plot: Any) -> float:
-    """How often the beam has been on it since it was last seen, this dwell left out."""
-    if flight.look == plot.look:
-        return max(flight.misses, plot.look_dwells - flight.look_dwells - 1)
-    period = max(plot.revisit, flight.period) if plot.revisit else MOST_LOOKS
-    return max(flight.misses, (plot.time - flight.unmissed_time) / period - 1)
 
 
 @part
@@ -87,21 +75,24 @@ def _file(state: _State, gate: _Gate, place: int, position: float) -> None:
 
 
 @part
-def _begin_dwell(state: _State, plot: Any, rules: Any) -> _Gate:
+def _begin_dwell(state: _State, cell: float, now: Any, log: _Log) -> _Gate:
     """Ends the flights that are over, and files the others by the range at which they are expected."""
-    kept, gate, widest = 0, _Gate(plot.cell, 0.0), 0.0
+    place, whole, gate, widest = np.int64(0), state.whole[0], _Gate(cell, 0.0), 0.0
     state.buckets[:] = NOBODY
-    for place in range(state.whole[0].live):
+    while place < whole.live:
         flight = state.flights[place]
-        flight.misses, flight.report, flight.cost = _misses(flight, plot), NOBODY, math.inf
-        evidence = flight.track.evidence + (0.0 if flight.track.serial else flight.misses * rules.miss_evidence)
-        if evidence > 0 and flight.misses <= rules.coast_dwells + 0.5:
-            position, variance = expected(flight, plot)
-            widest, state.flights[kept] = max(widest, variance), flight
-            _file(state, gate, kept, position)
-            kept += 1
-    state.whole[0].live = kept
-    return _Gate(plot.cell, GATE_SIGMAS * math.sqrt(widest) / plot.cell + 2 * _SPILL_CELLS)
+        if age(flight.track, now):
+            flight.report = flight.own = flight.lead = flight.host = NOBODY
+            (position, variance), flight.cost = expected(flight, now), math.inf
+            _file(state, gate, place, position)
+            place, widest = place + 1, max(widest, variance)
+        else:
+            land(flight, now, state.tracks, log.entries, log.estimates)
+            whole.live -= 1
+            if place < whole.live:
+                state.flights[place] = state.flights[whole.live]
+    # A folded echo may belong to a flight at any range.
+    return _Gate(cell, GATE_SIGMAS * math.sqrt(widest) / cell + 2 * _SPILL_CELLS + now.rules.max_range_m / cell)
 
 
 @part
@@ -121,25 +112,25 @@ def _direction_cost(track: Any, target: Any, axes: int) -> float:
 
 
 @part
-def _load(reports: _Reports, report: int, state: _State, rules: Any) -> Any:
-    first = reports.starts[report]
-    load(state.dwell[0], reports.plots[first : reports.starts[report + 1]], reports.covariance[first], rules)
-    return reports.ranged[first]
+def _load(reports: _Reports, report: int, now: Any) -> Any:
+    plot = reports.ranged[reports.starts[report]]
+    load(now, reports.plots, reports.rows[report], reports.starts[report], report, plot.across_variance)
+    return plot
 
 
 @part
-def _bid(reports: _Reports, report: int, state: _State, gate: _Gate, rules: Any) -> None:
+def _bid(reports: _Reports, report: int, state: _State, gate: _Gate, now: Any) -> None:
     """Makes this report the choice of each flight that it suits better than those before."""
-    plot, dwell = _load(reports, report, state, rules), state.dwell[0]
+    plot, dwell = _load(reports, report, now), now.dwell
     first, count = _window(state, gate, plot)
     for bucket in range(first, first + count):
         place = state.buckets[bucket % len(state.buckets)]
         while place != NOBODY:
             flight = state.flights[place]
-            radial = radial_cost(flight, plot)
+            radial = radial_cost(flight, plot, now)
             if radial < flight.cost:
                 state.tracks[0] = flight.track
-                bring_up(flight, plot, dwell.axes, state.tracks[0])
+                bring_up(flight, now, state.tracks[0])
                 for index in range(dwell.count):
                     target = dwell.targets[index]
                     cost = radial + min(((target.snr_db - flight.track.snr_db) / _SNR_SIGMA_DB) ** 2, _MOST_SNR_COST)
@@ -150,7 +141,7 @@ def _bid(reports: _Reports, report: int, state: _State, gate: _Gate, rules: Any)
 
 
 @part
-def _gather(report: int, plot: Any, state: _State, gate: _Gate, rules: Any) -> int:
+def _gather(report: int, plot: Any, state: _State, gate: _Gate, now: Any) -> int:
     """Copies the tracks that chose this report, the confirmed ones first. Returns their number."""
     gathered, (first, count) = 0, _window(state, gate, plot)
     for confirmed in (True, False):
@@ -161,21 +152,19 @@ def _gather(report: int, plot: Any, state: _State, gate: _Gate, rules: Any) -> i
                 if flight.report == report and (flight.track.serial > 0) == confirmed and gathered < _MOST_RIVALS:
                     state.tracks[gathered], state.places[gathered] = flight.track, place
                     track = state.tracks[gathered]
-                    bring_up(flight, plot, state.dwell[0].axes, track)
+                    bring_up(flight, now, track)
                     # Range and speed have had their own gate, so they only help to choose among rivals.
-                    track.handicap = track.handicap / 2 + min(radial_cost(flight, plot) / 2, 8.0)
-                    track.target, track.missed_dwells = NOBODY, 1.0
-                    if not confirmed:
-                        track.evidence += flight.misses * rules.miss_evidence
-                        if flight.look != plot.look and plot.time - flight.time < (plot.revisit or MOST_LOOKS) / 2:
-                            track.evidence -= _SAME_PASS_DISCOUNT * rules.hit_evidence
+                    track.handicap = track.handicap / 2 + min(radial_cost(flight, plot, now) / 2, 8.0)
+                    # While another pulse rate may yet unfold its range, it waits for that.
+                    is_waiting = flight.ranges.count > 1 and state.whole[0].has_several_folds
+                    track.further_evidence = 3 * CONFIRMING_EVIDENCE * is_waiting
                     gathered += 1
                 place = flight.next
     return gathered
 
 
 @part
-def _spilling(report: int, target: Any, plot: Any, state: _State, gate: _Gate, confirmed: bool) -> int:
+def _spilling(report: int, target: Any, plot: Any, state: _State, gate: _Gate, confirmed: bool, now: Any) -> int:
     """The flight that this dwell sees in the next cell, in the same direction, or NOBODY."""
     first, count = _window(state, gate, plot)
     for bucket in range(first, first + count):
@@ -185,28 +174,15 @@ def _spilling(report: int, target: Any, plot: Any, state: _State, gate: _Gate, c
             elsewhere = flight.report != NOBODY and flight.report != report and (flight.track.serial or not confirmed)
             if elsewhere and abs(flight.seen_range - plot.range) < _SPILL_CELLS * plot.cell:
                 state.tracks[-1] = flight.track
-                bring_up(flight, plot, state.dwell[0].axes, state.tracks[-1])
-                if _direction_cost(state.tracks[-1], target, state.dwell[0].axes) < GATE_SIGMAS**2:
+                bring_up(flight, now, state.tracks[-1])
+                if _direction_cost(state.tracks[-1], target, now.dwell.axes) < GATE_SIGMAS**2:
                     return place
             place = flight.next
     return NOBODY
 
 
 @part
-def _show(reports: _Reports, report: int, state: _State, rules: Any) -> None:
-    plot, first = _load(reports, report, state, rules), reports.starts[report]
-    for index in range(first, reports.starts[report + 1]):
-        flight, smoothed = state.flights[reports.places[index]], reports.smoothed[index]
-        if flight.track.serial:
-            target = state.dwell[0].targets[index - first]
-            target.shared = reports.shared[index]
-            store(smoothed, flight.track, target, rules)
-            smoothed.track, smoothed.track_velocity_mps = flight.track.serial, velocity_mps(flight, plot)
-            smoothed.track_range_m = flight.radial.position if plot.has_metres else math.nan
-
-
-@part
-def _put_back(report: int, gathered: int, plot: Any, state: _State, gate: _Gate) -> None:
+def _put_back(report: int, gathered: int, plot: Any, state: _State, gate: _Gate, now: Any) -> None:
     whole = state.whole[0]
     for slot in range(state.near[0].live):
         track = state.tracks[slot]
@@ -217,137 +193,201 @@ def _put_back(report: int, gathered: int, plot: Any, state: _State, gate: _Gate)
             flight.report = NOBODY
             if track.serial != flight.track.serial:  # it has handed its name on
                 flight.track.serial, flight.track.evidence = 0, 0.0
+            elif not track.serial:
+                flight.track.share = track.share
             continue
         if track.serial:
             track.handicap = 0.0
         flight.track, flight.seen_range, flight.report = track, plot.range, report
         if slot >= gathered:
-            take_off(flight, plot)
+            flight.own = flight.lead = flight.host = NOBODY
+            take_off(flight, plot, now)
             _file(state, gate, state.places[slot], plot.range)
         else:
-            measure(flight, plot)
-        if track.missed_dwells == 0:
-            flight.look, flight.look_dwells, flight.unmissed_time = plot.look, plot.look_dwells, plot.time
-            flight.misses = 0.0
+            measure(flight, plot, now)
 
 
 @part
-def _observe(reports: _Reports, report: int, state: _State, gate: _Gate, rules: Any) -> None:
-    plot, dwell, near = _load(reports, report, state, rules), state.dwell[0], state.near[0]
-    places = reports.places[reports.starts[report] :]
-    dwell.period = max(plot.revisit, 1.0)
-    near.live = gathered = _gather(report, plot, state, gate, rules)
+def _observe(reports: _Reports, report: int, state: _State, gate: _Gate, now: Any) -> None:
+    plot, dwell, near, first = _load(reports, report, now), now.dwell, state.near[0], reports.starts[report]
+    near.live = gathered = _gather(report, plot, state, gate, now)
     assign(dwell, state.tracks, gathered)
-    for index in range(dwell.count if plot.may_spill else 0):
-        target = dwell.targets[index]
-        if target.slot == NOBODY or not state.tracks[target.slot].serial:
-            places[index] = _spilling(report, target, plot, state, gate, target.slot != NOBODY)
-            if places[index] != NOBODY:
+    for index in range(dwell.count):
+        target, reports.places[first + index] = dwell.targets[index], NOBODY
+        if plot.may_spill and (target.slot == NOBODY or not state.tracks[target.slot].serial):
+            reports.places[first + index] = _spilling(report, target, plot, state, gate, target.slot != NOBODY, now)
+            if reports.places[first + index] != NOBODY:
                 if target.slot != NOBODY:
                     state.tracks[target.slot].target = NOBODY
                 target.slot, target.shared = NOBODY, True
-    near.confirmed_so_far = state.whole[0].confirmed_so_far
-    update(near, state.tracks, dwell, rules)
-    state.whole[0].confirmed_so_far = near.confirmed_so_far
-    _put_back(report, gathered, plot, state, gate)
+    near.confirmed_so_far = now.highest
+    update(near, state.tracks, now)
+    _put_back(report, gathered, plot, state, gate, now)
     for index in range(dwell.count):
         target = dwell.targets[index]
         if target.slot != NOBODY:
-            places[index], reports.shared[reports.starts[report] + index] = state.places[target.slot], target.shared
+            flight = state.flights[state.places[target.slot]]
+            reports.places[first + index], reports.shared[first + index] = state.places[target.slot], target.shared
+            flight.own = first + index
+            if flight.track.serial:
+                name(flight.track, flight.track.serial, reports.plots, first + index, now)
+
+
+@part
+def _fly(reports: _Reports, start: int, stop: int, state: _State, now: Any, log: _Log) -> None:
+    """Gives each flight its targets among `start` to `stop`, and takes them into its path."""
+    plots, places, flights = reports.plots, reports.places, state.flights[: state.whole[0].live]
+    if now.rules.object_size_m:
+        find_hosts(plots, reports.ranged, flights, now)
+    for target in range(start, stop):
+        if places[target] != NOBODY and flights[places[target]].host != NOBODY:
+            land(flights[places[target]], now, state.tracks, log.entries, log.estimates)
+            places[target] = flights[places[target]].host
+        if places[target] != NOBODY and flights[places[target]].own == NOBODY:  # the spill of a flight that was missed
+            places[target] = NOBODY
+        if places[target] != NOBODY:
+            flight = flights[places[target]]
+            if flight.lead == NOBODY or plots.snr_db[target] > plots.snr_db[flight.lead]:
+                flight.lead = target
+    for target in range(start, stop):
+        if places[target] != NOBODY and flights[places[target]].lead == target:
+            flight = flights[places[target]]
+            sight(flight, plots, reports.ranged[target], not reports.shared[target], now)
+            if now.rules.object_size_m and flight.has_metres:
+                gather_echoes(plots, reports.ranged, places, start, stop, flight, now)
+            fly(flight, now)
+
+
+@part
+def _is_outshone(reports: _Reports, target: int, start: int, stop: int) -> bool:
+    """Whether a stronger target of the same report is on the same flight. A number stands once in a report."""
+    snr_db = reports.plots.snr_db
+    for other in range(start, stop):
+        if reports.places[other] == reports.places[target] and (snr_db[other], target) > (snr_db[target], other):
+            return True
+    return False
+
+
+@part
+def _show(reports: _Reports, report: int, state: _State, now: Any, shown: Shown) -> None:
+    plot, start, stop = _load(reports, report, now), reports.starts[report], reports.starts[report + 1]
+    for place in range(start, stop):
+        show_nothing(shown, place)
+        if reports.places[place] == NOBODY or _is_outshone(reports, place, start, stop):
+            continue
+        flight, target, plots = state.flights[reports.places[place]], now.dwell.targets[place - start], reports.plots
+        shown.whole[2, place] = flight.track.lineage if flight.lead == place else 0
+        if flight.track.serial:
+            target.shared = reports.shared[place]
+            show(shown, place, flight.track, target, now)
+            show_path(shown, place, flight, plot, not target.shared, now)
+            if flight.lead == place and note_sighting(
+                flight.track, now, plots.u[place], v_of(plots, place, now), place
+            ):
+                enter_shown(flight.track.visit.entry, shown, place, plots, reports.rows[report], now)
+                keep_estimate(flight)
+
+
+@part
+def _take_dwell(reports: _Reports, start: int, stop: int, state: _State, now: Any, shown: Shown, log: _Log) -> None:
+    whole, cell = state.whole[0], 1.0
+    if start < stop:
+        plot = reports.ranged[reports.starts[start]]
+        whole.has_several_folds |= whole.range_fold > 0 and abs(plot.range_fold / whole.range_fold - 1) > 1e-3
+        cell, whole.range_fold = plot.cell, plot.range_fold
+    gate = _begin_dwell(state, cell, now, log)
+    for report in range(start, stop):
+        _bid(reports, report, state, gate, now)
+    for place in range(whole.live):
+        if state.flights[place].report != NOBODY:
+            reports.has_tracks[state.flights[place].report] = True
+    # The others come last, since they may be only the spill of these.
+    for has_tracks in (True, False):
+        for report in range(start, stop):
+            if reports.has_tracks[report] == has_tracks:
+                _observe(reports, report, state, gate, now)
+    _fly(reports, reports.starts[start], reports.starts[stop], state, now, log)
+    for report in range(start, stop):
+        _show(reports, report, state, now, shown)
+    for place in range(whole.live):
+        flight = state.flights[place]
+        if not flight.track.serial:
+            count_miss(flight.track, now)
+        elif (flight.track.visit.is_seen or flight.track.visit.is_announced) and is_over(flight.track, now):
+            enter_visit(flight, now, state.tracks, log.entries, log.estimates)
 
 
 @kernel
-def _follow(reports: _Reports, start: int, state: _State, rules: Any) -> int:
-    """Takes whole dwells from report `start` on, until the flights need more room. Returns where it stopped."""
-    starts, total = reports.starts, len(reports.starts) - 1
-    while start < total:
-        stop, plot = start, reports.ranged[starts[start]]
-        while stop < total and reports.ranged[starts[stop]].time == plot.time:
+def _follow(dwells: DwellColumns, reports: _Reports, nows: np.ndarray, state: _State, shown: Shown, log: _Log) -> int:
+    """Takes whole dwells, until one needs more room."""
+    now, first_pulse = nows[0], reports.plots.first_pulse
+    while now.next_dwell < len(dwells.pulses):
+        start = stop = now.next_occupied
+        while stop < len(reports.rows) and first_pulse[reports.rows[stop]] == dwells.first_pulse[now.next_dwell]:
             stop += 1
-        if state.whole[0].live + starts[stop] - starts[start] > len(state.flights):
-            break
-        gate = _begin_dwell(state, plot, rules)
-        for report in range(start, stop):
-            _bid(reports, report, state, gate, rules)
-        for place in range(state.whole[0].live):
-            if state.flights[place].report != NOBODY:
-                reports.has_tracks[state.flights[place].report] = True
-        # The others come last, since they may be only the spill of these.
-        for has_tracks in (True, False):
-            for report in range(start, stop):
-                if reports.has_tracks[report] == has_tracks:
-                    _observe(reports, report, state, gate, rules)
-        for report in range(start, stop):
-            _show(reports, report, state, rules)
-        start = stop
-    return start
+        flights = state.whole[0].live + reports.starts[stop] - reports.starts[start]
+        if flights > len(state.flights):
+            return _NEEDS_FLIGHTS
+        if now.entries + flights + state.whole[0].live > len(log.entries):
+            return _NEEDS_ENTRIES
+        tick(now, dwells, now.next_dwell)
+        _take_dwell(reports, start, stop, state, now, shown, log)
+        now.next_dwell, now.next_occupied, now.next_target = now.next_dwell + 1, stop, reports.starts[stop]
+    return _DONE
+
+
+@kernel
+def _end_all(nows: np.ndarray, state: _State, log: _Log) -> None:
+    for place in range(state.whole[0].live):
+        land(state.flights[place], nows[0], state.tracks, log.entries, log.estimates)
+    state.whole[0].live = 0
 
 
 class FlightTracks:
-    """Numbers its tracks from 1 in each stream.
+    """Numbers its tracks on from the stream's highest."""
 
-    Args:
-        resumed: A stream and the last number given in it, from a process that died.
-    """
-
-    def __init__(self, array: Array, settings: Settings, resumed: tuple[str, int] | None = None) -> None:
-        self._array, self._settings, self._resumed = array, settings, resumed
-        self._stream: str | None = None
-        self._state = self._fresh_state()
-        self._rules: dict[tuple[float, ...], Any] = {}
-
-    @property
-    def numbered(self) -> tuple[str, int] | None:
-        """What `resumed` takes."""
-        return self._resumed if self._stream is None else (self._stream, int(self._state.whole["confirmed_so_far"][0]))
-
-    def warm_up(self) -> None:
-        """Compiles or loads the kernel."""
-        none = _Reports.make(np.zeros(1, np.int64), np.zeros(0, PLOT), np.zeros(0, RANGED), np.zeros((0, 1, 1)))
-        _follow(none, 0, self._state, rules_for(self._settings, 1.0, 1.0, 1.0))
-
-    def _fresh_state(self) -> _State:
-        dwell, slots = np.zeros(1, DWELL), _MOST_RIVALS + MOST_TARGETS + 1
-        dwell["axes"] = len(axes_of(self._array))
-        flights, buckets = np.zeros(_FIRST_ROOM, FLIGHT), np.zeros(_FIRST_ROOM, np.int64)
+    def __init__(self) -> None:
+        slots = _MOST_RIVALS + MOST_TARGETS + 1
         near = np.zeros(1, CELL), np.zeros(slots, TRACK), np.zeros(slots, np.int64)
-        return _State(flights, buckets, np.zeros(1, CELL), *near, dwell)
+        self._state = _State(np.zeros(0, FLIGHT), np.zeros(0, np.int64), np.zeros(1, _WHOLE), *near)
+        self._make_room(self._state.flights)
 
-    def end_stream(self) -> None:
-        self._stream = None
+    def _make_room(self, flights: np.ndarray) -> None:
+        room = np.zeros(max(2 * len(flights), _FIRST_ROOM), FLIGHT)
+        room[: len(flights)] = flights
+        self._state = self._state._replace(flights=room, buckets=np.zeros(len(room), np.int64))
 
-    def follow(self, table: ReportTable) -> ReportTable:
-        """The table with the track columns in place of the `CARRIED` ones. One without those is left as it is."""
-        if CARRIED[0] not in table.target_columns:
-            return table
-        columns = dict(table.target_columns)
-        ranged, covariance = (np.array(columns.pop(key), np.float64, order="C") for key in CARRIED)
-        table = replace(table, target_columns=columns)
-        smoothed = self._follow(table, ranged, covariance) if len(ranged) else unsmoothed(0)
-        return with_tracks(table, smoothed, self._array, "track_range_m", "track_velocity_mps")
+    def _live(self) -> np.ndarray:
+        return self._state.flights[: self._state.whole["live"].item()]
 
-    def _follow(self, table: ReportTable, ranged: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        counts, axes = table.columns["count"], axes_of(self._array)
-        starts = np.append(0, np.cumsum(counts[counts > 0]))
-        # Kernels check no bounds, and this table may come from another process.
-        fitting = (
-            ranged.shape == (starts[-1], RANGED.itemsize // 8)
-            and covariance.ndim == 3
-            and len(covariance) == len(ranged)
-        )
-        if not (fitting and counts.max() <= min(MOST_TARGETS, min(covariance.shape[1:]) // len(axes))):
-            raise InputError("The reports do not fit this array. Give every stage the same array and settings.")
-        if table.stream != self._stream:
-            self._stream, self._state = table.stream, self._fresh_state()
-            if self._resumed is not None and self._resumed[0] == table.stream:
-                self._state.whole["confirmed_so_far"] = self._resumed[1]
-            self._resumed = None
-        ranged = ranged.view(RANGED)[:, 0]
-        key = tuple(ranged[0][name] for name in ("beamwidth", "dwell_pulses", "snapshots"))
-        if key not in self._rules:
-            self._rules = {key: rules_for(self._settings, *key)}
-        reports, done = _Reports.make(starts, plots_of(table, axes), ranged, covariance), 0
-        while (done := _follow(reports, done, self._state, self._rules[key])) < len(starts) - 1:
-            flights = np.append(self._state.flights, np.zeros_like(self._state.flights))
-            self._state = self._state._replace(flights=flights, buckets=np.zeros(len(flights), np.int64))
-        return reports.smoothed
+    def follow(self, dwells: DwellColumns, plots: Plots, ranged: np.ndarray, nows: np.ndarray, shown: Shown) -> _Log:
+        """Fills `shown`. The first `now.entries` of the log are filled."""
+        rows = np.flatnonzero(plots.counts)
+        work = np.empty(len(ranged), np.int64), np.zeros(len(ranged), bool), np.zeros(len(rows), bool)
+        reports = _Reports(plots, rows, np.append(0, np.cumsum(plots.counts[rows])), ranged, *work)
+        log = _new_log(3 * len(ranged) + 2 * len(self._live()))
+        while need := _follow(dwells, reports, nows, self._state, shown, log):
+            if need == _NEEDS_ENTRIES:
+                log = _Log._make(map(np.append, log, _new_log(len(log.entries))))
+            else:
+                self._make_room(self._state.flights)
+        return log
+
+    def end(self, nows: np.ndarray) -> _Log:
+        """Ends every flight, and returns their last entries as `follow` does."""
+        _end_all(nows, self._state, log := _new_log(2 * len(self._live())))
+        return log
+
+    def lineages(self) -> np.ndarray:
+        return self._live()["track"]["lineage"]
+
+    def to_save(self) -> list[Any]:
+        return [self._state.whole.tobytes(), self._live().tobytes()]
+
+    def restore(self, saved: list[Any]) -> None:
+        self._state.whole[:] = np.frombuffer(saved[0], _WHOLE)
+        self._make_room(np.frombuffer(saved[1], FLIGHT))
+
+
+def _new_log(size: int) -> _Log:
+    return _Log(np.empty(size + 1, ENTRY), np.empty(size + 1, ESTIMATE))

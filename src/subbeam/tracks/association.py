@@ -11,19 +11,29 @@ import numpy as np
 from subbeam.core.settings import MOST_TARGETS
 from subbeam.simd.jit import part
 from subbeam.tracks.kalman import MOTION
+from subbeam.tracks.records import VISIT
 
 NOBODY = -1
 TRACK = np.dtype(
     [
         ("axes", MOTION, 2),
         ("serial", np.int64),  # 0 until confirmed
+        ("number", np.int64),  # in the reports, from then on
+        ("lineage", np.int64),  # counts all tracks from their birth
+        ("look", np.int64),  # in which it was last seen
+        ("heading", np.float64),  # of the array, in radians, for which its coordinates hold
+        ("period", np.float64),  # the usual time between its sightings, in dwells
+        ("share", np.float64),  # the misses that this dwell is worth to it
+        ("further_evidence", np.float64),  # that it needs to be confirmed
         ("evidence", np.float64),  # ln(likelihood ratio) of target against ghost, until confirmed
         ("handicap", np.float64),  # the cost of giving a target to this track rather than to a confirmed one
         ("snr_db", np.float64),
-        ("age_dwells", np.float64),
+        ("age_dwells", np.float64),  # this and the next two count visits
         ("unseen_dwells", np.float64),  # since it last had a target to itself
         ("missed_dwells", np.float64),  # those of them in which it was not hidden behind another track
         ("target", np.int64),  # in this dwell, or NOBODY
+        ("is_alone", np.bool_),  # in its report, when it was last seen
+        ("visit", VISIT),
     ],
     align=True,
 )
@@ -44,10 +54,11 @@ DWELL = np.dtype(
     [
         ("count", np.int64),
         ("axes", np.int64),
-        ("period", np.float64),  # between the visits of its look, in dwells
+        ("may_start", np.int64),  # whether its targets may start and confirm tracks
         ("targets", TARGET, MOST_TARGETS + 1),
         ("covariance", np.float64, (2 * MOST_TARGETS, 2 * MOST_TARGETS)),
         ("factor", np.float64, (2 * MOST_TARGETS, 2 * MOST_TARGETS)),
+        ("scales", np.float64, 2 * MOST_TARGETS),
         ("pivots", np.float64, 2 * MOST_TARGETS),
         ("surprises", np.float64, 2 * MOST_TARGETS),
     ],

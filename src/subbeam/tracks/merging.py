@@ -11,8 +11,6 @@ import numpy as np
 from subbeam.simd.jit import part
 from subbeam.tracks.association import NEW_TRACK_COST, NOBODY, SLACK_VARIANCE
 
-# Targets further apart than this are always resolved.
-_MERGING_DISTANCE = 1.0
 # The powers fluctuate, so the centre wanders by about this share of the tracks' spread, as a variance.
 _WANDER = 0.3**2
 
@@ -48,8 +46,8 @@ def _group_cost(dwell: Any, tracks: np.ndarray, live: int, index: int) -> float:
 
 
 @part
-def _nearest_missed(tracks: np.ndarray, live: int, target: Any) -> int:
-    nearest, least = NOBODY, _MERGING_DISTANCE**2
+def _nearest_missed(tracks: np.ndarray, live: int, target: Any, reach: float) -> int:
+    nearest, least = NOBODY, reach**2
     for slot in range(live):
         if tracks[slot].serial and tracks[slot].target == NOBODY and _squared_distance(tracks[slot], target) < least:
             nearest, least = slot, _squared_distance(tracks[slot], target)
@@ -57,22 +55,23 @@ def _nearest_missed(tracks: np.ndarray, live: int, target: Any) -> int:
 
 
 @part
-def find_merged(dwell: Any, tracks: np.ndarray, live: int, index: int, resolution: float) -> None:
+def find_merged(dwell: Any, tracks: np.ndarray, live: int, index: int, resolution: float, reach: float) -> None:
     """Gives target `index` to the missed tracks around it as well, where their centre explains it better.
 
-    Tracks within `resolution` of each other are expected to merge, and need not explain it better.
+    Tracks within `resolution` of each other are expected to merge, and need not explain it better. Those beyond `reach`
+    of the target never do.
     """
     target = dwell.targets[index]
     owner = leader = target.slot
     if owner == NOBODY or not tracks[owner].serial:
-        leader = _nearest_missed(tracks, live, target)
+        leader = _nearest_missed(tracks, live, target, reach)
         if leader == NOBODY:
             return
         if owner != NOBODY:
             tracks[owner].target = NOBODY
         tracks[leader].target = index
     for _ in range(live):
-        slot = _nearest_missed(tracks, live, target)
+        slot = _nearest_missed(tracks, live, target, reach)
         if slot == NOBODY:
             break
         cost = min(_group_cost(dwell, tracks, live, index), NEW_TRACK_COST)

@@ -1,6 +1,7 @@
 """A track's motion along the line of sight, and how much motion is to be expected between visits.
 
-The Doppler speed tells tracks apart. It does not move the range, since it may be folded many times over.
+This is what pairs reports with tracks. The Doppler speed tells tracks apart. It does not move the range, since it may
+be folded many times over.
 """
 
 import math
@@ -10,26 +11,38 @@ import numpy as np
 
 from subbeam.simd.jit import part
 from subbeam.tracks.association import TRACK
+from subbeam.tracks.clock import FIXED, period_of, wrapped
+from subbeam.tracks.folds import ALIASES, least_surprise, list_aliases, narrow
 from subbeam.tracks.kalman import ACCELERATION_VARIANCE, MOTION, begin, correct, hold_rate, predict
+from subbeam.tracks.path import PATH, SIGHTING
+from subbeam.tracks.plots import turn
+from subbeam.tracks.records import ESTIMATE
 
 FLIGHT = np.dtype(
     [
-        ("track", TRACK),  # as it was at `time`
-        ("radial", MOTION),
-        ("time", np.float64),
-        ("period", np.float64),  # between the visits of its look, in dwells
-        ("speed", np.float64),
-        ("seen_range", np.float64),  # in its latest report
-        ("hits", np.int64),
-        # When it last had no miss.
-        ("look", np.float64),
-        ("look_dwells", np.float64),
-        ("unmissed_time", np.float64),
-        # Of the dwell at hand: its misses so far, the report that suits it best, and the next flight in its bucket.
-        ("misses", np.float64),
+        # Of the dwell at hand: the report that suits it best, and the next flight in its bucket.
         ("report", np.int64),
         ("cost", np.float64),
         ("next", np.int64),
+        ("seen_range", np.float64),  # in that report
+        ("own", np.int64),  # the target that it was paired with, or NOBODY
+        ("lead", np.int64),  # the strongest of those that carry it
+        ("host", np.int64),  # the flight of the object that it turned out to be part of, or NOBODY
+        ("track", TRACK),  # its direction is as it was at `time`
+        ("radial", MOTION),
+        ("time", np.float64),
+        ("speed", np.float64),
+        ("cell", np.float64),
+        ("has_metres", np.bool_),
+        ("doubts_doppler", np.bool_),  # since the change of range did not bear it out
+        ("together", np.int64),  # the visits for which it has travelled with an older flight
+        ("extent_m", np.float64),
+        ("ranges", ALIASES),
+        ("speeds", ALIASES),
+        ("sighting", SIGHTING),
+        ("path", PATH),
+        ("estimate", ESTIMATE),  # the latest
+        ("visit_estimate", ESTIMATE),  # that of its visit's entry
     ],
     align=True,
 )
@@ -41,101 +54,108 @@ _CELLS_PER_DWELL, _BEAMWIDTHS_PER_VISIT = 0.5, 0.5
 _LEAST_ACCELERATION_CELLS, _MOST_ACCELERATION_BEAMWIDTHS = 3e-3, 0.05
 GATE_SIGMAS = 4.0
 _SPEED_WEIGHT = 0.5
-_SETTLED_HITS = 10
 
 
 @part
-def _acceleration_m(plot: Any, period: float) -> float:
+def _acceleration_m(flight: Any, now: Any, period: float) -> float:
     """In metres for each visit squared, or 0."""
-    return _ACCELERATION_MPS2 * (period * plot.dwell_s) ** 2 * plot.has_metres
+    return _ACCELERATION_MPS2 * (period * now.dwell_s) ** 2 * flight.has_metres
 
 
 @part
-def _range_noise(plot: Any, period: float) -> float:
-    return max(_acceleration_m(plot, period), _LEAST_ACCELERATION_CELLS * plot.cell) ** 2 / period**3
+def _range_noise(flight: Any, now: Any) -> float:
+    period = period_of(flight.track, now)
+    return max(_acceleration_m(flight, now, period), _LEAST_ACCELERATION_CELLS * flight.cell) ** 2 / period**3
 
 
 @part
-def _scanned_rate_variance(plot: Any, period: float) -> float:
-    """Of a new track's rate, in beamwidths a dwell. Half of a target's speed is taken to lie along each axis."""
-    rate = _BEAMWIDTHS_PER_VISIT / period
-    if plot.has_metres and plot.dwell_s:
-        rate = min(rate, _SPEED_MPS / 2 * plot.dwell_s / (max(abs(plot.range), plot.cell) * plot.beamwidth))
-    return rate**2
-
-
-@part
-def _wrapped(difference: float, fold: float) -> float:
-    return difference if math.isinf(fold) else difference - fold * math.floor(difference / fold + 0.5)
-
-
-@part
-def expected(flight: Any, plot: Any) -> tuple[float, float]:
-    """Its range at the time of `plot`, and the variance of the difference between the two."""
-    motion, dwells = flight.radial, max(plot.time - flight.time, 0.0)
-    added = _range_noise(plot, max(flight.period, plot.revisit)) * dwells / 3
+def expected(flight: Any, now: Any) -> tuple[float, float]:
+    """Its range at this dwell, and the variance of that."""
+    motion, dwells = flight.radial, now.time - flight.time
+    added = _range_noise(flight, now) * dwells / 3
     variance = motion.variance + dwells * (2 * motion.cross + dwells * (motion.rate_variance + added))
-    return motion.position + motion.rate * dwells, variance + plot.range_variance
+    return motion.position + motion.rate * dwells, variance
 
 
 @part
-def radial_cost(flight: Any, plot: Any) -> float:
+def _speed_variance(flight: Any, plot: Any, now: Any) -> float:
+    dwells = now.time - flight.time
+    if plot.has_mps:
+        return plot.speed_sigma**2 + (_ACCELERATION_MPS2 * now.dwell_s * dwells) ** 2
+    return plot.speed_sigma**2 * (1 + (dwells / period_of(flight.track, now)) ** 2)
+
+
+@part
+def radial_cost(flight: Any, plot: Any, now: Any) -> float:
     """Of giving the plot to the flight, as far as range and speed go. Infinite outside the gate."""
-    position, variance = expected(flight, plot)
-    cost, dwells = (plot.range - position) ** 2 / variance, max(plot.time - flight.time, 0.0)
-    if not math.isnan(plot.speed + flight.speed):
-        period = max(flight.period, plot.revisit)
-        drift = _ACCELERATION_MPS2 * plot.dwell_s * dwells if plot.has_mps else plot.speed_sigma * dwells / period
-        cost += _wrapped(plot.speed - flight.speed, plot.fold) ** 2 / (plot.speed_sigma**2 + drift**2)
+    position, variance = expected(flight, now)
+    variance += plot.range_variance
+    cost = least_surprise(flight.ranges, position, plot.range, plot.range_fold) ** 2 / variance
+    if cost < GATE_SIGMAS**2 and not math.isnan(plot.speed + flight.speed):
+        cost += least_surprise(flight.speeds, flight.speed, plot.speed, plot.fold) ** 2 / _speed_variance(
+            flight, plot, now
+        )
     # The range also makes a new target less likely, so a wide gate is charged for only a part of its width.
     return cost + 0.25 * math.log(variance / plot.range_variance) if cost < GATE_SIGMAS**2 else math.inf
 
 
 @part
-def bring_up(flight: Any, plot: Any, axes: int, track: Any) -> None:
-    """Moves `track`, a copy of the flight's, on to the time of `plot`."""
-    dwells, period = max(plot.time - flight.time, 0.0), max(flight.period, plot.revisit)
-    across = _acceleration_m(plot, period) / (max(abs(plot.range), plot.cell) * plot.beamwidth)
-    noise = max(ACCELERATION_VARIANCE, min(across, _MOST_ACCELERATION_BEAMWIDTHS) ** 2) / period**3
-    for axis in range(axes):
-        if period > 2 * flight.period:  # the first round of a scan has only now shown how long it takes
-            hold_rate(track.axes[axis], _scanned_rate_variance(plot, period))
-        predict(track.axes[axis], dwells, noise)
-    track.unseen_dwells += dwells / period
-    track.age_dwells += dwells / period
+def bring_up(flight: Any, now: Any, track: Any) -> None:
+    """Moves `track`, a copy of the flight's, on to this dwell."""
+    period, beam_m = period_of(track, now), max(abs(flight.radial.position), flight.cell) * now.rules.beamwidth
+    across = min(_acceleration_m(flight, now, period) / beam_m, _MOST_ACCELERATION_BEAMWIDTHS)
+    for axis in range(now.dwell.axes):
+        if period > 2 * track.period:  # it is new, or the first round of a scan has only now shown how long it takes
+            rate = _BEAMWIDTHS_PER_VISIT / period
+            if flight.has_metres and now.dwell_s:  # half of a target's speed is taken to lie along each axis
+                rate = min(rate, _SPEED_MPS / 2 * now.dwell_s / beam_m)
+            hold_rate(track.axes[axis], rate**2)
+        predict(track.axes[axis], now.time - flight.time, max(ACCELERATION_VARIANCE, across**2) / period**3)
+    track.period = period
+    if now.turning != FIXED:
+        turn(track, now)
 
 
 @part
-def take_off(flight: Any, plot: Any) -> None:
+def take_off(flight: Any, plot: Any, now: Any) -> None:
     begin(flight.radial, plot.range, plot.range_variance)
-    flight.time, flight.period, flight.speed, flight.hits = plot.time, max(plot.revisit, 1.0), plot.speed, 1
+    flight.time, flight.speed, flight.cell, flight.has_metres = now.time, plot.speed, plot.cell, plot.has_metres > 0
+    flight.path.hits = flight.together = 0
+    flight.doubts_doppler, flight.extent_m = False, math.nan
+    list_aliases(flight.ranges, plot.range, plot.range_fold, plot.range, now.rules.max_range_m)
+    list_aliases(flight.speeds, plot.speed, plot.fold, -plot.fastest, plot.fastest)
     fastest = _CELLS_PER_DWELL * plot.cell
-    if plot.has_metres and plot.dwell_s:
-        fastest = min(fastest, _SPEED_MPS * plot.dwell_s) + (abs(plot.speed) * plot.dwell_s if plot.has_mps else 0.0)
+    if plot.has_metres and now.dwell_s:
+        fastest = min(fastest, _SPEED_MPS * now.dwell_s) + (abs(plot.speed) * now.dwell_s if plot.has_mps else 0.0)
     flight.radial.rate_variance = fastest**2
-    for axis in range(2):
-        if flight.period > 2:
-            hold_rate(flight.track.axes[axis], _scanned_rate_variance(plot, flight.period))
 
 
 @part
-def measure(flight: Any, plot: Any) -> None:
-    flight.period = max(flight.period, plot.revisit)
-    predict(flight.radial, max(plot.time - flight.time, 0.0), _range_noise(plot, flight.period))
-    correct(flight.radial, plot.range, plot.range_variance, flight.period)
-    flight.time, flight.hits = max(plot.time, flight.time), flight.hits + 1
-    surprise = _wrapped(plot.speed - flight.speed, plot.fold)
-    flight.speed = plot.speed if math.isnan(surprise) else plot.speed - (1 - _SPEED_WEIGHT) * surprise
+def measure(flight: Any, plot: Any, now: Any) -> None:
+    if math.isnan(plot.speed + flight.speed):
+        flight.speed = plot.speed
+        list_aliases(flight.speeds, plot.speed, plot.fold, -plot.fastest, plot.fastest)
+    else:
+        gate = GATE_SIGMAS * math.sqrt(_speed_variance(flight, plot, now))
+        weight = 1.0 if flight.speeds.fold != plot.fold else _SPEED_WEIGHT
+        flight.speed += narrow(flight.speeds, flight.speed, plot.speed, plot.fold, gate)
+        flight.speed += weight * wrapped(plot.speed - flight.speed, plot.fold)
+    radial, aliases = flight.radial, flight.ranges.count
+    predict(radial, now.time - flight.time, _range_noise(flight, now))
+    gate = GATE_SIGMAS * math.sqrt(radial.variance + plot.range_variance)
+    shift = narrow(flight.ranges, radial.position, plot.range, plot.range_fold, gate)
+    if shift:
+        radial.position, flight.path.hits = radial.position + shift, 0
+    if flight.ranges.count < aliases and not flight.track.serial:
+        # A hit that could have met any of several aliases is no evidence of a target.
+        flight.track.evidence = max(flight.track.evidence - now.rules.hit_evidence, now.rules.hit_evidence)
+    correct(radial, unfolded_range(flight, plot), plot.range_variance, period_of(flight.track, now))
+    flight.time, flight.cell = now.time, plot.cell
 
 
 @part
-def velocity_mps(flight: Any, plot: Any) -> float:
-    """The Doppler speed, unfolded, if the change of range bears it out; else that change, once it is known well."""
-    if not (plot.dwell_s and plot.has_metres):
-        return math.nan
-    rate, sigma = flight.radial.rate / plot.dwell_s, math.sqrt(flight.radial.rate_variance) / plot.dwell_s
-    if plot.has_mps and plot.fold > 6 * sigma:
-        surprise = _wrapped(flight.speed - rate, plot.fold)
-        if abs(surprise) < GATE_SIGMAS * (sigma + plot.speed_sigma):
-            return rate + surprise
-    return rate if flight.hits >= _SETTLED_HITS or abs(rate) > GATE_SIGMAS * sigma else math.nan
+def unfolded_range(flight: Any, plot: Any) -> float:
+    """The plot's range in the flight's own fold."""
+    if math.isinf(plot.range_fold):
+        return plot.range
+    return plot.range + plot.range_fold * math.floor((flight.radial.position - plot.range) / plot.range_fold + 0.5)

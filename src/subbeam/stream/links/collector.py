@@ -1,4 +1,4 @@
-"""The end of the pipeline: accounts for every pulse, and publishes the reports and the status."""
+"""The end of the pipeline: accounts for every pulse, forms the tracks, and publishes all that."""
 
 import math
 import secrets
@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.mounting import Mounting
+from subbeam.core.blocks import Dwells
+from subbeam.core.errors import InputError
 from subbeam.core.flags import Flag, flag_words
-from subbeam.reports.table import ReportTable
+from subbeam.reports.table import ReportTable, filled_rows
 from subbeam.stream.checkpoint import LARGE_SLOT_BYTES, Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job, Setup, stage_name
@@ -20,12 +22,14 @@ from subbeam.stream.links.ledger import Ledger, TestedDwells
 from subbeam.stream.links.merging import PATIENCE_S, Merger
 from subbeam.stream.links.runner import HEARTBEAT_S, LINGER_S, Item, Outlet
 from subbeam.stream.links.sockets import Publisher
+from subbeam.stream.links.track_desk import TrackDesk
 from subbeam.stream.wire import messages as wire
 from subbeam.stream.wire.report_packing import pack_reports
 
 # Together these bound what a stalled subscriber can cost, to about 100 MB.
 _REPORTS_PER_MESSAGE = 128
 _QUEUED_MESSAGES = 1000
+_NO_POINTING = dict.fromkeys(("first_pulse", "time_ns", "bearing_deg"))
 _MOST_DELAYS = 10_000
 _CHANNEL_KEYS = ("dead_channels", "clipping_channels")
 
@@ -41,10 +45,13 @@ def _described(setup: Setup) -> dict[str, Any]:
     }
 
 
-def _flagged_as_gap(table: ReportTable, first_pulse: int) -> ReportTable:
-    flags = table.columns["flags"].copy()
-    flags[table.columns["first_pulse"] == first_pulse] |= Flag.GAP.value
-    return table.with_columns(flags=flags)
+def _flagged_as_gap(tested: TestedDwells) -> TestedDwells:
+    """Its first dwell."""
+    assert tested.about is not None
+    of_rows, of_dwells = tested.table.columns["flags"].copy(), tested.about.flags.copy()
+    of_rows[tested.table.columns["first_pulse"] == tested.first_pulse] |= Flag.GAP.value
+    of_dwells[0] |= Flag.GAP.value
+    return replace(tested, table=tested.table.with_columns(flags=of_rows), about=replace(tested.about, flags=of_dwells))
 
 
 class _Summary:
@@ -65,14 +72,16 @@ class _Summary:
         self._channels: dict[str, list[int]] = {key: [] for key in _CHANNEL_KEYS}
 
     def add(self, tested: TestedDwells, arrived_ns: int) -> None:
-        columns = tested.table.columns
         self._counts[0] += tested.empty_cells
-        if len(tested.table):
+        if tested.pulses:
+            self._delays_ns.append(time.time_ns() - arrived_ns)
+
+    def add_reports(self, table: ReportTable) -> None:
+        if len(table):
+            columns = table.columns
             self._recent.append((columns["count"], columns["flags"], columns["misfit_db"]))
             for key in columns.keys() & _CHANNEL_KEYS:
                 self._named[key].update(np.flatnonzero(columns[key].any(axis=0)).tolist())
-        if tested.pulses:
-            self._delays_ns.append(time.time_ns() - arrived_ns)
 
     def _fold_recent(self) -> float | None:
         """Returns the median misfit of the recent reports that have a target."""
@@ -138,12 +147,8 @@ class Collector(Outlet):
         patience_s = math.inf if job.strict else PATIENCE_S
         self._merger = Merger(job.setup.shards, patience_s) if job.setup.shards > 1 else None
         self._summary, self._described = _Summary(self._told.saved), _described(job.setup)
-        self._flights = None
-        if job.setup.shards > 1 and job.setup.settings.tracks:
-            from subbeam.tracks.across_cells import FlightTracks  # numba is slow to import
-
-            self._flights = FlightTracks(job.setup.array, job.setup.settings, self._checkpoint.saved.get("tracks"))
-            self._flights.warm_up()
+        self._tracks = TrackDesk(job, self._publisher, self._checkpoint.saved.get("track_desk"))
+        self._pointing: dict[str, np.ndarray] | None = None  # of the latest dwells
         self._told_ended = [False] * job.setup.shards
         self._gap_before = [False] * job.setup.shards
         self._beat_s = 0.0
@@ -159,45 +164,61 @@ class Collector(Outlet):
         return all(self._told_ended)
 
     def put(self, lane: int, item: Item) -> None:
-        tested, progress, shard, _ = item
+        tested, progress, shard = item
         self._gap_before[shard] |= self.ledger.enter(shard, progress, tested)
         if self._may_lack_state and self.ledger.joined_at:
             self._may_lack_state = False
             counted = "count as lost" if self._job.state else "may be left out of its counts"
             self._faults.lack_state(self._job.state, f"{self.ledger.joined_at:,} pulses have gone by, which {counted}")
-        table = None if tested is None else tested.table
         if tested is not None and tested.pulses and self._gap_before[shard]:
-            table, self._gap_before[shard] = _flagged_as_gap(tested.table, tested.first_pulse), False
-            tested = replace(tested, table=table)
+            tested, self._gap_before[shard] = _flagged_as_gap(tested), False
         was_ended, self._told_ended[shard] = self.ended, progress.ended and tested is None
         self.beat_now |= self.ended and not was_ended
+        part = (tested.table, tested.about) if tested is not None and tested.about and tested.dwells else None
         if self._merger is not None:
-            self._merger.put(shard, progress, table)
+            self._merger.put(shard, progress, part)
             self._publish(self._merger.release(self.ledger.ended))
         else:
-            self._publish([table] if table else [])
+            self._publish([part] if part else [])
         if tested is not None:
             self._summary.add(tested, progress.arrived_ns)
+
+    def warm_up(self) -> None:
+        self._tracks.keeper.warm_up(self._job.may_have_ranges or self._job.setup.settings.doppler)
 
     def has_subscriber(self) -> bool:
         if not self._publisher.has_subscriber(wire.REPORT):
             self._publisher.read_subscriptions()
         return self._publisher.has_subscriber(wire.REPORT)
 
-    def _publish(self, tables: list[ReportTable]) -> None:
-        sequence = self._sequence
+    def _followed(self, parts: list[tuple[ReportTable, Dwells]]) -> list[ReportTable]:
+        tables = []
+        for table, dwells in parts:
+            try:
+                tables.append(self._tracks.keeper.follow(table, dwells))
+            except InputError as error:
+                if self._job.strict:
+                    raise
+                self._faults.count("blocks_refused", f"Skipped a block: {error}")
+        if self.ledger.ended and (last := self._tracks.keeper.end()).entries:
+            tables.append(last)
+        return tables
+
+    def _publish(self, parts: list[tuple[ReportTable, Dwells]]) -> None:
+        tables, sequence = self._followed(parts), self._sequence
         self._sequence += sum(map(len, tables))
-        if self._flights is not None:
-            tables = [self._flights.follow(table) for table in tables]
-        tracks = self._flights and self._flights.numbered
-        self._checkpoint.save({"ledger": self.ledger.to_save(), "sequence": self._sequence, "tracks": tracks})
         for table in tables:
-            if self.has_subscriber():
+            self._summary.add_reports(table)
+        desk = self._tracks.to_save(tables)
+        self._checkpoint.save({"ledger": self.ledger.to_save(), "sequence": self._sequence, "track_desk": desk})
+        for table in tables:
+            if len(table) and self.has_subscriber():
                 numbers = np.arange(sequence, sequence + len(table))
                 numbered = table.with_columns(sequence=numbers)
                 for packed in pack_reports(numbered, _REPORTS_PER_MESSAGE):
                     self._publisher.send([wire.REPORT, packed])
-            sequence += len(table)
+            self._tracks.publish(table)
+            sequence, self._pointing = sequence + len(table), table.dwell_columns or self._pointing
             for listener in self.on_reports:
                 listener(table)
 
@@ -235,6 +256,9 @@ class Collector(Outlet):
             "healthy": not problems,
             "problems": problems,
             "run": self._run,
+            "next_track_sequence": self._tracks.sequence,
+            "pointing": self._pointing
+            and filled_rows(_NO_POINTING, {key: each[-1:] for key, each in self._pointing.items()})[0],
             "ended": self.ended,
             "next_sequence": self._sequence,
             "totals": {
@@ -258,4 +282,5 @@ class Collector(Outlet):
 
     def close(self) -> None:
         self.publish_held()
+        self._tracks.save_tracks()
         self._publisher.close(LINGER_S)

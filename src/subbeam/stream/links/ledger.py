@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+from subbeam.core.blocks import Dwells
 from subbeam.reports.table import ReportTable
 from subbeam.stream.wire.messages import Progress
 
@@ -22,6 +23,7 @@ class TestedDwells:
     pulses: int
     dwells: int
     empty_cells: int
+    about: Dwells | None = None  # without what is given for each cell or pulse
 
 
 @dataclass

@@ -171,14 +171,14 @@ class LinkInlet(Inlet):
             sender = upstream.status["stages"][-1]
             shard = self._job.shard if sender["stage"] == "source" else self._checked_shard(sender["shard"])
             return Item(None, progress, shard)
-        block, (progress, shard, fingerprint, frequency_hz) = self._decode(frames, upstream)
+        block, (progress, shard, fingerprint) = self._decode(frames, upstream)
         block = block if upstream.agrees(fingerprint) else None
-        return Item(block, wire.checked_progress(progress), self._checked_shard(shard), frequency_hz)
+        return Item(block, wire.checked_progress(progress), self._checked_shard(shard))
 
     def _decode(self, frames: wire.Frames, upstream: Upstream) -> tuple[Any, tuple[Any, ...]]:
-        """The block; and its progress, shard, fingerprint and frequency."""
+        """The block; and its progress, shard and fingerprint."""
         block, envelope = upstream.reader.decode(frames)
-        if type(block) is not self._carries or type(envelope) is not tuple or len(envelope) != 4:
+        if type(block) is not self._carries or type(envelope) is not tuple or len(envelope) != 3:
             raise BadMessage("it does not hold the block that this stage takes")
         return block, envelope
 
@@ -233,7 +233,7 @@ class PulseInlet(LinkInlet):
 
     def _decode(self, frames: wire.Frames, upstream: Upstream) -> tuple[Any, tuple[Any, ...]]:
         block, header = wire.decode_pulse(frames)
-        return block, (header.get("progress"), self._job.shard, header.get("setup"), block.frequency_hz)
+        return block, (header.get("progress"), self._job.shard, header.get("setup"))
 
     def pump(self) -> None:
         while self._backlog.bytes < USUAL_BLOCK_BYTES and (item := super().take(0)) is not None:
@@ -248,7 +248,7 @@ class PulseInlet(LinkInlet):
 
     def take(self, lane: int) -> Item | None:
         if (numbered := self._backlog.take()) is not None:
-            return Item(*numbered, self._job.shard, numbered[0].frequency_hz)
+            return Item(*numbered, self._job.shard)
         reached, self._reached = self._reached, None
         return reached
 
@@ -295,7 +295,7 @@ class LinkOutlet(Outlet):
         return wire.encode_pulse(item.block, topic, progress=item.progress, setup=self._fingerprint)
 
     def _block(self, topic: bytes, item: Item) -> wire.Frames:
-        return self._writer.encode(item.block, (item.progress, item.shard, self._fingerprint, item.frequency_hz))
+        return self._writer.encode(item.block, (item.progress, item.shard, self._fingerprint))
 
     def _look_for_subscribers(self) -> None:
         self._looked_s = time.monotonic()

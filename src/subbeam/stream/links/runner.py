@@ -36,7 +36,6 @@ class Item(NamedTuple):
     block: Any
     progress: Progress
     shard: int = 0
-    frequency_hz: float | None = None  # the pulses', where the feed says
 
 
 class Inlet(ABC):

@@ -1,13 +1,15 @@
-"""Receives the reports and the status that a pipeline publishes."""
+"""Receives the reports, the tracks and the status that a pipeline publishes."""
 
 import math
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike, fspath
 from typing import Any, Self
 
+from subbeam.core.checks import checked_value, one_of
 from subbeam.reports.report import Report
+from subbeam.reports.track_state import STATES, TRACK_KEYS, TrackState
 from subbeam.stream.access import Access
 from subbeam.stream.defaults import REPORT_ENDPOINT
 from subbeam.stream.faults import Faults
@@ -31,6 +33,17 @@ _TARGET_TYPES = {
     "azimuth_deg": _NUMBER + _NULL,
     "track": _WHOLE + _NULL,
 }
+_ENTRY_TYPES = {
+    **dict.fromkeys(TRACK_KEYS, _NUMBER + _NULL),
+    **dict.fromkeys(("time_ns", "born_pulse", "cell", "run"), _WHOLE + _NULL),
+    **dict.fromkeys(("track", "first_pulse", "count"), _WHOLE),
+    **dict.fromkeys(("u", "sigma_u"), _NUMBER),
+    **dict.fromkeys(("stream", "state"), (str,)),
+    "covariance": (list, *_NULL),
+    "flags": (list,),
+}
+# The key of the status that holds each topic's next `sequence`.
+_NEXT_SEQUENCE = {"report": "next_sequence", "track": "next_track_sequence"}
 
 
 def _has_types(values: Any, types: Mapping[str, tuple[type, ...]]) -> bool:
@@ -48,15 +61,24 @@ def _is_report(record: dict[str, Any]) -> bool:
     )
 
 
+def _is_entry(record: dict[str, Any]) -> bool:
+    if not (_has_types(record, _ENTRY_TYPES) and record["state"] in STATES):
+        return False
+    rows = record.get("covariance") or ()
+    return all(type(flag) is str for flag in record["flags"]) and all(
+        type(row) is list and len(row) == len(rows) and all(type(value) in _NUMBER for value in row) for row in rows
+    )
+
+
 class Subscription:
-    """Checked messages from a report endpoint. `missed` counts the reports that its sequence numbers skipped."""
+    """Checked messages from a report endpoint. `missed` counts the reports and entries that it skipped."""
 
     def __init__(
         self, endpoint: str, access: Access | None = None, topics: Sequence[str] = ("report", "status")
     ) -> None:
         self.faults = Faults()
         self.missed = 0
-        self._next_sequence: int | None = None
+        self._next_sequence: dict[str, int | None] = dict.fromkeys(_NEXT_SEQUENCE.keys() & topics)
         self._receiver = InputSocket(
             endpoint,
             [topic.encode() for topic in topics],
@@ -68,7 +90,7 @@ class Subscription:
         self.endpoint = self._receiver.endpoint
 
     def receive(self, timeout_s: float | None = None) -> tuple[str, Any] | None:
-        """("report", a list of dicts) or ("status", a dict), or None if nothing came in time."""
+        """("report", dicts), ("track", dicts that are whole) or ("status", a dict); or None if nothing came in time."""
         deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
         while True:
             frames = self._receiver.receive()
@@ -83,27 +105,31 @@ class Subscription:
 
     def _decode(self, frames: wire.Frames) -> tuple[str, Any] | None:
         try:
-            if frames[0] == wire.REPORT:
-                reports = wire.decode_reports(frames)
-                if reports:
-                    self._follow(reports[0].get("sequence"), len(reports))
-                return "report", reports
+            if frames[0] in (wire.REPORT, wire.TRACK):
+                topic, records = bytes(frames[0]).decode(), wire.decode_reports(frames)
+                if records:
+                    self._follow(topic, records[0].get("sequence"), len(records))
+                return topic, records if topic == "report" else self.whole(records, _is_entry)
             if bytes(frames[0]).startswith(wire.STATUS):
                 status = wire.decode_status(frames)
-                self._follow(status.get("next_sequence"), 0)
+                for topic in self._next_sequence:
+                    self._follow(topic, status.get(_NEXT_SEQUENCE[topic]), 0)
                 return "status", status
         except wire.BadMessage as error:
             self.faults.skip(error)
         return None
 
-    def _follow(self, sequence: Any, reports: int) -> None:
+    def _follow(self, topic: str, sequence: Any, records: int) -> None:
         if type(sequence) is int:
-            self.missed += 0 if self._next_sequence is None else max(0, sequence - self._next_sequence)
-            self._next_sequence = sequence + reports
+            due = self._next_sequence.get(topic)
+            self.missed += 0 if due is None else max(0, sequence - due)
+            self._next_sequence[topic] = sequence + records
 
-    def whole(self, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def whole(
+        self, records: list[dict[str, Any]], is_whole: Callable[[Any], bool] = _is_report
+    ) -> list[dict[str, Any]]:
         """The records that are whole reports. The others are counted and skipped."""
-        kept = list(filter(_is_report, records))
+        kept = list(filter(is_whole, records))
         for _ in range(len(records) - len(kept)):
             self.faults.skip(wire.BadMessage("a report lacks a key, or has a value of the wrong kind"))
         return kept
@@ -118,14 +144,15 @@ class Subscription:
         self.close()
 
 
-class _Reports(Subscription, Iterator[Report]):
-    def __init__(self, endpoint: str, access: Access, timeout_s: float | None, until_end: bool) -> None:
-        super().__init__(endpoint, access)
+class _Reports(Subscription, Iterator[Any]):
+    def __init__(self, endpoint: str, access: Access, topic: str, timeout_s: float | None, until_end: bool) -> None:
+        super().__init__(endpoint, access, (topic, "status"))
+        self._topic = topic
         self._timeout_s, self._until_end = math.inf if timeout_s is None else timeout_s, until_end
-        self._waiting: deque[Report] = deque()
+        self._waiting: deque[Report | TrackState] = deque()
         self._closed = False
 
-    def __next__(self) -> Report:
+    def __next__(self) -> Any:
         deadline = time.monotonic() + self._timeout_s
         while not self._waiting:
             if self._closed:
@@ -133,10 +160,12 @@ class _Reports(Subscription, Iterator[Report]):
             topic, payload = self.receive(deadline - time.monotonic()) or NOTHING
             if topic == "report":
                 self._waiting.extend(map(Report.from_dict, self.whole(payload)))
+            elif topic == "track":
+                self._waiting.extend(map(TrackState.from_dict, payload))
             elif topic == "status" and self._until_end and payload.get("ended"):
                 self.close()
             elif time.monotonic() >= deadline:
-                raise TimeoutError(f"No report came from {self.endpoint} in {self._timeout_s:g} s.")
+                raise TimeoutError(f"No {self._topic} came from {self.endpoint} in {self._timeout_s:g} s.")
         return self._waiting.popleft()
 
     def close(self) -> None:
@@ -155,6 +184,7 @@ def _path(path: str | PathLike[str] | None) -> str | None:
 def subscribe(
     endpoint: str = REPORT_ENDPOINT,
     *,
+    topic: str = "report",
     timeout_s: float | None = None,
     until_end: bool = False,
     secret_key: str | PathLike[str] | None = None,
@@ -167,6 +197,7 @@ def subscribe(
 
     Args:
         endpoint: The pipeline's report endpoint.
+        topic: `report` gives each `Report`, and `track` each `TrackState`.
         timeout_s: Raise TimeoutError when no report has come for this long. Default: wait for ever.
         until_end: Stop when the stream ends, instead of waiting for the next one.
         secret_key: Your secret key file, for a pipeline that admits listed clients only.
@@ -176,4 +207,4 @@ def subscribe(
         InputError: The endpoint or a key cannot be used.
     """
     access = Access(secret_key=_path(secret_key), server_key=_path(server_key))
-    return _Reports(endpoint, access, timeout_s, until_end)
+    return _Reports(endpoint, access, checked_value("topic", one_of(*_NEXT_SEQUENCE), topic), timeout_s, until_end)

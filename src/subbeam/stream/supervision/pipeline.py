@@ -60,6 +60,7 @@ class Pipeline:
         self._standby = standby
         for job in self._jobs:
             self._stages.append(self._own(Child(job.name, partial(start_stage, job, standby, self._folder))))
+        self.collector.warm_up()  # while the stages do the same
 
     def _look_after(self) -> None:
         self._folder.keep()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from subbeam.frontend.detector import EchoDetector
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
 from subbeam.stream.links.collector import Collector
@@ -21,8 +20,6 @@ def _step(job: Job) -> Step:
         return ShardStep(job) if job.stage == "source" else Step()
     stage = make_stage(job)
     stage.warm_up()
-    if job.stage == "tester" and (job.may_have_ranges or EchoDetector.is_wanted(job.setup.settings)):
-        stage.warm_up_for_ranges()
     return STEPS[job.stage](job, stage)
 
 
@@ -31,4 +28,6 @@ def assemble(job: Job, make_inlet: Callable[[Job, Faults], Inlet]) -> Runner:
     faults = Faults()
     inlet = make_inlet(job, faults)
     outlet = _outlet(job, faults)
+    if isinstance(outlet, Collector):
+        outlet.warm_up()
     return Runner(job, inlet, _step(job), outlet, faults)

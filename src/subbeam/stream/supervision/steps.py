@@ -16,6 +16,7 @@ from subbeam.stream.job import Job
 from subbeam.stream.links.ledger import TestedDwells
 from subbeam.stream.links.runner import Item, Step
 from subbeam.stream.wire.messages import COPIED_BYTES, Progress
+from subbeam.tracks.ranges import cell_size_m
 
 _HOMES = {
     "beamformer": "subbeam.stages.beamformer.beamformer",
@@ -32,10 +33,12 @@ def import_stages() -> None:
     import_module("subbeam.simd.cache").prepare_loading()
 
 
-def make_stage(job: Job, frequency_hz: float | None = None) -> Any:
+def make_stage(job: Job) -> Any:
     stage, setup = getattr(import_module(_HOMES[job.stage]), job.stage.capitalize()), job.setup
-    own: Any = {"beamformer": [partial(setup.own_cells, shard=job.shard)], "tester": [True]}.get(job.stage, [])
-    return stage(setup.array_at(frequency_hz), setup.settings, *(own if setup.shards > 1 else []))
+    if job.stage == "tester":
+        return stage(setup.array, setup.settings, is_shard=True)  # the collector keeps the tracks
+    is_split = job.stage == "beamformer" and setup.shards > 1
+    return stage(setup.array, setup.settings, *[partial(setup.own_cells, shard=job.shard)] * is_split)
 
 
 def _planned(job: Job, stage: Any) -> Any:
@@ -63,12 +66,15 @@ class ShardStep(Step):
         needed = needed_cells(setup.settings, cells, total_cells, partial(setup.own_cells, shard=item.shard))
         # A shard with no cell of its own still has to keep count of the pulses.
         kept = np.flatnonzero(needed) if needed.any() else np.arange(len(cells))[:1]
+        labels = block.cell_labels
+        if "range_m" in labels:  # its own cells may be too few to show their size
+            labels = labels | {"cell_size_m": np.full(len(cells), cell_size_m(labels["range_m"], cells))}
         part = with_fields(
             block,
             samples=block.samples.take(kept, axis=1),
             cells=cells[kept],
             total_cells=total_cells,
-            cell_labels={key: labels[kept] for key, labels in block.cell_labels.items()},
+            cell_labels={key: values[kept] for key, values in labels.items()},
         )
         return [item._replace(block=part)]
 
@@ -78,23 +84,11 @@ class StageStep(Step):
 
     def __init__(self, job: Job, stage: Any) -> None:
         self._job, self._stage, self.counters = job, _planned(job, stage), stage.counters
-        self._frequency_hz = job.setup.array.frequency_hz
-
-    def _tuned(self, item: Item) -> Any:
-        """The stage for this item's frequency. A retune starts it afresh."""
-        if self._frequency_hz and item.frequency_hz and item.frequency_hz != self._frequency_hz:
-            self._retune(item.frequency_hz)
-        return self._stage
-
-    def _retune(self, frequency_hz: float) -> None:
-        self._stage, self._frequency_hz = _planned(self._job, make_stage(self._job, frequency_hz)), frequency_hz
-        self._stage.counters.update(self.counters)
-        self.counters = self._stage.counters
 
     def __call__(self, item: Item) -> list[Item]:
         if item.block is None:
             return [item]
-        return [item._replace(block=block) for block in self._tuned(item).process(item.block)]
+        return [item._replace(block=block) for block in self._stage.process(item.block)]
 
 
 class BeamformerStep(StageStep):
@@ -105,19 +99,9 @@ class BeamformerStep(StageStep):
         self._latest: tuple[Any, Progress] | None = None  # of the last block with pulses, while its stream is open
         self._checkpoint = Checkpoint(job.own_state, LARGE_SLOT_BYTES)
         self._has_news = False
-        self._restore()
-
-    def _learned_on(self) -> str:
-        return f"{self._job.setup.fingerprint('beamformer')} {self._frequency_hz}"
-
-    def _restore(self) -> None:
-        """What was learned under another array, frequency or settings is of no use."""
-        if self._checkpoint.saved.get("on") == self._learned_on():
+        self._learned_on = job.setup.fingerprint("beamformer")  # what another array or settings taught is of no use
+        if self._checkpoint.saved.get("on") == self._learned_on:
             self._stage.front_end.restore(self._checkpoint.saved["steps"])
-
-    def _retune(self, frequency_hz: float) -> None:
-        super()._retune(frequency_hz)
-        self._restore()
 
     def beat(self) -> dict[str, Any]:
         front_end = self._stage.front_end
@@ -126,7 +110,7 @@ class BeamformerStep(StageStep):
                 log.warning("%s", note)
         if self._has_news and (learned := front_end.to_save()):
             self._has_news = False
-            self._checkpoint.save({"on": self._learned_on(), "steps": learned})
+            self._checkpoint.save({"on": self._learned_on, "steps": learned})
         return {"receiver": dict(front_end.findings.status)}
 
     def __call__(self, item: Item) -> list[Item]:
@@ -134,9 +118,12 @@ class BeamformerStep(StageStep):
         results = []
         if self._latest is not None:
             latest, earlier = self._latest
-            # Another stream or frequency began, or the block that ended this one was lost: finish the held dwell.
-            before = (latest.stream, latest.frequency_hz, earlier[:2])
-            if progress.ended if block is None else (block.stream, block.frequency_hz, progress[:2]) != before:
+            # Another stream began, or the block that ended this one was lost: finish the held dwell.
+            if (
+                progress.ended
+                if block is None
+                else (block.stream, progress.epoch_ns) != (latest.stream, earlier.epoch_ns)
+            ):
                 ending = with_fields(latest, end=True)
                 results += self._process(Item(ending, earlier._replace(ended=False), item.shard))
         if block is None or (not len(block.samples) and self._latest is None):
@@ -147,7 +134,7 @@ class BeamformerStep(StageStep):
 
     def _process(self, item: Item) -> list[Item]:
         block, progress = item.block, item.progress
-        item, self._has_news = item._replace(frequency_hz=block.frequency_hz), True
+        self._has_news = True
         samples = block.samples
         if not samples.flags.aligned or not samples.flags.writeable:
             block = with_fields(block, samples=samples.copy())
@@ -155,7 +142,7 @@ class BeamformerStep(StageStep):
         empty = np.empty((0, *samples.shape[1:]), samples.dtype)
         self._latest = None if block.end else (with_fields(block, samples=empty, first_pulse=stop), progress)
         results = []
-        for beams in self._tuned(item).process(block):
+        for beams in self._stage.process(block):
             dwells, reached = beams.dwells, progress
             if not dwells.end:
                 position = progress.offset + dwells.first_pulse.item(-1) + dwells.pulses.item(-1)
@@ -165,29 +152,8 @@ class BeamformerStep(StageStep):
 
 
 class TesterStep(StageStep):
-    def __init__(self, job: Job, stage: Any) -> None:
-        super().__init__(job, stage)
-        self._checkpoint = Checkpoint(job.own_state)
-        self._inherited = self._checkpoint.saved
-
-    def _with_unused_tracks(self, table: ReportTable) -> ReportTable:
-        """A tester that takes a stream over numbers its tracks above those of the one that died."""
-        tracks = table.target_columns.get("track")
-        if self._job.state is None or tracks is None or (highest := max(tracks.tolist(), default=-1)) < 0:
-            return table
-        if self._inherited.get("stream") == table.stream:
-            step = 1000 * 10 ** len(str(table.total_cells))  # leaves the digits that name the cell as they are
-            offset = (self._inherited["highest"] // step + 1) * step
-            highest, tracks = highest + offset, np.where(tracks < 0, tracks, tracks + offset)
-            table = replace(table, target_columns={**table.target_columns, "track": tracks})
-        saved = self._checkpoint.saved
-        if saved.get("stream") != table.stream or highest > saved["highest"]:
-            self._checkpoint.saved = {"stream": table.stream, "highest": highest}
-            self._checkpoint.save(self._checkpoint.saved)
-        return table
-
     def __call__(self, item: Item) -> list[Item]:
-        tables = [] if item.block is None else self._tuned(item).process(item.block)
+        tables = [] if item.block is None else self._stage.process(item.block)
         if not tables:
             return [item._replace(block=None)]
         table = tables[0] if len(tables) == 1 else ReportTable.concatenate(tables)
@@ -198,7 +164,8 @@ class TesterStep(StageStep):
             decisions = int(own.sum())
             table = table.take(np.flatnonzero(own & ((table.columns["count"] > 0) | (table.total_cells == 1))))
         tested = TestedDwells(
-            table=self._with_unused_tracks(table),
+            table=table,
+            about=replace(dwells, cells=dwells.cells[:0], cell_labels={}, pulse_times_s=None),
             first_pulse=int(dwells.first_pulse[0]) if len(dwells.first_pulse) else 0,
             pulses=sum(dwells.pulses.tolist()),
             dwells=len(dwells.pulses),

@@ -17,12 +17,13 @@ from subbeam.core.pulse_keys import HEADING, PULSE_TIMES, SITE, mean_rate_hz
 from subbeam.core.sweep import Sweep
 
 WIRE_VERSION = 1
-PULSE, REPORT, STATUS = b"pulse", b"report", b"status"
+PULSE, REPORT, TRACK, STATUS = b"pulse", b"report", b"track", b"status"
 MOST_HEADER_BYTES = 32 << 20
 MOST_STREAM_CHARACTERS = 1024
 COPIED_BYTES = 32 << 10  # below this, to copy an array costs less than to share it
 # The last four are for our own stages, from a source that has found the echoes already.
 CELL_LABELS = ("range_m", "velocity_mps", "doppler_hz", "cell_m", "blind_speed_mps", "doppler_bin", "cell_flags")
+_SHARD_LABELS = (*CELL_LABELS, "cell_size_m")
 SAMPLE = np.dtype("<c8")
 _SMALL_BYTES = 16 << 10  # holds the longest name, or a list of every channel
 _MOST_KEYS = 1 << 14
@@ -263,7 +264,7 @@ _OPTIONAL: dict[str, Callable[[Any, PulseBlock], Any]] = {
     "sweep": _sweep,
 }
 _OTHER_KEYS = ("version", "stream", "first_pulse", "shape", "end", "shard_cells", "total_cells", "progress", "setup")
-_PULSE_KEYS = frozenset(key.encode() for key in (*_OPTIONAL, *CELL_LABELS, *_OTHER_KEYS))
+_PULSE_KEYS = frozenset(key.encode() for key in (*_OPTIONAL, *_SHARD_LABELS, *_OTHER_KEYS))
 _PLAIN_BLOCK = StreamBlock(samples=np.empty((0, 0, 0), SAMPLE))
 
 
@@ -284,7 +285,7 @@ def decode_pulse(frames: Frames) -> tuple[StreamBlock, dict[str, Any]]:
     for key, value in header.items():
         if value is not None and key in _OPTIONAL:
             members["stamps" if key == "time_stamps" else key] = _OPTIONAL[key](value, block)
-        elif value is not None and key in CELL_LABELS:
+        elif value is not None and key in _SHARD_LABELS:
             labels[key] = _by_cell(header, key, "<f8", samples.shape[1])
             if np.isinf(labels[key]).any():
                 raise BadMessage("a range or velocity is infinite")
@@ -346,6 +347,7 @@ def decode_status(frames: Frames) -> dict[str, Any]:
 
 
 def decode_reports(frames: Frames) -> list[dict[str, Any]]:
+    """Or the entries of tracks."""
     if len(frames) != 2:
         raise BadMessage(f"it has {len(frames)} frames, not topic and reports")
     reports = unpack(frames[1])
