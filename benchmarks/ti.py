@@ -1,4 +1,4 @@
-"""A TI radar of 3 x 4 channels, 128 loops and 256 samples, with 40 reflectors: from a file, and live.
+"""A TI radar of 3 x 4 channels, 128 loops and 256 samples, with 40 reflectors: from a file, and live. And the cascade.
 
 The other packages are measured if they are there: pip install openradar scikit-learn xwr
 """
@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import subbeam
 
-from made_up_ti import BUSY, PAYLOAD, crowd, free_udp_port, send  # isort: skip (pipeline_rig finds the tests)
+from made_up_ti import BUSY, PAYLOAD, Cascade, Reflector, Sweep, crowd, free_udp_port, send  # isort: skip (pipeline_rig finds the tests)
 
 REFLECTORS = crowd(BUSY)
 
@@ -117,7 +117,66 @@ def ti_live(short, folder):
     return [_live(*(4, 10) if short else (600, 30), faulty, folder) for faulty in ((True,) if short else (False, True))]
 
 
-PARTS = {part.__name__: part for part in (ti_frame, ti_live)}
+def _right_share(board, folder, frames, scene):
+    """Of the frames, those in which the echo's peak and flanks give its targets, and nothing else."""
+    rng = np.random.default_rng(0)
+    scenes = [scene(rng) for _ in range(frames)]
+    board.write(folder, [board.chirps(each, seed=seed) for seed, each in enumerate(scenes)])
+    found = [[] for _ in scenes]
+    for report in subbeam.resolve_file(folder):
+        found[report.first_pulse // report.pulses] += [target.azimuth_deg for target in report.targets]
+    return np.mean(
+        [
+            len(azimuths) == len(truth)
+            and np.allclose(sorted(azimuths), [each.azimuth_deg for each in truth], atol=0.4)
+            for azimuths, truth in zip(found, scenes, strict=True)
+        ]
+    )
+
+
+def _lone(nearest_m, farthest_m):
+    def scene(rng):
+        range_m, degrees, level = rng.uniform((nearest_m, -50, 0.5), (farthest_m, 50, 2.5))
+        return [Reflector(range_m, rng.choice([0, rng.uniform(-8, 8)]), degrees, rng.uniform(-5, 5), 10**level)]
+
+    return scene
+
+
+def _pair(rng):
+    """Steady, in any phase, and half a beamwidth apart."""
+    range_m, u = rng.uniform((2, -0.6), (3.5, 0.6))
+    amplitudes = 30, 30 * np.exp(2j * np.pi * rng.random())
+    return [Reflector(range_m, 0, np.degrees(np.arcsin(u + step * 0.0102)), 0, amplitudes[step]) for step in (0, 1)]
+
+
+@threadpool_limits.wrap(1)
+def ti_cascade(short, folder):
+    warnings.simplefilter("ignore")
+    small, frames = Cascade(loops=8, samples=64, rate_ksps=2000), 2 if short else 100
+    cases = {"one target at 2 to 3.5 m": _lone(2, 3.5), "one at 1 m": _lone(1, 1.1), "a pair at 0.5 BW": _pair}
+    shares = {name: _right_share(small, folder / "small", frames, scene) for name, scene in cases.items()}
+    rows = [
+        Row(f"TI's cascade: {name}, right", f"{share:.2f}", "0.92", share >= 0.92) for name, share in shares.items()
+    ]
+    if short:
+        return rows
+    board, frames = Cascade(loops=64, samples=256, rate_ksps=8000), 12
+    still = [each._replace(speed_mps=0) for each in crowd(Sweep(samples=256, rate_ksps=13000), 20)]
+    chirps = board.chirps(still)
+    cube = chirps.astype(np.complex64).reshape(64, 192, 256)
+    board.write(folder / "large", [chirps] * frames)
+    bare_s, ours_s = _best_seconds(
+        [
+            lambda: [scipy.fft.fft2(cube, axes=(0, 2)) is None for _ in range(frames)],
+            lambda: subbeam.resolve_file(folder / "large"),
+        ],
+        3,
+    )
+    said = f"{1e3 * ours_s / frames:.0f} ms, {ours_s / bare_s:.1f} times a bare transform"
+    return [*rows, Row("  a frame of 64 loops and 256 samples, with 20 echoes", said, "6", ours_s <= 6 * bare_s)]
+
+
+PARTS = {part.__name__: part for part in (ti_frame, ti_live, ti_cascade)}
 
 
 def measure(short, parts=PARTS):

@@ -84,7 +84,9 @@ def test_stray_packets_change_no_frame(seed):
 
 
 @pytest.mark.slow
-def test_the_ring_gives_what_was_sent_and_counts_what_it_cannot_hold():
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_the_ring_gives_what_was_sent_and_counts_what_it_cannot_hold(monkeypatch, is_compiled):
+    monkeypatch.setattr("subbeam.feeds.datagrams._IS_COMPILED", is_compiled)
     sent, taken = [bytes([number]) * number for number in range(1, 41)], []
     with closing(Datagrams("127.0.0.1", 0, 16)) as datagrams:
 
@@ -148,3 +150,19 @@ def test_run_and_record_give_the_reports_of_the_capture(tmp_path):
     saved = printed_reports(tmp_path / "saved.sigmf-meta")
     assert without(saved, "stream", "time_ns", *MEASURED) == without(wanted, *MEASURED)
     assert [each["targets"][0]["u"] for each in saved] == pytest.approx([each["targets"][0]["u"] for each in wanted])
+
+
+@pytest.mark.slow
+def test_a_card_that_was_started_on_a_running_radar_is_recorded_from_a_whole_frame(tmp_path):
+    words = SWEEP.words([Reflector(2.2, 1, 20), Reflector(5, 0, -10)], frames=7)
+    address, cfg = f"dca1000://{(port := free_udp_port())}", SWEEP.cfg(tmp_path / "a.cfg")
+    with Process("record", address, tmp_path / "saved", "--cfg", cfg, "--pulses=64") as record:
+        wait_for(lambda: "Recording from" in record.err)
+        send(port, packets(words[11 * PAYLOAD // 2 :]))
+        assert record.wait() == 0
+        assert "had faults" not in record.err
+    saved = printed_reports(tmp_path / "saved.sigmf-meta", "--alpha=1e-3")
+    assert [target["azimuth_deg"] for each in saved for target in each["targets"]] == pytest.approx(
+        [20, -10] * 4, abs=0.3
+    )
+    assert np.diff([each["time_ns"] for each in saved[::2]]).tolist() == [50_000_000] * 3

@@ -3,6 +3,7 @@
 import math
 import re
 import time
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,7 @@ from subbeam.recordings.ti.capture import config_of, refuse_lvds_extras
 from subbeam.recordings.ti.layouts import WordOrder, decode, frame_words, possible_layouts
 from subbeam.recordings.ti.packets import PAYLOAD_BYTES, lost_loops
 from subbeam.recordings.ti.saved import FrameWriter
+from subbeam.recordings.ti.start import FRAMES_TO_FIND_START, Start, find_start
 from subbeam.recordings.ti.word_order import word_order
 from subbeam.stream.access import Access, check_host
 from subbeam.stream.defaults import Limits
@@ -57,6 +59,10 @@ class Dca1000Feed(Feed):
         self._sweep.range_limits()
         self._order: WordOrder | None = None
         self._writer: FrameWriter | None = None
+        self._held, self._due = list[RawFrame](), deque[RawFrame]()
+        self._is_idle = False
+        self._previous: RawFrame | None = None
+        self._settled_restarts, self._start = -1, Start(0, "assumed", "")
         self._start_ns: dict[int, int] = {}  # of frame 0, for the present count of restarts
 
     def writer(self, path: str, overwrite: bool) -> FrameWriter:
@@ -99,11 +105,50 @@ class Dca1000Feed(Feed):
             packets, sizes = self._datagrams.take(_PACKETS_AT_ONCE)
             if not len(sizes):
                 return
-            self._heard_s = time.monotonic()
+            self._heard_s, self._is_idle = time.monotonic(), False
             self._assembler.push(packets, sizes)
 
+    def _settle(self) -> None:
+        """The word order, and where the frames begin, since the card may have been started on a running radar."""
+        held, options, self._settled_restarts = self._held, self.options, self._held[0].restarts
+        if self._order is None:
+            runs = np.stack([raw.words for raw in held])
+            self._order, _ = word_order(lambda _: runs, self._config, self._layouts, options, "the feed", self.notes)
+        self._start = Start((options.header_bytes or 0) // 2 % self._frame_words, "given", "")
+        if options.header_bytes is None:
+            words = np.concatenate([raw.words for raw in held])
+            self._start = find_start(lambda at, count: words[at : at + count], 0, self._order, self._sweep, self._array)
+            self.notes += self._start.notes("The feed")
+        self._due.extend(held)
+        self._held = []
+
+    def _whole_frames(self) -> Iterator[RawFrame]:
+        """The first few of a stream wait until they have shown how to read it."""
+        arriving = self._frames()
+        while True:
+            while self._due:
+                earlier, raw = self._previous, self._due.popleft()
+                self._previous = raw
+                if not self._start.words:
+                    yield raw
+                elif earlier is not None and raw.follows(earlier):
+                    yield earlier.shifted(raw, self._start.words)
+            if (new := next(arriving, None)) is None:
+                if not (self._held and self._is_idle):
+                    return
+                self._settle()
+                continue
+            if self._held and not new.follows(self._held[-1]):
+                self._settle()
+            if new.restarts == self._settled_restarts:
+                self._due.append(new)
+            elif np.diff(new.holes).sum() < self._frame_words / 2:
+                self._held.append(new)
+            if len(self._held) == FRAMES_TO_FIND_START:
+                self._settle()
+
     def read(self) -> PulseBlock | None:
-        for raw in self._frames():
+        for raw in self._whole_frames():
             if (block := self._block(raw)) is not None:
                 self._datagrams.keep_awake()
                 stream = self._name + f"-{raw.restarts + 1}" * (raw.restarts > 0)
@@ -120,13 +165,7 @@ class Dca1000Feed(Feed):
 
     def _block(self, raw: RawFrame) -> PulseBlock | None:
         """A frame that has lost too much to be mended is left out, and shows as missing pulses."""
-        if self._order is None:
-            if np.diff(raw.holes).sum() > self._frame_words / 2:
-                return None
-            first = raw.words[None]
-            self._order, _ = word_order(
-                lambda _: first, self._config, self._layouts, self.options, "the feed", self.notes
-            )
+        assert self._order is not None
         if self._writer is not None:
             return self._writer.offer(raw.words, raw.number, self._order)
         sweep, lost = self._sweep, lost_loops(raw.words, raw.holes, self._config.loops)
@@ -144,6 +183,7 @@ class Dca1000Feed(Feed):
             origin_pulse=raw.number // group * group * sweep.pulses,
             pulse_rate_hz=sweep.pulse_rate_hz,
             sweep=sweep,
+            flags=self._start.flags,
         )
 
     def sockets(self) -> list[Any]:
@@ -154,6 +194,7 @@ class Dca1000Feed(Feed):
         if silent_s > awaited_s:
             if not self._datagrams.has_more():
                 self._assembler.flush(with_tail=silent_s > tail_awaited_s)
+                self._is_idle = True
             self._datagrams.keep_awake()
 
     def tick(self) -> None:

@@ -23,6 +23,15 @@ class RawFrame:
     words: np.ndarray  # int16, with zeros for what was lost
     holes: np.ndarray  # (holes, 2) where each starts and stops, in words
 
+    def follows(self, earlier: "RawFrame") -> bool:
+        return (self.restarts, self.number) == (earlier.restarts, earlier.number + 1)
+
+    def shifted(self, later: "RawFrame", words: int) -> "RawFrame":
+        """The frame that begins so many words into this one."""
+        holes = np.concatenate([self.holes, later.holes + len(self.words)]) - words
+        joined = np.concatenate([self.words[words:], later.words[:words]])
+        return RawFrame(self.restarts, self.number, joined, holes.clip(0, len(joined)))
+
 
 class Assembler:
     """Each packet that the card sent ends up received or lost. One that comes late stays counted as lost."""

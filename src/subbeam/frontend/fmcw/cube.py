@@ -24,6 +24,7 @@ class FrameCube(NamedTuple):
     blanked_chirps: int
     clipping: tuple[int, ...]  # the channels that reached the converter's full scale
     distortion_power: float  # in the map: no spur that the repairs have left is stronger
+    doubtful_power: float  # likewise: a weaker peak may be a spur of the clipping that passed for an echo
 
 
 class CubeMaker:
@@ -36,37 +37,46 @@ class CubeMaker:
     def __init__(self, sweep: Sweep, array: Array) -> None:
         self._sweep = sweep
         fast, slow = (hann.window(length) / math.sqrt(length * hann.POWER) for length in (sweep.samples, sweep.loops))
-        self._slow = slow[:, None, None] if sweep.loops >= FEWEST_DOPPLER_LOOPS else np.ones((1, 1, 1), np.float32)
-        self._window = np.broadcast_to(self._slow[..., 0] * fast, (sweep.loops, sweep.samples)).astype(np.float32)
+        self._slow = slow if sweep.loops >= FEWEST_DOPPLER_LOOPS else np.ones(sweep.loops, np.float32)
+        self._window = np.outer(self._slow, fast)
         self._blanker = BurstBlanker(self._window, sweep.transmitters)
-        offsets_hz = (np.arange(sweep.samples) / sweep.samples - 0.5) * sweep.bandwidth_hz
-        delays_s = np.zeros(array.channels) if array.delays_s is None else array.delays_s
-        self._fast = (fast[:, None] * np.exp(-2j * np.pi * np.outer(offsets_hz, delays_s))).astype(np.complex64)
+        self._fast = fast.repeat(2 * array.channels)  # for I and Q side by side, which is quicker
+        if array.delays_s is not None:
+            offsets_hz = (np.arange(sweep.samples) / sweep.samples - 0.5) * sweep.bandwidth_hz
+            turns = np.exp(-2j * np.pi * np.outer(offsets_hz, array.delays_s))
+            self._fast = (fast[:, None] * turns).astype(np.complex64).ravel()
 
     def __call__(self, chirps: np.ndarray) -> FrameCube | None:
         """From (loops, samples, channels), or None if too much of the frame is lost."""
-        parts = chirps.view(np.float32).reshape(len(chirps), -1)
-        sizes, full_scale = np.maximum(parts.max(axis=1), -parts.min(axis=1)), self._sweep.full_scale
-        lost, clipping, distortion_power = ~(sizes < _LARGEST_SAMPLE), list[int](), 0.0
         if self._sweep.slope_hz_per_s < 0:  # the sample at the middle frequency stays at the window's peak
             chirps = np.roll(chirps[:, ::-1], 1, axis=1)
-        # Samples that go beyond the full scale are in other units.
-        if 0 < full_scale <= sizes.max(where=~lost, initial=0) <= full_scale + 1:
+        parts, full_scale = chirps.view(np.float32).reshape(len(chirps), -1), self._sweep.full_scale
+        sizes = np.maximum(parts.max(axis=1), -parts.min(axis=1))
+        lost, clipping, distortion_power, doubtful_power = ~(sizes < _LARGEST_SAMPLE), list[int](), 0.0, 0.0
+        if lost.any():
             chirps = np.where(lost[:, None, None], np.complex64(0), chirps)
+        # Samples that go beyond the full scale are in other units.
+        if 0 < full_scale <= sizes[~lost].max(initial=0) <= full_scale + 1:
             is_clipped = np.maximum(np.abs(chirps.real), np.abs(chirps.imag)) >= full_scale
             clipping = np.flatnonzero(is_clipped.any(axis=(0, 1))).tolist()
-            chirps, distortion_power = unclipped(chirps, self._window, full_scale)
-        with np.errstate(over="ignore", invalid="ignore"):
-            spectra = chirps * self._fast
-        spectra[lost] = 0
-        spectra = scipy.fft.fft(spectra, axis=1, overwrite_x=True)
+            chirps, distortion_power, doubtful_power = unclipped(chirps, self._window, full_scale)
+        windowed = chirps.reshape(len(chirps), -1).view(self._fast.dtype) * self._fast
+        spectra = scipy.fft.fft(windowed.view(np.complex64).reshape(chirps.shape), axis=1, overwrite_x=True)
         if lost.any() and not mend(spectra, lost):
             return None
-        if len(self._slow) > 1:
-            spectra.view(np.float32)[...] *= self._slow
+        if len(spectra) >= FEWEST_DOPPLER_LOOPS:
+            spectra.view(np.float32)[...] *= self._slow[:, None, None]
             spectra = scipy.fft.fft(spectra, axis=0, overwrite_x=True)
         power = power_map(spectra)
         blanked, left = self._blanker.blank(spectra, power)
         if distortion_power > median_power(power):  # then what was blanked is what the clipping left
             blanked = 0
-        return FrameCube(spectra, power, bool(lost.any()), blanked, tuple(clipping), max(distortion_power, left))
+        return FrameCube(
+            spectra=spectra,
+            power=power,
+            is_mended=bool(lost.any()),
+            blanked_chirps=blanked,
+            clipping=tuple(clipping),
+            distortion_power=max(distortion_power, left),
+            doubtful_power=doubtful_power,
+        )

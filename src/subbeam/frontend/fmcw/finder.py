@@ -105,13 +105,15 @@ class EchoFinder:
         taken, doppler_bins, in_doubt = self._observe(spectra, power.shape, peaks, wanted, noise)
         noise = self._with_blur(taken, noise, peaks.amplitude[wanted], doppler_bins)
         vectors = spectra[0, np.rint(peaks.doppler_bin).astype(int), np.rint(peaks.range_bin).astype(int) % length]
+        may_be_ghost = harmonics(vectors, peaks, power.shape, self._sweep.full_scale * math.sqrt(gain))
+        may_be_ghost[1:] |= peaks.amplitude[1:] ** 2 < sum(cube.doubtful_power for cube in cubes)
         return ChirpEchoes(
             observations=(taken if self.is_in_sequence else _EARLY_AND_LATE @ taken).reshape(len(wanted), -1, channels),
             noise_power=noise / added,
             range_bin=peaks.range_bin[wanted],
             doppler_bin=doppler_bins,
             in_doubt=in_doubt,
-            may_be_ghost=harmonics(vectors, peaks, power.shape, self._sweep.full_scale * math.sqrt(gain))[wanted],
+            may_be_ghost=may_be_ghost[wanted],
             cells=cells,
             floor_power=floor_power,
             left_out=left_out,

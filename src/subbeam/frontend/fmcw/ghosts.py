@@ -5,6 +5,7 @@ receiver. A harmonic of the order k lies at k times the echo's bins, with k time
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _STRONGEST_IMAGE, _STRONGEST_HARMONIC = 10**-1.5, 10**-1.5
 _NOISE_MARGIN, _SHAPE_MARGIN = 2.0, 0.02
 # The noise of neighbouring bins is shared, so 3 x 3 bins are worth fewer. Over one bin's power, it has this variance.
 _SHARED_NOISE = 3.8
-_SURE = 10.0  # times the variance of a ratio
+_SURE = 4.0  # a factor in power
 # No more than a piece of a recording reads before its start, so that the pieces learn what one pass does.
 _REMEMBERED_DWELLS = 16
 _ORDERS = np.array([-1, 2, -2, 3, -3, 5])
@@ -30,6 +31,12 @@ def _whole(bins: np.ndarray) -> np.ndarray:
     return np.rint(bins).astype(int)
 
 
+class _Measurement(NamedTuple):
+    ratios: np.ndarray  # (receivers,)
+    weight: float  # 1 over their variance, or 0 if something else lies at the image's place
+    bound: float  # on |e|^2: all that lies there, over the echo
+
+
 class ImageCanceller:
     """Measures each receiver's e on the strongest echoes of the latest dwells.
 
@@ -39,43 +46,38 @@ class ImageCanceller:
 
     def __init__(self, transmitters: int) -> None:
         self._transmitters = transmitters
-        self._measured: deque[list[tuple[np.ndarray, float]]] = deque(maxlen=_REMEMBERED_DWELLS)
+        self._measured: deque[list[_Measurement]] = deque(maxlen=_REMEMBERED_DWELLS)
         self.ratios: np.ndarray | None = None
 
-    def _measure(self, spectra: np.ndarray, row: int, column: int, noise: float) -> tuple[np.ndarray, float] | None:
-        """The ratios and their variance, or None if something else lies at the image's place."""
+    def _measure(self, spectra: np.ndarray, row: int, column: int, noise: float) -> _Measurement:
         _, height, width, _ = spectra.shape
         rows, columns = (row + _AROUND[:, None]) % height, (column + _AROUND) % width
-        if abs(signed(2 * np.array(column), width)) < 4 and abs(signed(2 * np.array(row), height)) < 4:
-            return None  # it is its own mirror
         # With one transmitter, a ratio for each receiver would fit a target in any direction.
         receivers = spectra.shape[3] // self._transmitters if self._transmitters > 1 else 1
         parent, mirrored = (
             spectra[:, sign * rows, sign * columns].reshape(-1, receivers).astype(complex) for sign in (1, -1)
         )
-        energies = (np.abs(parent) ** 2).sum(axis=0) + 1e-30
+        energies, there = (np.abs(parent) ** 2).sum(axis=0) + 1e-30, float((np.abs(mirrored) ** 2).sum())
         ratios = (parent * mirrored).sum(axis=0) / energies
-        image = float(np.abs(ratios) ** 2 @ energies)
-        left = (np.abs(mirrored) ** 2).sum() - image
-        if (
-            image > _STRONGEST_IMAGE * energies.sum()
-            or left > _NOISE_MARGIN * noise * parent.size + _SHAPE_MARGIN * image
-        ):
-            return None
-        return ratios, _SHARED_NOISE * noise / float(energies.mean())
+        image, whole = float(np.abs(ratios) ** 2 @ energies), float(energies.sum())
+        is_alone = there - image < _NOISE_MARGIN * noise * parent.size + _SHAPE_MARGIN * image
+        is_image = is_alone and image < _STRONGEST_IMAGE * whole
+        return _Measurement(ratios, is_image * whole / (receivers * _SHARED_NOISE * noise), there / whole)
 
     def _learn(self, spectra: np.ndarray, peaks: Peaks, noise: float) -> None:
         places = zip(_whole(peaks.doppler_bin[:_PARENTS]), _whole(peaks.range_bin[:_PARENTS]), strict=True)
-        self._measured.append([each for place in places if (each := self._measure(spectra, *place, noise))])
+        self._measured.append([self._measure(spectra, *place, noise) for place in places])
         self.ratios, measured = None, [each for dwell in self._measured for each in dwell]
         if not measured:
             return
-        ratios, variances = map(np.array, zip(*measured, strict=True))
-        sizes, margins = np.sqrt((np.abs(ratios) ** 2).mean(axis=1)), np.sqrt(_SURE * variances)
-        # A target that happens to look like an image must not raise the ratio over what other echoes show.
-        weights = (sizes - margins < 2 * (sizes + margins).min()) / variances
+        ratios, weights, bounds = map(np.array, zip(*measured, strict=True))
+        # A target that happens to look like an image must not raise the ratio over what other echoes allow.
+        weights *= (np.abs(ratios) ** 2).mean(axis=1) < _SURE * bounds.min()
+        if not weights.any():
+            return
         mean = weights @ ratios / weights.sum()
-        if (np.abs(mean) ** 2).mean() > _SURE / weights.sum():
+        # What stands still repeats its errors in every dwell, so these count as no surer than the best one.
+        if (np.abs(mean) ** 2).mean() > _SURE / weights.max():
             self.ratios = mean
 
     def cancel(self, spectra: np.ndarray, peaks: Peaks, noise: float) -> bool:
@@ -104,17 +106,15 @@ def harmonics(vectors: np.ndarray, peaks: Peaks, shape: tuple[int, ...], full_am
         full_amplitude: In the map, of an echo at the converter's full scale; 0 if that is not known.
     """
     parents = peaks.take(np.arange(min(_PARENTS, len(vectors))))
-    orders, margins = _ORDERS[:, None, None], _BINS_OFF + _BINS_OFF_PER_ORDER * np.abs(_ORDERS)[:, None, None]
-    is_there = peaks.amplitude**2 < _STRONGEST_HARMONIC * parents.amplitude[:, None] ** 2
-    is_there = is_there & ((orders == -1) | (parents.amplitude[:, None] > _LINEAR_SHARE * full_amplitude))
-    for own, of_parents, length in zip(
-        (peaks.doppler_bin, peaks.range_bin), (parents.doppler_bin, parents.range_bin), shape, strict=True
-    ):
-        is_there &= np.abs(signed(own - orders * of_parents[:, None], length)) < margins
-    is_ghost = np.zeros(len(vectors), bool)
-    for order, parent, child in np.argwhere(is_there).tolist():
-        expected, own = np.exp(1j * _ORDERS[order] * np.angle(vectors[parent])), vectors[child].astype(complex)
-        echo_share = 1 - (peaks.floor[child] / peaks.amplitude[child]) ** 2
-        agreement = abs(np.vdot(expected, own)) ** 2 / (len(own) * np.vdot(own, own).real + 1e-30)
-        is_ghost[child] |= agreement > _LEAST_AGREEMENT * echo_share
-    return is_ghost
+    orders, strengths = _ORDERS[:, None, None], parents.amplitude[:, None]
+    is_there = (peaks.amplitude**2 < _STRONGEST_HARMONIC * strengths**2) & (
+        (orders == -1) | (strengths > _LINEAR_SHARE * full_amplitude)
+    )
+    margins = _BINS_OFF + _BINS_OFF_PER_ORDER * np.abs(orders)
+    is_there &= np.abs(signed(peaks.doppler_bin - orders * parents.doppler_bin[:, None], shape[0])) < margins
+    is_there &= np.abs(signed(peaks.range_bin - orders * parents.range_bin[:, None], shape[1])) < margins
+    kinds, sources, children = np.nonzero(is_there)
+    expected, own = np.exp(1j * _ORDERS[kinds, None] * np.angle(vectors[sources])), vectors[children].astype(complex)
+    agreement = np.abs((expected.conj() * own).sum(axis=1)) ** 2 / (own.shape[1] * (np.abs(own) ** 2).sum(axis=1))
+    echo_shares = 1 - (peaks.floor / peaks.amplitude)[children] ** 2
+    return np.isin(np.arange(len(vectors)), children[agreement > _LEAST_AGREEMENT * echo_shares])

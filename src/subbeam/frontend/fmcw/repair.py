@@ -18,11 +18,11 @@ _ECHO_CHANCE = 1e-4  # that noise alone makes a bin loud
 _PROBE_CHANCE, _PROBE_SIGMAS, _BURST_CHANCE = 1e-4, 6.0, 1e-7
 # To leave out the loud bins spreads some noise to the window's ends, so their weight is taken as at least this.
 _LEAST_WEIGHT = 0.03
-_SPREAD = 0.1
+_SPREAD = 0.1  # of a round's strongest new sample; weaker ones wait for the next
 # A round leaves about the loud bins' share of a burst, and the clipped samples' share of the clipping.
 _BURST_ROUNDS, _CLIPPING_ROUNDS = 12, 24
 _SETTLED = 0.25  # of the noise's power, in any bin
-_FALL = 0.3
+_FALL = 0.3  # of the level, at most, in a round; a quicker fall lets spurs in
 _FIRST_SHARE = 0.1  # of the strongest echo; a square wave's third harmonic has 1 / 9
 _DISTORTION_MARGIN = 4.0
 
@@ -57,13 +57,14 @@ class BurstBlanker:
     def _powers(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(loops, samples, transmitters) or one for a probe; and for each the noise's median at the window's peak."""
         parts = samples.view(np.float32).reshape(*samples.shape[:2], min(self._transmitters, samples.shape[2]), -1)
-        powers = np.einsum("lsgc,lsgc->lsg", parts, parts)
+        powers = np.einsum("lsgc,lsgc->lsg", parts, parts) if samples.shape[2] > 1 else np.abs(samples) ** 2
         return powers, medians((powers.reshape(-1, powers.shape[2])[self._middle] / self._middle_weights).T)
 
     def _may_have_bursts(self, spectra: np.ndarray, quiet: np.ndarray) -> bool:
         """A look at one receiver, with all transmitters added, which costs a small part of a transform."""
-        first = spectra[..., :: spectra.shape[2] // self._transmitters]
-        probe = (first @ np.ones((self._transmitters, 1), np.complex64)) * quiet[..., None]
+        first = np.arange(spectra.shape[2]) % (spectra.shape[2] // self._transmitters) == 0
+        probe = (spectra.reshape(-1, len(first)) @ first.astype(np.complex64)).reshape(*spectra.shape[:2], 1)
+        probe *= quiet[..., None]
         powers, usual = self._powers(scipy.fft.ifftn(probe, axes=_axes(probe), overwrite_x=True))
         powers *= self._scales
         count = np.count_nonzero(powers > over_median(1, _PROBE_CHANCE) * usual)
@@ -96,7 +97,10 @@ class BurstBlanker:
 
 class Unclipped(NamedTuple):
     chirps: np.ndarray  # (loops, samples, channels), with the clipped values put back
-    distortion_power: float  # in the map: no spur that may be left is stronger
+    distortion_power: float  # in the map: no spur that the repair was still taking out is stronger
+    # Where many samples are clipped, a spur can pass for an echo and stay. With simulated pairs of echoes at up to
+    # three times the full scale, nearly all such were under the clipped share cubed, times the strongest line put back.
+    doubtful_power: float
 
 
 def unclipped(chirps: np.ndarray, window: np.ndarray, full_scale: float) -> Unclipped:
@@ -111,7 +115,7 @@ def unclipped(chirps: np.ndarray, window: np.ndarray, full_scale: float) -> Uncl
     places = np.flatnonzero(np.abs(parts := repaired.view(np.float32).ravel()) >= full_scale)
     signs, weights = np.sign(parts[places]), window.ravel()[places // (2 * chirps.shape[2])]
     share = min(len(places) / len(parts), 0.9)
-    spectra = scipy.fft.fftn(repaired * window[..., None], axes=axes, overwrite_x=True)
+    first = spectra = scipy.fft.fftn(repaired * window[..., None], axes=axes, overwrite_x=True)
     power = power_map(spectra)
     level = _FIRST_SHARE * float(power.max())
     for _ in range(_CLIPPING_ROUNDS):
@@ -125,4 +129,4 @@ def unclipped(chirps: np.ndarray, window: np.ndarray, full_scale: float) -> Uncl
         was_settled, level = level < median_power(power), min(max(_DISTORTION_MARGIN * left, level * _FALL), level)
         if was_settled:
             break
-    return Unclipped(repaired, _DISTORTION_MARGIN * left)
+    return Unclipped(repaired, _DISTORTION_MARGIN * left, share**3 * float(power_map(spectra - first).max()))

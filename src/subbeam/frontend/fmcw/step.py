@@ -31,6 +31,11 @@ def _whole_frames(dwell: Echoes, sweep: Sweep) -> np.ndarray:
     return sweep.chirps(pulses)
 
 
+def _fold_bins(found: ChirpEchoes, sweep: Sweep) -> np.ndarray:
+    """(echoes,) the span after which each one's Doppler repeats."""
+    return np.where(found.in_doubt, 1, sweep.transmitters) * sweep.loops
+
+
 def _labels(found: ChirpEchoes, sweep: Sweep) -> dict[str, np.ndarray]:
     """Each is (echoes,)."""
     labels = {"doppler_bin": found.doppler_bin}
@@ -41,7 +46,7 @@ def _labels(found: ChirpEchoes, sweep: Sweep) -> dict[str, np.ndarray]:
         labels["range_m"] = np.maximum(found.range_bin * sweep.bin_m - coupled_m - sweep.range_bias_m, 0)
         if sweep.loops > 1:
             labels["velocity_mps"] = velocity_mps
-            labels["blind_speed_mps"] = np.where(found.in_doubt, 1, sweep.transmitters) * sweep.loops * sweep.bin_mps
+            labels["blind_speed_mps"] = _fold_bins(found, sweep) * sweep.bin_mps
             labels["doppler_hz"] = -found.doppler_bin / (sweep.loops * sweep.loop_period_s)
     return labels
 
@@ -85,7 +90,7 @@ class ChirpDetector(Step):
             self._cubes = CubeMaker(sweep, self.array)
             self._finder = EchoFinder(sweep, self.array, in_sequence=self.settings.method != "newton")
             has_speeds = sweep.has_metres and sweep.loops >= FEWEST_DOPPLER_LOOPS
-            self._ground = Ground(sweep.loops, sweep.bin_mps) if has_speeds else None
+            self._ground = Ground(sweep.bin_mps) if has_speeds else None
             self._sweep, self._stream = sweep, batch.dwells.stream
         return [self._detect(dwell, sweep) for dwell in batch.singly()] or [self._in_cells(batch, sweep, 1)]
 
@@ -109,7 +114,7 @@ class ChirpDetector(Step):
     def _movers(self, found: ChirpEchoes, sweep: Sweep) -> ChirpEchoes:
         if self._ground is None or not len(found.cells):
             return found.take(np.flatnonzero(np.abs(found.doppler_bin) >= STILL_BINS))
-        is_fixed = self._ground.fixed(self._finder.directions(found), found.doppler_bin)
+        is_fixed = self._ground.fixed(self._finder.directions(found), found.doppler_bin, _fold_bins(found, sweep))
         forward_mps, right_mps = (self._ground.velocity_bins * sweep.bin_mps).round(3).tolist()
         self.findings.status["platform"] = {
             "speed_mps": round(math.hypot(forward_mps, right_mps), 3),

@@ -11,7 +11,6 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.boards import board_name
 from subbeam.core.errors import InputError
-from subbeam.core.flags import Flag
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES, check_limit
 from subbeam.core.read_options import ReadOptions
 from subbeam.core.sweep import Sweep
@@ -266,17 +265,8 @@ def open_capture(path: Path, options: ReadOptions, dwell: int, array: Array | No
         raise InputError(f"{path} continues a capture in the middle of a frame. Put its part {number - 1} beside it.")
     array = radar_array(config, options, array, notes)
     start = _start(data, order, array, options)
-    if start.words:
-        data.skip(2 * start.words)
-        notes.append(
-            f"{path.name} began in the middle of a frame, so its first {2 * start.words:,} bytes were left out. "
-            "--header-bytes overrules that."
-        )
-    if start.is_in_doubt:
-        notes.append(
-            f"{path.name} may have begun in the middle of a frame, with its chirps put down to the wrong antennas, so "
-            f"its reports are flagged. Say where its first whole frame starts with --header-bytes, or calibrate."
-        )
+    data.skip(2 * start.words)
+    notes += start.notes(path.name)
     guesses.append(Guess("Start", f"byte {2 * start.words + (options.header_bytes or 0):,}", start.basis, start.why))
     frames, spare_bytes = divmod(data.size, 2 * order.frame_words)
     if not frames:
@@ -293,8 +283,7 @@ def open_capture(path: Path, options: ReadOptions, dwell: int, array: Array | No
             + ("The capture was cut short, a part is missing, or the" if frames < config.frames else "Perhaps the")
             + " setup is another's."
         )
-    flags = start.is_in_doubt * Flag.POOR_FIT.value
-    runs = [replace(run, flags=flags) for run in _runs(path, data, 2 * order.frame_words, notes)]
+    runs = [replace(run, flags=start.flags) for run in _runs(path, data, 2 * order.frame_words, notes)]
     recording = words_recording(path, data, order, options, dwell, array, runs, notes)
     recording.guesses.extend(guesses)
     return recording

@@ -9,6 +9,7 @@ If nothing moves, the frames' edges cannot be seen, and do no harm.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 import scipy.fft
 
 from subbeam.arrays.array import Array
+from subbeam.core.flags import Flag
 from subbeam.core.sweep import FEWEST_DOPPLER_LOOPS, Sweep
 from subbeam.frontend.fmcw import hann
 from subbeam.frontend.fmcw.aliases import Aliases
@@ -27,7 +29,7 @@ from subbeam.recordings.ti.word_order import Sharpness, sharpness
 # Gives so many words from that one on, or as many as there are.
 ReadWords = Callable[[int, int], np.ndarray]
 
-FRAMES_TO_FIND_START = 4
+FRAMES_TO_FIND_START = 3
 _LOOPS_FOR_SAMPLES, _COARSE_SHIFTS = 12, 8
 _SIGMA_PER_MAD = 1.9  # for the error of a median, from the median distance to it
 # A chirp that is shifted by less than this share loses only samples that the window makes under 1 % of the rest.
@@ -47,6 +49,21 @@ class Start(NamedTuple):
     why: str
     is_in_doubt: bool = False
 
+    @property
+    def flags(self) -> int:
+        return self.is_in_doubt * Flag.POOR_FIT.value
+
+    def notes(self, name: str) -> list[str]:
+        skipped = (
+            f"{name} began in the middle of a frame, so its first {2 * self.words:,} bytes were left out. "
+            "--header-bytes overrules that."
+        )
+        doubted = (
+            f"{name} may have begun in the middle of a frame, with its chirps put down to the wrong antennas, so its "
+            "reports are flagged. Say where its first whole frame starts with --header-bytes, or calibrate."
+        )
+        return [skipped] * bool(self.words) + [doubted] * self.is_in_doubt
+
 
 def _sample_shift(read: ReadWords, order: WordOrder) -> int:
     """The words before the first whole row."""
@@ -63,7 +80,7 @@ def _sample_shift(read: ReadWords, order: WordOrder) -> int:
 
     reach = max(row // _COARSE_SHIFTS // step, 1) * step
     best = max(range(0, row, reach), key=score)
-    while reach > step:
+    while reach > (step if best else max(step, 2 * _HARMLESS_SHIFT * row)):
         reach = math.ceil(reach / step / 2) * step
         best = max((best, (best - reach) % row, (best + reach) % row), key=score)
     # The scatter from loop to loop shows what lost packets and other radars' bursts add to that of the noise.
@@ -85,10 +102,10 @@ def _edge_row(chirps: np.ndarray, loops: int, rows: int) -> int | None:
         chirps: (loops of several frames, samples, channels).
         rows: In one loop.
     """
-    spectra = scipy.fft.fft(chirps * hann.window(chirps.shape[1])[:, None], axis=1, overwrite_x=True)
-    changes = np.diff(spectra, axis=0)
-    levels = medians((np.abs(changes[..., 0]) ** 2).T)
-    changes = changes[:, np.argsort(-levels)[:_BINS_FOR_EDGES]].astype(complex)
+    window, times = hann.window(chirps.shape[1]), np.arange(chirps.shape[1]) / chirps.shape[1]
+    levels = medians((np.abs(scipy.fft.fft(np.diff(chirps[..., 0], axis=0) * window)) ** 2).T)
+    tones = window * np.exp(-2j * np.pi * np.outer(np.argsort(-levels)[:_BINS_FOR_EDGES], times))
+    changes = np.diff(tones.astype(np.complex64) @ chirps, axis=0).astype(complex)
     earlier, later, kept = changes[:-1], changes[1:], 1.0
     for _ in range(2):  # the second time without the loops that fit worst
         rho = (kept * later * earlier.conj()).sum(axis=(0, 2)) / (
@@ -111,7 +128,10 @@ def _misfits(chirps: np.ndarray, sweep: Sweep, array: Array, rows: int) -> np.nd
     """(rows, echoes) what plane waves leave of the clear echoes in one frame, if a loop begins so many rows later."""
     if (cube := CubeMaker(sweep, array)(chirps)) is None:
         return np.zeros((rows, 0))
-    peaks, (nearest, _, reach) = find_peaks(cube.power, array.channels, 0), sweep.range_limits()
+    peaks, (nearest, _, reach) = (
+        find_peaks(cube.power, array.channels, 0),
+        replace(sweep, min_range_m=None, max_range_m=None).range_limits(),
+    )
     is_clear = (peaks.amplitude > _CLEAR_ECHO * peaks.floor) & (peaks.range_bin > nearest) & (peaks.range_bin < reach)
     peaks = peaks.take(np.flatnonzero(is_clear)[:_ECHOES])
     if not len(peaks.amplitude):
