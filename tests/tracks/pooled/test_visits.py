@@ -66,7 +66,7 @@ def test_each_group_has_the_orthonormal_derivatives_clear_of_the_other_targets(a
             assert beams * np.exp(-1j * np.angle(np.vdot(expected, beams))) == pytest.approx(expected, abs=1e-3)
 
 
-def test_targets_within_a_beamwidth_share_the_beams_at_their_centre():
+def test_close_targets_share_the_beams_at_their_centre():
     row = np.array([[0.1, 0], [0.14, 0], [0.5, 0]])
     first, second, far = visits_of(LINE, 100 * LINE.steering([0.121]), [row])
     assert [visit["group"] for visit in (first, second, far)] == [0, 0, 2]

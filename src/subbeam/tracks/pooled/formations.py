@@ -46,8 +46,8 @@ FORMATION = np.dtype(
     ],
     align=True,
 )
-# Of the ratio that errors of -15 dB give where they are smooth along the aperture.
-_ERROR_SIGMA = 0.07
+# Of the ratio that errors of -20 dB give where they are smooth along the aperture.
+_ERROR_SIGMA = 0.04
 # That ratio is taken to hold from visit to visit within a share of itself, plus the least that is worth finding: the
 # wander of a pair 0.002 beamwidths apart. It drifts with the direction cosines, as coupling does.
 _STEADY_SHARE, _LEAST_WANDER, _DRIFT_PER_COSINE, _DRIFT_VISITS = 0.15, 0.002, 0.1, 20

@@ -15,8 +15,7 @@ from subbeam.tracks.pooled.low_targets import HIGHEST, LOW_TARGET, LOW_WORK, poo
 from subbeam.tracks.pooled.states import States
 from subbeam.tracks.pooled.visits import VISIT
 
-HEIGHT_KEYS = ("track_height_m", "track_sigma_height_m")
-_SHOWN = np.dtype([("shown", np.float64, len(HEIGHT_KEYS))])
+_SHOWN = np.dtype([("shown", np.float64, 4)])
 
 
 class Heights:
@@ -24,6 +23,7 @@ class Heights:
 
     def __init__(self, array: Array, multipath: bool) -> None:
         self._array, self._multipath, self._axis = array, multipath, "u" if array.is_line else "v"
+        self._keys = f"track_{self._axis}", f"track_sigma_{self._axis}", "track_height_m", "track_sigma_height_m"
         self._basis = basis_for(array, True)
         errors = 0.0 if array.accuracy_db is None else 10 ** (array.accuracy_db / 10)
         constants = math.radians(array.tilt_deg), array.height_m or 0.0, float(errors)
@@ -41,7 +41,8 @@ class Heights:
             pool_low_targets(of_targets, real, (self._low.records, *self._fixed))
 
     def latest(self, lineages: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(HEIGHT_KEYS, self._shown.shown(lineages), strict=True))
+        first = 0 if self._multipath else 2
+        return dict(zip(self._keys[first:], self._shown.shown(lineages)[first:], strict=True))
 
     def free_the_ended(self, alive: Callable[[], np.ndarray]) -> None:
         self._low.free_the_ended(alive)
@@ -59,11 +60,9 @@ class Heights:
             pooled[:4, ~has_track] = np.nan
         if (unpooled := has_track & np.isnan(pooled[0])).any():
             pooled[:4, unpooled] = self._from_the_track(table, visits["scale"])[:, unpooled]
-        columns = {f"track_{self._axis}": pooled[0], f"track_sigma_{self._axis}": pooled[1]} if self._multipath else {}
-        if has_heights:
-            columns |= dict(zip(HEIGHT_KEYS, pooled[2:4], strict=True))
-            slots = self._shown.slots(lineages)
-            self._shown.records["shown"][slots] = pooled[2:4].T
+        slots, given = self._shown.slots(lineages), slice(0 if self._multipath else 2, 4 if has_heights else 2)
+        self._shown.records["shown"][slots] = pooled[:4].T
+        columns = dict(zip(self._keys[given], pooled[given], strict=True))
         if has_heights and self._multipath:
             columns["monopulse_height_m"] = pooled[4]
         return columns

@@ -1,7 +1,7 @@
 """What a dwell adds to the evidence of each track in it.
 
 The tester works this out, and it travels with the targets as the column `pooled`, because tracks with a range are
-formed only after the shards have joined. Targets within a beamwidth of each other are one group with one set of beams,
+formed only after the shards have joined. Targets close to each other are one group with one set of beams,
 since a formation is counted as one in some dwells and as two in others.
 """
 
@@ -54,6 +54,8 @@ VISIT = np.dtype(
 WIDTH = VISIT.itemsize // 8
 # The least share of the sum beam's energy that is taken to be the echo's.
 _LEAST_ECHO = 0.25
+# Two targets that stand for a wide formation lie up to this far apart, and six beams still hold both.
+_GROUP_GAP = 1.4 * BEAMWIDTH_NATURAL
 _EVERY_ROW = -2
 _NO_RANGES = np.zeros(0)
 
@@ -94,11 +96,11 @@ def _distance(basis: Any, scale: float, u: float, v: float) -> float:
 
 @part
 def _form_groups(found: _Found, first: int, count: int, basis: Any, visits: np.ndarray) -> None:
-    """Joins a report's targets that are within a beamwidth, and puts each group's centre at its centre of power."""
+    """Joins a report's targets that are close, and puts each group's centre at its centre of power."""
     u, v, scale = found.u, found.v, visits[first].scale
     for one in range(first, first + count):
         for other in range(first, one):
-            if _distance(basis, scale, u[one] - u[other], v[one] - v[other]) < BEAMWIDTH_NATURAL:
+            if _distance(basis, scale, u[one] - u[other], v[one] - v[other]) < _GROUP_GAP:
                 kept, lost = min(visits[one].group, visits[other].group), max(visits[one].group, visits[other].group)
                 for each in range(first, one + 1):
                     if visits[each].group == lost:
