@@ -56,3 +56,39 @@ def test_bad_input_is_named(flags, named):
     result = predict(flags)
     assert (result.exit_code, result.stdout) == (2, "")
     assert named in result.stderr
+
+
+LOW = "--array-height-m 20 --frequency-hz 3GHz --height-m"
+
+
+def test_a_height_far_above_the_image_has_the_bound_of_one_target():
+    (row,) = predicted(f"{LOW} 400 --range-m 1000 --reflection 1e-9")["ranges"]
+    alone = predicted("--targets 1 --model fixed")
+    assert row["bound_m"] == pytest.approx(1000 * alone["bound_bw"] * alone["beamwidth"], rel=0.02)
+    assert row["beam_error_m"] == pytest.approx(0, abs=0.2)
+
+
+def test_a_low_target_fades_in_each_lobe_and_misleads_an_ordinary_beam():
+    first, second = predicted(f"{LOW} 30 --range-m 1000,1090")["ranges"]  # paths 12 and 11 wavelengths apart
+    between = predicted(f"{LOW} 30 --range-m 1040")["ranges"][0]
+    assert between["two_ray_gain_db"] > max(first["two_ray_gain_db"], second["two_ray_gain_db"])
+    assert between["lobe_m"] == pytest.approx(0.1 * 1040 / 40, rel=0.01)
+    assert between["beam_error_m"] < -20
+    assert between["bound_tied_m"] < between["bound_m"] / 10
+    assert len(predict(f"{LOW} 30").stdout.splitlines()) == 14
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--height-m 30", "--array-height-m"),
+        ("--height-m 30 --array-height-m 20", "--frequency-hz"),
+        (f"{LOW} 30 --range-m 90000", "not in sight"),
+        (f"{LOW} 30 --targets 2", "leave out --targets"),
+        ("--reflection 0.5", "--height-m"),
+    ],
+)
+def test_a_height_that_cannot_be_predicted_names_the_cure(flags, words):
+    result = predict(flags)
+    assert result.exit_code != 0
+    assert words in result.output

@@ -91,7 +91,7 @@ def _point(
         raise InputError("settings.interference names a file, but a study makes its own. Give interference_pulses.")
     experiment = Experiment(
         scene=scene,
-        array=find_array(scene.array),
+        array=scene.mounted(find_array(scene.array)),
         settings=settings,
         seed=keys.seed,
         jitter_bw=keys.jitter_bw,

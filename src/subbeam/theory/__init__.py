@@ -7,6 +7,7 @@ subbeam.theory.right_count(case, dwell=20), subbeam.theory.bound_bw(case, pulses
 from subbeam.theory.accuracy import best_gain, bound, bound_bw, curvature, tracker_variance
 from subbeam.theory.case import Case
 from subbeam.theory.counts import right_count
+from subbeam.theory.heights import height_errors
 from subbeam.theory.needs import needed_dwell, needed_separation_bw, needed_snr_db
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "bound",
     "bound_bw",
     "curvature",
+    "height_errors",
     "needed_dwell",
     "needed_separation_bw",
     "needed_snr_db",

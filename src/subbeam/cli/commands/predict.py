@@ -19,6 +19,17 @@ _SETTINGS = (
     *("coherent", "test", "test_pulses", "steps"),
 )
 _ROW_FLAGS = ("targets", "separation_bw", "centre", "axis_deg")
+_GROUP_FLAGS = (*_ROW_FLAGS, "direction", "relative_db", "model", "phases_deg", "mu", "find")
+_HEIGHT_FLAGS = ("array_height_m", "range_m", "reflection")
+_HEIGHT_COLUMNS = (
+    ("range_m", "Range m", ",.0f"),
+    ("elevation_bw", "Elevation BW", ".3f"),
+    ("two_ray_gain_db", "Gain dB", "+.1f"),
+    ("beam_error_m", "Beam's error m", "+.1f"),
+    ("bound_m", "Bound m", ",.2f"),
+    ("bound_tied_m", "Phase tied m", ".3f"),
+    ("lobe_m", "Lobe m", ".1f"),
+)
 
 
 def _with_predicted_settings(command: click.Command) -> click.Command:
@@ -46,7 +57,7 @@ def _case(values: dict[str, Any]) -> "Case":
     }
     if values["direction"]:
         if clash := [name for name in _ROW_FLAGS if values[name] is not None]:
-            raise InputError(f"--direction places each target, so leave out --{clash[0].replace('_', '-')}.")
+            raise InputError(f"--direction places each target, so leave out {_flag(clash[0])}.")
         return Case(array, values["direction"], values["snr_db"], **others)
     count = values["targets"] or len(powers or phases or "..")
     placing: dict[str, Any] = {
@@ -123,6 +134,52 @@ def _lines(found: dict[str, Any], find: str | None) -> list[tuple[str, str]]:
     ]
 
 
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _heights(values: dict[str, Any], as_json: bool) -> str:
+    from subbeam.arrays.chosen_array import chosen_array
+    from subbeam.theory import height_errors
+
+    options = take_read_options(values)
+    array = chosen_array(options, "elan-21l")
+    assert array is not None
+    array = replace(
+        array,
+        frequency_hz=array.frequency_hz or options.frequency_hz,
+        height_m=values["array_height_m"] or array.height_m,
+    )
+    dwell, reflection = take_settings(values).dwell, values["reflection"] or 0.85
+    rows = height_errors(
+        array,
+        values["height_m"],
+        _listed(values["range_m"]),
+        snr_db=values["snr_db"],
+        dwell=dwell,
+        reflection=reflection,
+    )
+    found = {
+        "version": PREDICTION_VERSION,
+        "array": array.name,
+        "array_height_m": array.height_m,
+        "frequency_hz": array.frequency_hz,
+        **{key: float(values[key]) for key in ("height_m", "snr_db")},
+        "dwell": dwell,
+        "reflection": float(reflection),
+    }
+    if as_json:
+        return json.dumps(found | {"ranges": rows}, allow_nan=False)
+    title = (
+        "{array}, {array_height_m:g} m up at {frequency_hz:,.0f} Hz. Target {height_m:g} m up at {snr_db:g} dB, "
+        "reflection {reflection:g}. One dwell of {dwell} pulses:"
+    )
+    lines = [printable(title.format(**found)), "".join(f"{label:>15}" for _, label, _ in _HEIGHT_COLUMNS)]
+    return "\n".join(
+        lines + ["".join(f"{row[key]:{form}}".rjust(15) for key, _, form in _HEIGHT_COLUMNS) for row in rows]
+    )
+
+
 @_with_predicted_settings
 @click.command("predict")
 @click.option(
@@ -142,12 +199,26 @@ def _lines(found: dict[str, Any], find: str | None) -> list[tuple[str, str]]:
 @click.option("--find", type=click.Choice(["snr", "dwell", "separation"], False), help="What reaches the goal?")
 @click.option("--right-count", metavar="X", help="Goal: the chance of the right count. Default: 0.9.")
 @click.option("--error-bw", metavar="X", help="Goal: the bound on the error, in beamwidths.")
+@click.option("--height-m", metavar="X", help="Of a low target: predict its height's error against range.")
+@click.option("--array-height-m", metavar="X", help="With --height-m. Default: the array file's height_m.")
+@click.option("--range-m", metavar="X,X...", help="With --height-m. Default: a dozen, short of the horizon.")
+@click.option("--reflection", metavar="X", help="With --height-m: the size of the surface's. Default: 0.85.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @array_options
 def command(find: str | None, right_count: str | None, error_bw: str | None, as_json: bool, **values: Any) -> None:
-    """Predict the chance of the right count and the accuracy, or find the SNR, dwell or separation needed."""
+    """Predict the chance of the right count and the accuracy, or find the SNR, dwell or separation needed.
+
+    With --height-m, predict the error in a low target's height against its range.
+    """
     if find is None and (right_count or error_bw):
         raise InputError("--right-count and --error-bw are goals. Add --find snr, --find dwell or --find separation.")
+    if values["height_m"] is not None:
+        if clash := [name for name in _GROUP_FLAGS if (values | {"find": find})[name]]:
+            raise InputError(f"--height-m is for one low target, so leave out {_flag(clash[0])}.")
+        click.echo(_heights(values, as_json))
+        return
+    if clash := [name for name in _HEIGHT_FLAGS if values[name] is not None]:
+        raise InputError(f"{_flag(clash[0])} is for a low target. Give that target's --height-m too.")
     case = _case(values)
     settings = take_settings(values)
     if find is not None:
