@@ -3,9 +3,10 @@
 import threading
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 from subbeam.arrays.array import Array
@@ -18,8 +19,7 @@ from subbeam.core.settings import Settings
 from subbeam.frontend.noise import history_pulses
 from subbeam.recordings.opening import open_recording, required_array, with_files_read
 from subbeam.recordings.reader import Recording
-from subbeam.reports.report import Report
-from subbeam.reports.table import ReportTable
+from subbeam.reports.table import ReportList, ReportTable, joined_reports
 from subbeam.stages.chain import Chain
 from subbeam.storage.files import PathLike
 
@@ -73,12 +73,21 @@ class Piece:
     stop: int
 
 
+def _has_rests(recording: Recording) -> bool:
+    """Whether a radar skips pulse numbers between timed bursts. Where its dwells start then depends on earlier ones."""
+    is_radar = recording.cells > 1 or "range_m" in recording.stated_keys
+    return is_radar and any(
+        after.time_ns is not None and after.first_pulse > before.first_pulse + before.pulses
+        for before, after in pairwise(recording.segments)
+    )
+
+
 def cuts(recording: Recording, settings: Settings, step: int | None = None) -> list[int]:
     """Where the recording can be split, about `step` pulses apart: between dwells, and not at a gap."""
     places = [0]
     # What is learned, and a tracker with memory, carry each dwell into the next.
     learns = settings.interference_cells is not None or settings.remove_static or settings.self_calibrate
-    if not (learns or settings.memory or settings.band_hz or settings.dwell_s):
+    if not (_has_rests(recording) or learns or settings.memory or settings.band_hz or settings.dwell_s):
         step = step or max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
         origin, stream, burst = None, None, None
         for segment in recording.segments:
@@ -126,7 +135,7 @@ def fit_piece(piece: Piece) -> tuple[list[FitBlock], list[str]]:
     return fits, recording.notes + chain.findings.notes
 
 
-def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values: Any) -> Sequence[Report]:
+def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values: Any) -> ReportTable | ReportList:
     """Counts and locates the targets in a recording of any format, which is read a block at a time.
 
     What the reader assumed or left out is given as warnings.
@@ -151,6 +160,4 @@ def resolve_file(path: PathLike, array: Array | PathLike | None = None, **values
     tables = list(resolve_here(recording, settings_for(recording, settings, options), lambda _: None))
     for note in recording.notes:
         warnings.warn(note, stacklevel=2)
-    if len({table.stream for table in tables}) > 1:
-        return [report for table in tables for report in table]
-    return ReportTable.concatenate(tables)
+    return joined_reports(tables)
