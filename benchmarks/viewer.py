@@ -4,7 +4,8 @@ tracks   200 tracks: frames a second while the plan view is dragged, and the vie
 memory   an hour of those tracks, sent as fast as the viewer reads them: its memory and the page's
 faults   seconds until the page names a killed stage, a stopped pipeline and a killed one
 flood    a pipeline with 10,000 reports a second
-picture  retakes docs/images/surveillance.png and viewer.png; not run by default
+picture  retakes docs/images/surveillance.png and viewer.png; not run by default.
+             Flags of `subbeam run` may follow, such as --speed=0.5 on a slow machine.
 """
 
 import re
@@ -153,7 +154,7 @@ def flood(page):
         print(" ", re.sub(r"(.+)\n(.+)\n?", r"\1: \2. ", page.inner_text("#health")))
 
 
-def picture(page):
+def picture(page, *flags):
     """Waits for a moment at which the pipeline is at ease and the dwell shows the whole group."""
     at_ease = """([seconds, targets]) => {
         const text = (id) => document.getElementById(id).textContent;
@@ -165,20 +166,21 @@ def picture(page):
         return isGood;
     }"""
     for scene, name, seconds, targets in (("surveillance", "surveillance", 45, "3"), ("close-pair", "viewer", 12, "2")):
-        with running("run", "--scene", scene, "--view-port=0", "--quiet") as run:
+        with running("run", "--scene", scene, "--view-port=0", "--quiet", *flags) as run:
             page.goto(address(run))
             page.wait_for_function(at_ease, arg=[seconds, targets])
             page.screenshot(path=ROOT / f"docs/images/{name}.png")
 
 
-def main(names):
+def main(arguments):
+    names, flags = ([each for each in arguments if each.startswith("-") == is_flag] for is_flag in (False, True))
     parts = {part.__name__: part for part in (tracks, memory, faults, flood, picture)}
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         for name in names or ["tracks", "memory", "faults", "flood"]:
             with browser.new_page(viewport={"width": 1366, "height": 768}) as page:
                 page.set_default_timeout(300_000)
-                parts[name](page)
+                parts[name](page, *flags)
 
 
 if __name__ == "__main__":

@@ -143,7 +143,7 @@ def test_the_page_follows_a_formation_from_cell_to_cell():
     assert frame["plan"]["tracks"][2]["trail"][-1][0] == pytest.approx(-0.5 * (3000 - 4 * 99))
     earlier = scenery.frame(Choice(track=3, pulse=11 * DWELL))
     assert (earlier["report"]["range_m"], len(earlier["plan"]["tracks"][2]["trail"])) == (3000 - 4 * 11, 6)
-    scenery.history.pass_time(30)
+    scenery.history.pass_time(40)
     assert not any(each["current"] for each in scenery.frame(Choice())["plan"]["tracks"])
 
 
@@ -180,7 +180,8 @@ def test_the_compass_beam_points_at_the_bearing_and_the_time_axis_is_whole_acros
 def test_saved_reports_show_by_themselves_whether_the_array_was_level():
     upright = {"u": 0.3, "v": 0.1, "azimuth_deg": 17.5, "bearing_deg": 107.5}
     assert filled(circling([200])).frame(Choice())["level"]
-    assert not filled([record(0, 0, [upright])]).frame(Choice())["level"]
+    ahead = {"u": 0.0, "v": 0.5, "azimuth_deg": 0.0, "bearing_deg": 0.0, "elevation_deg": 30.0}
+    assert not any(filled([record(0, 0, [each])]).frame(Choice())["level"] for each in (upright, ahead))
 
 
 def test_what_is_known_of_the_receiver_is_put_in_words():

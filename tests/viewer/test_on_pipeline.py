@@ -39,7 +39,7 @@ def test_run_serves_a_page_that_names_a_killed_stage_and_a_stopped_pipeline_and_
         assert "alpha = 0.05" in page.inner_text("#test-title")
         run.stage("tracker").kill()
         shows(page, "#alerts", "The tracker died, and was restarted.")
-        shows(page, "#stages li", re.compile("tracker running.* 1 restart,"))
+        shows(page, "#stages li", re.compile("tracker running.* 1 restart"))
         run.popen.send_signal(signal.SIGSTOP)
         shows(page, "#state", "no word from the pipeline")
         assert "running" not in page.inner_text("#stages")

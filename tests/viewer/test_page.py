@@ -51,7 +51,7 @@ def test_each_stage_is_named_with_its_state_and_restarts_and_what_is_stale_is_gr
     shows(page, "#alerts", "The tracker is down.")
     feed.send("status", status(stages=stages(tracker={"started_ns": 2}), rates={"pulses_per_s": 500}))
     shows(page, "#alerts", "The tracker died, and was restarted.")
-    assert re.search(r"tracker running\s+42 % busy, 1 restart,", page.inner_text("#stages"))
+    assert re.search(r"tracker running\s+[\d.]+ s ago\s+42 % busy, 1 restart\b", page.inner_text("#stages"))
     assert "500/s" in page.inner_text("#health")
     silent = {name: {"age_s": 6.0} for name in STAGES[:2]}
     feed.send("status", status(stages=stages(**silent), rates={"pulses_per_s": 500}))

@@ -23,6 +23,10 @@ def _is_seen_from_above(point: Point) -> bool:
     """Reports do not name the mount, but only on a level array is the azimuth the angle of (u, v)."""
     if point.bearing_deg is None or point.azimuth_deg is None:
         return False
+    if point.elevation_deg is not None:  # straight ahead, that holds on an upright array too
+        level = math.cos(math.radians(point.elevation_deg))
+        if abs(min(math.hypot(point.u, point.v), 1.0) - level) > 1e-3:
+            return False
     return abs(math.remainder(math.degrees(math.atan2(point.u, point.v)) - point.azimuth_deg, 360)) < 0.01
 
 

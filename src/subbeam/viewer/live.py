@@ -29,7 +29,7 @@ _READING_SHARE, _BURST_S = 0.04, 2.0
 # One slow message must not blind the page for long.
 _MOST_DEBT_S = 0.01
 # With less than this share of the burst left, a topic's messages begin to be passed over. Tracks go first.
-_RESERVES = {wire.REPORT: 0.5, b"track": 0.125}
+_RESERVES = {wire.REPORT: 0.5, wire.TRACK: 0.125}
 # The latest two runs are kept, and a few more while a paused page looks at them.
 _MOST_RUNS, _LOOKED_AT_S = 4, 120.0
 

@@ -22,7 +22,8 @@ _COASTED_VISITS = 10
 # The topic speaks at every visit, so this much silence means that the news of its end was lost.
 _SILENT_VISITS = 30
 _LATE = 1.3
-_YOUNG_REVISIT_DWELLS = 5  # at least, until a track has shown how long a scan takes
+# Until a track has shown how long a scan takes, the silence must last this many dwells: without the topic, and with.
+_YOUNG_SILENCE_DWELLS = (50, 3000)
 
 
 _FOLDED = ("folded_range", "folded_speed")
@@ -154,6 +155,10 @@ class TrackBook:
         visit = _told_visit(entry, self.born_pulse(track))
         if not self.is_told:
             self.paths, self.is_told = Paths(attrgetter("first_pulse")), True
+        if path := self.paths.by_track.get(track):  # the latest word holds, whichever dwell it names
+            visit = (
+                visit if visit.first_pulse >= path[-1].first_pulse else visit._replace(first_pulse=path[-1].first_pulse)
+            )
         self.paths.append(track, visit)
 
     def imply(self, shown: ShownReport, tilt_deg: float | None) -> None:
@@ -175,8 +180,10 @@ class TrackBook:
         # A scan sees a target in a few looks running, and not always in the same ones.
         scans = [gap for gap in gaps if gap > dwell]
         revisit = _LATE * median_low(scans) if scans else dwell
-        patience = max(revisit, _YOUNG_REVISIT_DWELLS * dwell * (len(near) <= _RECENT_VISITS))
-        if last + 1 == len(path) and idle > patience * (_SILENT_VISITS if self.is_told else _COASTED_VISITS):
+        patience = revisit * (_SILENT_VISITS if self.is_told else _COASTED_VISITS)
+        if len(near) <= _RECENT_VISITS:
+            patience = max(patience, _YOUNG_SILENCE_DWELLS[self.is_told] * dwell)
+        if last + 1 == len(path) and idle > patience:
             return "ended"
         return "coasting" if idle >= revisit and not self.is_told else visit.state
 

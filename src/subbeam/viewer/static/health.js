@@ -21,9 +21,9 @@ export function unheard(health, ageS) {
 
 function stageCard(stage) {
   const load = listed(known(stage.busy, (share) => `${whole(100 * share)} % busy`), stage.queue_bytes >= 2 ** 17 && `queue ${fixed(stage.queue_bytes / 2 ** 20, 1)} MB`);
-  const past = listed(load, plural(stage.restarts, "restart"), `${seconds(stage.age_s)} ago`);
+  const past = listed(load, plural(stage.restarts, "restart"));
   const look = ["no word", "finished"].includes(stage.state) ? "stale" : stage.state in FAULTS || wasRestarted(stage) ? "trouble" : "";
-  return element("li", [element("b", stage.name), ` ${stage.state} `, element("small", past)], look);
+  return element("li", [element("span", [element("b", stage.name), ` ${stage.state} `]), element("small", `${seconds(stage.age_s)} ago `), element("small", past)], look);
 }
 
 // Returns the faults, as sentences for the top of the page.

@@ -9,6 +9,7 @@ const MANY = 30;
 const MANY_MS = 500;
 
 const folded = (row, flag) => (row.folded.includes(flag) ? "*" : "");
+const short = (sigma) => sigma && Math.max(sigma, 0.005); // so that an angle has two decimals at the most
 const speedOf = (row) => (row.velocity_east_mps === null ? null : Math.hypot(row.velocity_east_mps, row.velocity_north_mps, row.velocity_up_mps));
 
 // `width` is in ems. A column with no value in any row is left out.
@@ -19,8 +20,8 @@ function columnsOf(frame, rows) {
   return [
     { title: "track", width: Math.max(4.2, 2 + 0.65 * digits), value: (row) => row.track, text: String },
     { title: "range m", width: 4.7, value: (row) => row.range_m, text: (value, row) => measure(value) + folded(row, "folded_range") },
-    { title: turnName(frame), width: 8.6, value: (row) => turnOf(row, frame), text: (value, row) => turnText(value, row.sigma_bearing_deg, frame) },
-    { title: "elevation", width: 8, value: (row) => (hasHeights && hasTurns ? null : row.elevation_deg), text: (value, row) => angle(value, row.sigma_elevation_deg) },
+    { title: turnName(frame), width: 8.6, value: (row) => turnOf(row, frame), text: (value, row) => turnText(value, short(row.sigma_bearing_deg), frame) },
+    { title: "elevation", width: 8, value: (row) => (hasHeights && hasTurns ? null : row.elevation_deg), text: (value, row) => angle(value, short(row.sigma_elevation_deg)) },
     { title: "height m", width: 4.1, value: heightOf, text: measure },
     { title: "speed m/s", width: 4, value: speedOf, text: measure },
     { title: "radial m/s", width: 3.9, value: (row) => row.velocity_mps, text: (value, row) => measure(value) + folded(row, "folded_speed") },

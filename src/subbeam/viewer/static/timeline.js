@@ -96,7 +96,7 @@ export function drawTimeline(canvas, frame) {
   const times = [range[0] * unit, Math.max(range[1], range[0] + 10 * frame.dwell) * unit];
   const names = frame.vertical ? ["elevation"] : frame.planar && !frame.level ? [turnName(frame), "elevation"] : [turnName(frame)];
   const nameWidth = Math.max(...[...tracks.keys()].map((track) => widthOf(pen, String(track ?? ""))), 0);
-  const room = box(width, height, nameWidth + theme.size + 6, 5), gap = theme.size, pitch = (room.bottom - room.top + gap) / names.length;
+  const room = box(width, height, nameWidth + theme.size + 6, 6), gap = theme.size, pitch = (room.bottom - room.top + gap) / names.length;
   const charts = names.map((name, axis) => {
     const part = { ...room, top: room.top + axis * pitch, bottom: room.top + (axis + 1) * pitch - gap };
     const chart = new Chart(pen, part, times, directionRange(tracks, truth, axis, frame));
