@@ -164,15 +164,18 @@ def ti_cascade(short, folder):
     still = [each._replace(speed_mps=0) for each in crowd(Sweep(samples=256, rate_ksps=13000), 20)]
     chirps = board.chirps(still)
     cube = chirps.astype(np.complex64).reshape(64, 192, 256)
-    board.write(folder / "large", [chirps] * frames)
-    bare_s, ours_s = _best_seconds(
+    board.write(folder / "one", [chirps])
+    board.write(folder / "more", [chirps] * (1 + frames))
+    bare_s, first_s, all_s = _best_seconds(
         [
             lambda: [scipy.fft.fft2(cube, axes=(0, 2)) is None for _ in range(frames)],
-            lambda: subbeam.resolve_file(folder / "large"),
+            lambda: subbeam.resolve_file(folder / "one"),
+            lambda: subbeam.resolve_file(folder / "more"),
         ],
         3,
     )
-    said = f"{1e3 * ours_s / frames:.0f} ms, {ours_s / bare_s:.1f} times a bare transform"
+    ours_s = all_s - first_s
+    said = f"{1e3 * ours_s / frames:.0f} ms, {ours_s / bare_s:.1f} bare transforms; the first {first_s:.1f} s"
     return [*rows, Row("  a frame of 64 loops and 256 samples, with 20 echoes", said, "6", ours_s <= 6 * bare_s)]
 
 

@@ -123,6 +123,8 @@ class Aliases:
         misfits = _energy(vectors - first) + floor
         # Where one target fits the alias that would be kept, two could not do better.
         unsure = np.where(is_still, misfits[:, 0], misfits.min(axis=1)) > _SECOND_TARGET * floor[:, 0]
+        if channels >= _LONG_ROW:  # there the strongest target alone shows that an echo stands still
+            unsure &= ~is_still | (misfits.argmin(axis=1) > 0)
         if unsure.any():
             left = self._two_targets_leave(vectors[unsure].reshape(-1, channels), first[unsure].reshape(-1, channels))
             paired = _SECOND_TARGET * (left.reshape(-1, vectors.shape[1]) + floor[unsure])

@@ -51,10 +51,12 @@ class EchoFinder:
     """Cell number = range bin + the number of range bins x the echo's rank in strength at that range.
 
     Args:
-        in_sequence: Give `sweep.pulses` partial sums of each frame's loops, in place of a peak and its slope.
+        in_sequence: Give `sweep.pulses` partial sums of each frame's loops, in place of two observations.
+        as_plane_waves: Take out the curvature that a wide array sees, for a user that does not model it.
     """
 
-    def __init__(self, sweep: Sweep, array: Array, in_sequence: bool) -> None:
+    def __init__(self, sweep: Sweep, array: Array, in_sequence: bool, as_plane_waves: bool) -> None:
+        self._as_plane_waves = as_plane_waves
         self._sweep, self._channels = sweep, array.channels
         self._nearest_bin, self._farthest_bin, reach = sweep.range_limits()
         self.range_bins = math.ceil(reach) + 1  # so that cells keep their numbers whatever the limits on range
@@ -149,8 +151,10 @@ class EchoFinder:
             directions[wanted] = aliases.directions(flat * (turns * aligning)[:, None])
         for group in focus.groups:
             taken[..., group] = take(spectra, focus.shifts_bins(directions, group), group)
-        flat = taken.reshape(joined.shape) * (turns * focus.flattening(directions[wanted], ranges_m))[:, None]
-        aligning, phases = focus.aligning(flat, noise_power)
+        flattening = focus.flattening(directions[wanted], ranges_m)
+        aligning, phases = focus.aligning(taken.reshape(joined.shape) * (turns * flattening)[:, None], noise_power)
+        if self._as_plane_waves:
+            aligning *= flattening
         # A quarter of the way to the next alias, the choice between them rests on the antennas' exact places.
         in_doubt |= (np.abs(phases) > math.tau / sweep.transmitters / 4) & (np.abs(doppler_bins) > STILL_BINS)
         return taken * (turns * aligning)[:, None, None], doppler_bins, in_doubt

@@ -88,7 +88,8 @@ class ChirpDetector(Step):
             return [batch]
         if (sweep, batch.dwells.stream) != (self._sweep, self._stream):
             self._cubes = CubeMaker(sweep, self.array)
-            self._finder = EchoFinder(sweep, self.array, in_sequence=self.settings.method != "newton")
+            is_published = self.settings.method != "newton"  # those take pulses in turn, and know plane waves only
+            self._finder = EchoFinder(sweep, self.array, in_sequence=is_published, as_plane_waves=is_published)
             has_speeds = sweep.has_metres and sweep.loops >= FEWEST_DOPPLER_LOOPS
             self._ground = Ground(sweep.bin_mps) if has_speeds else None
             self._sweep, self._stream = sweep, batch.dwells.stream

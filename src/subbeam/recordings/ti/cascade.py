@@ -144,7 +144,7 @@ def open_cascade(path: Path, options: ReadOptions, dwell: int, array: Array | No
     elif array.gains is None:
         notes.append(
             "The cascade's chips differ in phase and delay, so its directions and counts mean little without a "
-            "calibration. Give TI's calibrateResults .mat with --calibration."
+            "calibration. Give TI's calibrateResults .mat with --calibration, or make one with subbeam calibrate."
         )
     sweep, runs = config.sweep(options, dwell), [Segment(start=0, pulses=starts[-1], first_pulse=0)]
     recording = chirp_recording(folder, sweep, config.channels, array, fill, runs, notes)

@@ -25,6 +25,8 @@ Excerpts = Callable[[WordOrder], np.ndarray]
 
 _DEEPEST_SHARE = 1e-6
 _SURE_SIGMAS = 5.0
+# More for an order that interleaves the receivers otherwise than the setup says. It can fold weak echoes into one.
+_UNLIKE_SIGMAS = 15.0
 _WILD = 6.0  # times the usual size of a word, which is five standard deviations of noise
 _WORDS_FOR_A_LEVEL = 4096
 _RAISED = 2.0  # times the lowest floor of a run, above which a loop holds a burst
@@ -98,9 +100,10 @@ def _at_best_shift(words: np.ndarray, order: WordOrder) -> Sharpness:
     return max((sharpness(np.roll(words, -shift, axis=1), order, 2) for shift in shifts), key=_total)
 
 
-def _scores(found: list[Sharpness]) -> np.ndarray:
+def _scores(found: list[Sharpness], orders: list[WordOrder]) -> np.ndarray:
     """In standard deviations of the noise's."""
-    return np.array([_total(each) for each in found]) / max(each.sigma for each in found)
+    is_unlike = np.array([order.row_words != orders[0].row_words for order in orders])
+    return np.array([_total(each) for each in found]) / max(each.sigma for each in found) - _UNLIKE_SIGMAS * is_unlike
 
 
 def _clear_best(scores: np.ndarray) -> int:
@@ -114,12 +117,14 @@ def _layout(excerpts: Excerpts, orders: list[WordOrder], options: ReadOptions) -
     if len(orders) > 1:
         # Under this window a strong echo has no sidelobes, which would depend on where it lies between two bins.
         found = [sharpness(excerpts(order), order, 2) for order in orders]
-        if _clear_best(_scores(found)):  # it may only seem so because the capture began in the middle of a chirp
+        if _clear_best(
+            _scores(found, orders)
+        ):  # it may only seem so because the capture began in the middle of a chirp
             found = [
                 max(each, _at_best_shift(excerpts(order), order), key=_total)
                 for each, order in zip(found, orders, strict=True)
             ]
-        best = orders[_clear_best(scores := _scores(found))]
+        best = orders[_clear_best(scores := _scores(found, orders))]
         if (lead := scores[orders.index(best)] - np.delete(scores, orders.index(best)).max()) > _SURE_SIGMAS:
             basis, why = "measured", f"its echoes are sharper than any other's, by {lead:.0f} sigma; --layout overrules"
         else:
