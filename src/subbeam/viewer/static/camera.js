@@ -78,7 +78,7 @@ export class PlanView {
       this.canvas.classList.toggle("zoomed", this.chosen !== null);
       byId("follow").setAttribute("aria-pressed", this.follows && this.chosen !== null);
       byId("follow").disabled = (this.selected ?? frame.track) === null;
-      say("plan-note", sentences(!frame.north && "No heading, so forward is up.", leadS && `Vectors: ${leadS} s ahead.`, "Ellipses: 2σ. Hollow: coasting. ×: no track."));
+      say("plan-note", sentences(!frame.north && "No heading, so forward is up.", leadS && `Vectors: ${leadS} s ahead.`, "Ellipses: 2σ. Hollow: coasting. Faint: ended. ×: no track."));
     });
   }
 

@@ -31,6 +31,11 @@ function columnsOf(frame, rows) {
   ].filter(({ value }) => rows.some((row) => value(row) !== null));
 }
 
+// A track that has ended stays in sight while it is selected, and once the run is over.
+export function shownTracks({ tracks, health: { state } }, selected) {
+  return tracks.filter((row) => row.state !== "ended" || row.track === selected || state === "ended" || state === "saved");
+}
+
 function sized(cell, { width }) {
   cell.style.setProperty("--width", `${width}em`);
   return cell;
@@ -103,8 +108,7 @@ export class TrackList {
     Object.assign(this, { frame, selected });
     if (isRoutine && frame.tracks.length > MANY && performance.now() < this.shownMs + MANY_MS) return;
     this.shownMs = performance.now();
-    const isOver = frame.health.state === "ended" || frame.health.state === "saved";
-    const rows = frame.tracks.filter((row) => isOver || row.state !== "ended" || row.track === selected);
+    const rows = shownTracks(frame, selected);
     const columns = columnsOf(frame, rows), focused = document.activeElement, hadFocus = byId("tracks").contains(focused);
     this.setColumns(columns);
     const lines = this.sorted(rows, columns).map((row) => this.line(row, columns)), wanted = new Set(lines);
@@ -118,7 +122,7 @@ export class TrackList {
 
   describe(frame, rows, columns) {
     const ended = rows.filter((row) => row.state === "ended").length, alive = frame.tracks_alive, has = (name) => columns.some(({ title }) => title.startsWith(name));
-    say("tracks-title", (alive ? plural(alive, "track") : "No tracks") + (ended ? `, ${whole(ended)} ended` : ""));
+    say("tracks-title", (alive ? plural(alive, "track") : ended ? "No live tracks" : "No tracks") + (ended ? `, ${whole(ended)} ended` : ""));
     say("tracks-note", rows.length ? sentences(
       "± is 2σ.",
       has("height") && `Heights are over the ${rows.some((row) => row.height_m !== null) ? "surface" : "array"}.`,

@@ -1,6 +1,7 @@
 // Draws the plan view: range rings and bearing marks, trails, error ellipses, speed vectors and jammers.
 
 import { Labels, arc, ellipse, extent, fill, mark, polar, stroke, surface, ticks } from "./chart.js";
+import { shownTracks } from "./list.js";
 import { RADIANS, SIGMAS, clamp, wrapped } from "./numbers.js";
 import { drawJammers } from "./places.js";
 import { styleOf, theme } from "./theme.js";
@@ -51,6 +52,7 @@ function drawGrid({ pen, width, height }, origin, metresPerPixel, frame, labels)
 
 function drawHead(pen, row, at, metresPerPixel, leadS) {
   const style = styleOf(row.track, row.state === "coasting"), [x, y] = at;
+  if (row.state === "ended") return mark(pen, [at], style, 0.38 * theme.size, 0.3);
   if (row.spread_m2) {
     const [xx, xy, yy] = row.spread_m2, [wide, tall] = [xx, yy].map((variance) => (SIGMAS * Math.sqrt(variance)) / metresPerPixel);
     if (Math.max(wide, tall) > 4) {
@@ -77,13 +79,13 @@ export function drawPlan(canvas, frame, camera, selected) {
   mark(pen, untracked.map(({ places }) => places[0]), styleOf(null), 2, 0.45);
   const trails = frame.plan.tracks.map(({ track, trail, current }) => {
     const places = trail.map(([east, north]) => at(east, north));
-    pen.globalAlpha = current ? 0.7 : 0.25;
+    pen.globalAlpha = current || track === selected ? 0.7 : 0.35;
     stroke(pen, places, styleOf(track).colour, track === selected ? 2 : 1);
     return { track, places };
   });
   pen.globalAlpha = 1;
-  const rows = frame.tracks.filter((row) => row.x_m !== null && row.y_m !== null && row.state !== "ended");
-  const fastest = Math.max(0, ...rows.map((row) => Math.hypot(row.velocity_east_mps, row.velocity_north_mps)));
+  const rows = shownTracks(frame, selected).filter((row) => row.x_m !== null && row.y_m !== null);
+  const fastest = Math.max(0, ...rows.filter((row) => row.state !== "ended").map((row) => Math.hypot(row.velocity_east_mps, row.velocity_north_mps)));
   const leadS = LEADS_S.find((lead) => (fastest * lead) / metresPerPixel <= LONGEST_VECTOR_PIXELS) ?? LEADS_S.at(-1);
   const heads = rows.map((row) => ({ row, track: row.track, places: [at(row.x_m, row.y_m)] }))
     .filter(({ places: [[x, y]] }) => Math.abs(x - width / 2) < width && Math.abs(y - height / 2) < height)
@@ -96,7 +98,7 @@ export function drawPlan(canvas, frame, camera, selected) {
   for (const { row, places: [[x, y]] } of heads) {
     const gap = (row.track === selected ? 1 : 0.55) * theme.size, step = 1.25 * theme.size;
     const around = (half) => [0, -step, step].flatMap((dy) => [[x + gap + half, y + dy], [x - gap - half, y + dy]]).concat([[x, y + step], [x, y - step]]);
-    labels.place(row.count > 1 ? `${row.track} ×${row.count}` : String(row.track), around, { colour: theme.ink });
+    labels.place(row.count > 1 ? `${row.track} ×${row.count}` : String(row.track), around, { colour: row.state === "ended" ? theme.grey : theme.ink });
   }
   nameGrid();
   return { spots: [heads, trails, untracked], leadS: fastest ? leadS : null };
