@@ -1,6 +1,8 @@
 """What `subbeam calibrate` does and says."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import click
@@ -15,6 +17,7 @@ from subbeam.arrays.wiring import likelier_order, mirrored, seems_mirrored
 from subbeam.cli.output import note
 from subbeam.core.errors import InputError, printable
 from subbeam.core.read_options import ReadOptions
+from subbeam.frontend.fmcw.delays import with_delays
 from subbeam.recordings.known_sources import read_echoes, read_known_source, recorded_direction
 from subbeam.recordings.opening import open_recording, required_array
 from subbeam.recordings.source_checks import noise_misfit, odd_source, reflection_in
@@ -70,6 +73,13 @@ def read_sources(
     places = [recorded_direction(recording) for recording in recordings]
     if directions:
         places = [_cosines(array, given) if given else None for array, given in zip(arrays, directions, strict=True)]
+    for recording, place in zip(recordings, places, strict=True):
+        if place is not None and recording.sweep is not None:
+            measured = with_delays(required_array(recording), list(islice(recording.blocks(), 2))[-1], *place)
+            if measured is not recording.array:
+                arrays = [measured.tuned(array.frequency_hz) for array in arrays]
+                recordings = [replace(each, array=array) for each, array in zip(recordings, arrays, strict=True)]
+            break
     sources = Sources(arrays[0], [], [])
     for file, recording, array, place in zip(files, recordings, arrays, places, strict=True):
         if array.channels != arrays[0].channels or not np.allclose(array.positions, arrays[0].positions, atol=0.02):

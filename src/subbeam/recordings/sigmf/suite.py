@@ -209,7 +209,7 @@ def along_track(
             continue
         inside = steps[steps.searchsorted(start, "right") : steps.searchsorted(start + segment.pulses)] - start
         edges = np.concatenate([[0], inside, [segment.pulses]])
-        poses, unsure = track.at((start + (edges[:-1] + edges[1:]) / 2) / rate_hz)
+        poses, unsure = track.at((start + edges[:-1] + 1) / rate_hz)  # a sample in, past the rounding of a step
         for (first, last), pose, is_unsure in zip(pairwise(edges.tolist()), poses.tolist(), unsure, strict=True):
             posed.append(
                 replace(
