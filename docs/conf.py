@@ -8,6 +8,7 @@ import re
 import shutil
 from dataclasses import fields
 from importlib import import_module
+from inspect import getsource
 from pathlib import Path
 
 from docutils import nodes
@@ -28,8 +29,7 @@ myst_heading_anchors = 4
 highlight_language = "none"
 default_role = "code"
 autodoc_member_order = "bysource"
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
+autodoc_typehints = "none"  # the docstrings give shapes, which say more
 napoleon_use_ivar = True
 add_module_names = False
 toc_object_entries_show_parents = "hide"
@@ -70,13 +70,23 @@ def command_help():
     return "\n\n".join(sections)
 
 
+def _keys_table(cls):
+    """A record's fields, with the comment beside or over each."""
+    declared = re.findall(r"(?:^    # (.*)\n)?^    (\w+): ([^=#\n]+)[^#\n]*(?:# (.*))?$", getsource(cls), re.MULTILINE)
+    rows = [
+        f"| `{name}` | {kind.strip().replace('|', 'or')} | {over or beside} |" for over, name, kind, beside in declared
+    ]
+    return "\n".join(["", "| Key | Type | Meaning |", "|---|---|---|", *rows])
+
+
 def _described(module, name):
     value = getattr(import_module(module), name)
+    is_record = hasattr(value, "from_dict") or name == "Target"
     if isinstance(value, type):
-        directive = f".. autoclass:: {module}.{name}\n   :members:\n   :undoc-members:"
+        directive = f".. autoclass:: {module}.{name}{'()' * is_record}\n   :members:"
     else:
         directive = f".. auto{'function' if callable(value) else 'data'}:: {module}.{name}"
-    return f"```{{eval-rst}}\n{directive}\n```"
+    return f"```{{eval-rst}}\n{directive}\n```\n" + (_keys_table(value) if is_record else "")
 
 
 def python_names():
@@ -84,7 +94,7 @@ def python_names():
     for module in PUBLIC_MODULES:
         names = [*import_module(module).__all__, *(["StoneSoupReader"] if module == "subbeam" else [])]
         sections += [f"## {module}", *(_described(module, name) for name in names)]
-    returned = ".. autoclass:: subbeam.reports.table.ReportTable()\n   :members: published, records"
+    returned = ".. autoclass:: subbeam.reports.table.ReportTable()\n   :members: published, records, tracks"
     return "\n\n".join([*sections, "## What resolve returns", f"```{{eval-rst}}\n{returned}\n```"])
 
 

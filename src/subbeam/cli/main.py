@@ -1,9 +1,14 @@
 """The `subbeam` command: finds the subcommands, and turns bad input into one message and exit status 2."""
 
+import errno
+import io
 import os
 import pkgutil
+import signal
 import sys
+from contextlib import suppress
 from importlib import import_module
+from typing import Any, NoReturn
 
 import click
 
@@ -11,8 +16,9 @@ import subbeam
 from subbeam.cli import commands
 from subbeam.cli.help_text import GroupedCommand
 from subbeam.cli.stage_command import STAGE_COMMANDS, stage_command
-from subbeam.core.errors import BAD_INPUT_STATUS, InputError, unknown_name
+from subbeam.core.errors import BAD_INPUT_STATUS, InputError, printable, unknown_name
 
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _HEADINGS = {
     "Finding targets": ("run", "resolve", "inspect", "view", "calibrate"),
     "Planning and simulating": ("array", "predict", "simulate", "study"),
@@ -67,8 +73,56 @@ def cli() -> None:
     """
 
 
+class _LosingFile(io.FileIO):
+    """Loses what it cannot write, so that a full log disk does not stop the work."""
+
+    def write(self, data: Any) -> int:
+        with suppress(OSError):
+            return super().write(data)
+        return len(data)
+
+
+def _unwind(number: int, _frame: object) -> NoReturn:
+    """Ends as Ctrl-C does, so that files are closed and partial ones removed."""
+    sys.exit(128 + number)
+
+
+def _fail(error: OSError) -> NoReturn:
+    """For a write that no command has put into its own words, such as one to standard output."""
+    place = error.filename or "the output"
+    click.echo(
+        printable(f"Error: Cannot write {place}: {error.strerror}. Free some space, or write elsewhere."), err=True
+    )
+    sys.exit(BAD_INPUT_STATUS)
+
+
+def _flush_output() -> None:
+    """Python's own last flush would print an exception."""
+    try:
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        exiting = error.__context__
+        if error.errno in _NO_SPACE and not (isinstance(exiting, SystemExit) and exiting.code):
+            _fail(error)
+
+
 def main() -> None:
     # Our matrices are small, so a BLAS thread pool in every stage would only fight for the cores.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    cli(prog_name="subbeam")
+    if sys.__stderr__ is sys.stderr and sys.stderr is not None and not sys.stderr.isatty():
+        file = io.BufferedWriter(_LosingFile(sys.stderr.fileno(), "w", closefd=False))
+        sys.stderr = io.TextIOWrapper(file, sys.stderr.encoding, "backslashreplace", line_buffering=True)
+    for number in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
+        if signal.getsignal(number) is signal.SIG_DFL:
+            signal.signal(number, _unwind)
+    try:
+        cli(prog_name="subbeam")
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        _fail(error)
+    finally:
+        _flush_output()

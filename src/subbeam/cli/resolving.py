@@ -8,17 +8,23 @@ from pathlib import Path
 
 from subbeam.batch.files import Batch, FileJob
 from subbeam.cli.advice import FitAdvice
+from subbeam.cli.outlets import Outlets, station_of
 from subbeam.cli.output import Output, note, progress_bar
 from subbeam.reports.table import ReportTable
-from subbeam.reports.writers import ReportWriter
+from subbeam.reports.writers import Station
 from subbeam.scenes.true_directions import truth_of_columns
 from subbeam.simd.cache import progress_log
 from subbeam.viewer.plot import Plot
 
 
+def _station(job: FileJob) -> Station:
+    return station_of(job.array, job.settings, job.stated_keys, pulse_rate_hz=job.pulse_rate_hz)
+
+
 class _Printer:
-    def __init__(self, job: FileJob, writer: ReportWriter, plot: Plot | None) -> None:
-        self._job, self._writer, self._plot = job, writer, plot
+    def __init__(self, job: FileJob, outlets: Outlets, plot: Plot | None) -> None:
+        self._job, self._outlets, self._plot = job, outlets, plot
+        self._station = _station(job)
         self._told: set[str] = set()
         self._advice = FitAdvice()
         self._targets = 0
@@ -30,9 +36,8 @@ class _Printer:
                 note(message)
 
     def take(self, table: ReportTable) -> None:
-        records = table.published().records()
-        self._writer.write(records)
-        self._advice.add(records)
+        self._outlets.describe(self._station)
+        self._advice.add(self._outlets.take(table.published()))
         self._targets += int(table.columns["count"].sum())
         if self._plot is not None:
             self._plot.add(table)
@@ -57,7 +62,9 @@ def _plots(path: str | None, jobs: Sequence[FileJob]) -> list[Plot | None]:
 
 
 def show_batch(batch: Batch, output: Output, plot: str | None, workers: int | None, scheduler: str | None) -> None:
-    plots = _plots(plot, batch.jobs)
+    plots, outlets = _plots(plot, batch.jobs), Outlets(output)
+    for job in batch.jobs:
+        outlets.check(_station(job))
     if sys.stderr.isatty():
         progress_log.setLevel(logging.INFO)
         progress_log.addHandler(logging.StreamHandler())
@@ -66,8 +73,8 @@ def show_batch(batch: Batch, output: Output, plot: str | None, workers: int | No
     # A bar and a table would overwrite each other, and then the table shows the progress by itself.
     with_bar, pulses = output.path is not None or not sys.stdout.isatty(), sum(job.cuts[-1] for job in batch.jobs)
     bar = progress_bar("Resolving", pulses) if with_bar else nullcontext(lambda _: None)
-    with output.open() as writer, bar as advance:
-        printers = [_Printer(job, writer, plots.pop(0)) for job in batch.jobs]
+    with outlets.opened(), bar as advance:
+        printers = [_Printer(job, outlets, plots.pop(0)) for job in batch.jobs]
         if scheduler is None and (workers or 1) == 1:
             batch.run_here(printers, advance)
         else:

@@ -9,11 +9,13 @@ from functools import partial
 from typing import Any
 
 from subbeam.cli.advice import FitAdvice
+from subbeam.cli.outlets import Outlets, station_of
 from subbeam.cli.output import Output, progress_bar
 from subbeam.cli.status_text import summary
 from subbeam.core.errors import log
 from subbeam.feeds.origins import Origin
-from subbeam.reports.table import ReportTable
+from subbeam.reports.formats.parquet import ParquetWriter
+from subbeam.reports.writers import CsvWriter, JsonWriter
 from subbeam.stream.access import Access
 from subbeam.stream.job import Job
 from subbeam.stream.lifetime import StopRequest
@@ -29,7 +31,8 @@ _INTERRUPTED_STATUS = 130
 
 @dataclass(frozen=True, kw_only=True)
 class Extras:
-    output: Output | None
+    output: Output
+    quiet: bool
     any_port: bool  # whether another port will do for the reports
     metrics: str | None
     view: bool
@@ -48,26 +51,29 @@ def _viewer_starter(endpoint: str, access: Access, extras: Extras) -> Callable[[
     return partial(spawn, python_command("subbeam", *arguments))
 
 
-def _show(stack: ExitStack, output: Output, job: Job, origin: Origin, collector: Collector) -> Callable[[], None]:
+def _show(
+    stack: ExitStack, outlets: Outlets, quiet: bool, job: Job, origin: Origin, collector: Collector
+) -> Callable[[], None]:
     """Has the reports written as they come, and returns what to call now and then."""
+    output = outlets.output
     to_screen = output.path is None and sys.stdout.isatty()
-    if to_screen and output.form == "table" and origin.is_live:
+    is_live_table = to_screen and output.is_printed_table and output.topic != "track" and origin.is_live
+    prints = not (output.is_printed_table and (quiet or is_live_table))
+    stack.enter_context(outlets.opened(prints))
+    if prints:
+        advice = FitAdvice()
+        collector.on_reports.append(lambda table: advice.add(outlets.take(table)))
+        stack.callback(advice.show)
+    elif output.asterix:
+        collector.on_reports.append(outlets.take)  # type: ignore[arg-type]
+    if is_live_table and not quiet:
         from subbeam.cli.live_table import LiveTable
 
         live = stack.enter_context(LiveTable(origin.heading(), origin.truth))
         collector.on_reports.append(live.add_table)
         collector.on_status.append(live.set_status)
         return live.refresh
-    writer = stack.enter_context(output.open())
-    advice = FitAdvice()
-
-    def write(table: ReportTable) -> None:
-        writer.write(records := table.records())
-        advice.add(records)
-
-    collector.on_reports.append(write)
-    stack.callback(advice.show)
-    if to_screen or origin.pulses is None:
+    if to_screen or not prints or origin.pulses is None:
         return lambda: None
 
     total = min(
@@ -93,9 +99,9 @@ def _run_to_the_end(pipeline: Pipeline, origin: Origin, stop: StopRequest) -> No
         pipeline.drain()
 
 
-def _page_closes(output: Output | None) -> str:
+def _page_closes(output: Output) -> str:
     cure = "To keep a page, save the reports with -o reports.jsonl and run: subbeam view reports.jsonl"
-    if output is not None and output.path is not None and output.form in ("json", "csv", "parquet"):
+    if output.path and output.writer in (JsonWriter, CsvWriter, ParquetWriter) and output.topic != "track":
         cure = f"To see it again, run: subbeam view {output.path}"
     return f"The stream has ended, and the page closes with it, since standard error is not a terminal. {cure}"
 
@@ -103,6 +109,11 @@ def _page_closes(output: Output | None) -> str:
 def run_pipeline(whole: Job, origin: Origin, extras: Extras, stop: StopRequest) -> int:
     """Returns the exit status."""
     whole = replace(whole, supervised=True, strict=origin.endpoint is None)
+    outlets, pace = (
+        Outlets(extras.output, stop),
+        {"pulse_rate_hz": origin.pulse_rate_hz, "is_live": bool(origin.endpoint)},
+    )
+    outlets.check(station_of(whole.setup.array, whole.setup.settings, origin.stated_keys, **pace))
     with ExitStack() as stack:
         pipeline = Pipeline(stack, whole, extras.any_port)
         if extras.metrics is not None:
@@ -116,8 +127,7 @@ def run_pipeline(whole: Job, origin: Origin, extras: Extras, stop: StopRequest) 
             pipeline.start(extras.standby)
             with ExitStack() as showing:
                 log.info("Publishing the reports on %s.", pipeline.collector.endpoint)
-                if extras.output is not None:
-                    pipeline.refresh = _show(showing, extras.output, whole, origin, pipeline.collector)
+                pipeline.refresh = _show(showing, outlets, extras.quiet, whole, origin, pipeline.collector)
                 showing.callback(pipeline.collector.on_reports.clear)
                 _run_to_the_end(pipeline, origin, stop)
             pipeline.refresh = lambda: None

@@ -4,10 +4,12 @@ import math
 import sys
 import time
 from contextlib import ExitStack
+from types import NoneType
 from typing import Any
 
-from subbeam.cli.output import Output
+from subbeam.cli.outlets import Outlets
 from subbeam.core.errors import log
+from subbeam.reports.writers import Station
 from subbeam.stream.lifetime import StopRequest
 from subbeam.stream.links.runner import SILENT_STAGE_S
 from subbeam.stream.links.subscriber import NOTHING, Subscription
@@ -34,22 +36,56 @@ class _DwellLimit:
         return records
 
 
-def watch(subscription: Subscription, output: Output, stop: StopRequest, dwells: int | None, until_end: bool) -> None:
+def _station(status: dict[str, Any]) -> Station:
+    """Another program's status may hold anything."""
+
+    def positive(value: Any) -> float | None:
+        return value if type(value) in (int, float) and 0 < value < math.inf else None
+
+    array, settings = (part if isinstance(part := status.get(key), dict) else {} for key in ("array", "settings"))
+    return Station(
+        has_site=array.get("latitude_deg") is not None or None,
+        has_heading=array.get("heading_deg") is not None or array.get("mount") == "level" or None,
+        has_ranges=bool(settings.get("doppler")) or None,
+        has_tracks=bool(settings.get("tracks", True)),
+        is_line=bool(array.get("is_line")),
+        is_live=True,
+        frequency_hz=positive(status.get("frequency_hz")) or positive(array.get("frequency_hz")),
+    )
+
+
+def _latest_dwell(status: dict[str, Any]) -> list[dict[str, Any]]:
+    """Where the beam points. A subscriber hears it only once a second."""
+    dwell = status.get("pointing")
+    kinds = {"first_pulse": (int,), "time_ns": (int, NoneType), "bearing_deg": (float, NoneType)}
+    is_whole = isinstance(dwell, dict) and all(type(dwell.get(key)) in kinds[key] for key in kinds)
+    return [dwell] if is_whole and dwell else []
+
+
+def watch(subscription: Subscription, outlets: Outlets, stop: StopRequest, dwells: int | None, until_end: bool) -> None:
     limit, warnings, missed = _DwellLimit(dwells), Warnings(), 0
-    silent_s = time.monotonic() + SILENT_STAGE_S
+    silent_s, output = time.monotonic() + SILENT_STAGE_S, outlets.output
     with ExitStack() as stack:
         live = None
-        if output.form == "table" and output.path is None and sys.stdout.isatty():
+        if output.is_printed_table and output.topic != "track" and sys.stdout.isatty():
             from subbeam.cli.live_table import LiveTable
 
             live = stack.enter_context(LiveTable(subscription.endpoint))
-        write = live.add_records if live else stack.enter_context(output.open()).write
+        stack.enter_context(outlets.opened(prints=live is None))
+        outlets.describe(Station(is_live=True))
         while not (stop or limit.reached):
             topic, payload = subscription.receive(_WAKE_S) or NOTHING
             if topic == "report":
-                write(limit.within(subscription.whole(payload)))
-            elif topic == "status" and live:
-                live.set_status(payload)
+                outlets.write(records := limit.within(subscription.whole(payload)))
+                if live:
+                    live.add_records(records)
+            elif topic == "track":
+                outlets.write((), limit.within(payload) if output.topic == "track" else payload)
+            elif topic == "status":
+                outlets.check(_station(payload))
+                outlets.write((), (), _latest_dwell(payload))
+                if live:
+                    live.set_status(payload)
             if live:
                 live.refresh()
             if subscription.missed > missed:

@@ -45,7 +45,8 @@ def command(**values: Any) -> None:
     output = take_output(values)
     job, origin = take_job("collector", values["reports"] or REPORT_ENDPOINT, values)
     extras = Extras(
-        output=None if values["quiet"] and output.form == "table" and output.path is None else output,
+        output=output,
+        quiet=values["quiet"],
         any_port=values["reports"] is None,
         metrics=values["metrics"],
         view=values["view"] or values["view_port"] is not None,

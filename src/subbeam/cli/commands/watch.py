@@ -18,18 +18,19 @@ from subbeam.stream.defaults import REPORT_ENDPOINT
 @config_option
 @client_options
 def command(endpoint: str, dwells: int | None, until_end: bool, **values: Any) -> None:
-    """Subscribe to a pipeline's reports, and print them.
+    """Subscribe to a pipeline's reports or tracks, and print them.
 
     ENDPOINT is tcp://127.0.0.1:5599 by default. The pipeline may start later, or start again.
     """
     from subbeam.stream.lifetime import StopRequest
 
     stop = StopRequest().catch_signals()
+    from subbeam.cli.outlets import Outlets
     from subbeam.cli.watching import watch
     from subbeam.stream.links.subscriber import Subscription
     from subbeam.stream.logs import start_logging
 
     start_logging("watch", "text")
-    output = take_output(values)
-    with Subscription(endpoint, take_access(values)) as subscription:
-        watch(subscription, output, stop, dwells, until_end)
+    outlets = Outlets(take_output(values), stop)
+    with Subscription(endpoint, take_access(values), (*outlets.topics, "status")) as subscription:
+        watch(subscription, outlets, stop, dwells, until_end)
