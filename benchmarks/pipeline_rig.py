@@ -27,7 +27,8 @@ class Tap:
     def __init__(self, endpoint):
         self.endpoint, self.socket = endpoint, zmq.Context().socket(zmq.SUB)
         self.socket.rcvhwm = 0
-        self.socket.subscribe(b"")
+        self.socket.subscribe(b"report")
+        self.socket.subscribe(b"status")
         self.socket.connect(endpoint)
         self.reports, self.status = 0, {}
         self.on_message = lambda first_pulse, reports: None

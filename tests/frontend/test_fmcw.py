@@ -254,11 +254,12 @@ def test_a_saturated_converter_is_flagged_and_makes_no_ghosts(resolved, amplitud
     assert all("clipping" in each.flags for each in reports)
 
 
-def test_harmonics_are_flagged(resolved):
+def test_harmonics_are_flagged_and_start_no_track(resolved):
     cube = QUICK.chirps([WALL], frames=6)
     reports = resolved(QUICK, clipped_words(cube + 1e-6 * cube.real**2 - 1e-9 * (cube.real**3 + 1j * cube.imag**3)))
     assert len(reports) > 6
     assert [round(each.range_m, 1) for each in reports if "interference" not in each.flags] == [2.1] * 6
+    assert len({target.track for each in reports for target in each.targets} - {None}) == 1
 
 
 @pytest.mark.parametrize(("forward_mps", "right_mps"), [(0, 0), (1, 0), (12, 0), (12, 2), (-4, 0), (30, 0), (0, 3)])

@@ -76,3 +76,14 @@ def test_what_is_missing_or_cut_off_is_named(folder):
             gone.unlink()
         with pytest.raises(InputError, match=message):
             open_recording(folder)
+
+
+@pytest.mark.slow
+def test_calibrate_measures_the_delays_and_gains_on_a_near_reflector(tmp_path):
+    BOARD.write(folder := tmp_path / "corner", [BOARD.chirps([Reflector(2.5, 0, -15, 0, 300)])] * 2)
+    tis = open_recording(folder).array
+    (folder / CALIBRATION).unlink()
+    assert command("calibrate", folder, "--azimuth-deg=-15", "-o", tmp_path / "mine.toml").exit_code == 0
+    mine = load_array(tmp_path / "mine.toml")
+    assert np.ptp(mine.delays_s * BOARD.samples * np.diff(BOARD.hertz)[0] - BOARD.faults[1][::-1].ravel()) < 0.05
+    assert abs(np.vdot(mine.gains, tis.gains)) > 0.998 * np.linalg.norm(mine.gains) * np.linalg.norm(tis.gains)
