@@ -211,18 +211,8 @@ def _read(each: Dataset, capture: Capture, index: int, count: int, options: Read
     return samples
 
 
-def _guesses(datasets: list[Dataset], options: ReadOptions) -> list[Guess]:
-    header = datasets[0].header
-    files = f"in a collection of {len(datasets)}" if len(datasets) > 1 else "with the channels interleaved"
-    recorder = f", by {str(header.get('core:recorder'))[:60]}" if header.get("core:recorder") else ""
-    guesses = [Guess("Samples", f"{header.get('core:datatype')} {files}{recorder}", "stated")]
-    return guesses if options.iq_order else [*guesses, Guess("I and Q", "I first", "stated")]
-
-
-def open_sigmf(path: Path, options: ReadOptions) -> Recording:
-    notes: list[str] = []
-    datasets, collection = open_bundle(path, options.variable, notes)
-    datasets.sort(key=lambda each: each.header.whole("spatial:channel_index"))
+def _shape(datasets: list[Dataset], path: Path, options: ReadOptions) -> tuple[int, int]:
+    """The cells and the channels of one pulse."""
     if len({each.dtype.newbyteorder("<") for each in datasets}) > 1:
         raise InputError(f"The recordings of {path} differ in core:datatype, and so in scale. Save them alike.")
     cells = datasets[0].header.whole("subbeam:cells", options.cells or 1, 1, MOST_CELLS)
@@ -235,6 +225,34 @@ def open_sigmf(path: Path, options: ReadOptions) -> Recording:
             "core:num_channels above 1, or the .sigmf-collection that this one belongs to."
         )
     check_pulse(cells, channels, path)
+    return cells, channels
+
+
+def _posed(
+    segments: list[Segment], runs: list[_Run], datasets: list[Dataset], collection: Fields, notes: list[str]
+) -> list[Segment]:
+    """One segment for each run, with the heading and the site that another program recorded."""
+    first = datasets[0]
+    if not suite.made(first.header):
+        return with_poses(segments, [_inherited(run.fields, datasets, collection) for run in runs], notes)
+    sample_bytes = first.channels * first.dtype.itemsize
+    file_starts = [run.captures[0].offset_bytes // sample_bytes + run.index - run.captures[0].index for run in runs]
+    return suite.along_track(segments, file_starts, [run.fields for run in runs], first.header, collection, notes)
+
+
+def _guesses(datasets: list[Dataset], options: ReadOptions) -> list[Guess]:
+    header = datasets[0].header
+    files = f"in a collection of {len(datasets)}" if len(datasets) > 1 else "with the channels interleaved"
+    recorder = f", by {str(header.get('core:recorder'))[:60]}" if header.get("core:recorder") else ""
+    guesses = [Guess("Samples", f"{header.get('core:datatype')} {files}{recorder}", "stated")]
+    return guesses if options.iq_order else [*guesses, Guess("I and Q", "I first", "stated")]
+
+
+def open_sigmf(path: Path, options: ReadOptions) -> Recording:
+    notes: list[str] = []
+    datasets, collection = open_bundle(path, options.variable, notes)
+    datasets.sort(key=lambda each: each.header.whole("spatial:channel_index"))
+    cells, channels = _shape(datasets, path, options)
     rate_hz = _rate_hz(datasets, path)
     datasets = aligned(datasets, options.pulse_rate_hz or rate_hz, path)
     header, runs = datasets[0].header, _usable_runs(path, datasets, notes)
@@ -250,26 +268,21 @@ def open_sigmf(path: Path, options: ReadOptions) -> Recording:
     frequency_hz = next((run.frequency_hz for run in runs if run.frequency_hz), None)
     if (is_ours or options.frequency_hz is None) and len({run.frequency_hz for run in runs} - {None}) > 1:
         stored = _retuned(stored, runs, path.name if is_suite else None)
-        if is_ours:  # as in the live run, an array in wavelengths is for --frequency-hz or for every frequency
+        if is_ours and (options.frequency_hz or not options.array):  # the array is steered as it was live
             frequency_hz = options.frequency_hz or (array.frequency_hz if array else None)
-    segments = stored
     # What turns the aperture's heading into the array's.
     turn_deg = (array.heading_deg or 0.0) - placed_deg if array and placed_deg is not None else 0.0
-    if is_suite:
-        turn_deg -= 0.0 if array else suite.array_offset_deg(collection)
-        file_starts = [(run.captures[0].offset_bytes // datasets[0].dtype.itemsize) for run in runs]
-        file_starts = [start + run.index - run.captures[0].index for start, run in zip(file_starts, runs, strict=True)]
-        segments = suite.along_track(stored, file_starts, [run.fields for run in runs], header, collection, notes)
-    elif not is_ours:
-        segments = with_poses(stored, [_inherited(run.fields, datasets, collection) for run in runs], notes)
-    segments = turned(segments, turn_deg, options.heading_deg, notes)
-    has_headings = segments[0].heading_deg is not None
-    unused = [key for key in ATTITUDE_KEYS if any(run.fields.get(key) for run in runs)]
-    if options.array and (unused := [key for key in unused if key != AZIMUTH or not has_headings]):
+    if is_suite and array is None:
+        turn_deg = -suite.array_offset_deg(collection)
+    posed = stored if is_ours else _posed(stored, runs, datasets, collection, notes)
+    segments = turned(posed, turn_deg, options.heading_deg, notes)
+    used = () if segments[0].heading_deg is None else (AZIMUTH,)
+    unused = [key for key in ATTITUDE_KEYS if key not in used and any(run.fields.get(key) for run in runs)]
+    if options.array and unused:
         notes.append(f"The array that was given is taken as it stands, so {' and '.join(unused)} had no effect.")
     starts = [segment.start for segment in stored]
-    if (dwell_s := datasets[0].header.number("subbeam:dwell_s")) is not None and dwell_s <= 0:
-        raise datasets[0].header.wrong("subbeam:dwell_s", "a time above 0")
+    if (dwell_s := header.number("subbeam:dwell_s")) is not None and dwell_s <= 0:
+        raise header.wrong("subbeam:dwell_s", "a time above 0")
 
     def read(start: int, stop: int) -> np.ndarray:
         place = bisect_right(starts, start) - 1
