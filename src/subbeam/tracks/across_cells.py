@@ -26,6 +26,7 @@ _MOST_RIVALS = 2 * MOST_TARGETS
 _FIRST_ROOM = 64
 # An echo that has not been through the front end shows in cells up to this far apart.
 _SPILL_CELLS = 1.5
+_SKIRT_COST = 12.0  # more than that of being one cell off, so that a flight keeps to its echo's peak
 # Between reports that otherwise suit a track alike, it takes the one nearest to its own strength.
 _SNR_SIGMA_DB, _MOST_SNR_COST = 5.0, 6.0
 _DONE, _NEEDS_ENTRIES, _NEEDS_FLIGHTS = range(3)
@@ -119,6 +120,23 @@ def _load(reports: _Reports, report: int, now: Any) -> Any:
 
 
 @part
+def _is_skirt(reports: _Reports, report: int, target: int, now: Any) -> bool:
+    """Whether the next cell holds a stronger target in the same direction, of which this may be only the spill."""
+    plots, plot = reports.plots, reports.ranged[target]
+    for neighbour in range(max(report - 1, 0), min(report + 2, len(reports.rows)) if plot.may_spill else 0):
+        if neighbour == report or plots.first_pulse[reports.rows[neighbour]] != plots.first_pulse[reports.rows[report]]:
+            continue
+        for other in range(reports.starts[neighbour], reports.starts[neighbour + 1]):
+            beside = reports.ranged[other]
+            if plots.snr_db[other] > plots.snr_db[target] and abs(beside.range - plot.range) < _SPILL_CELLS * plot.cell:
+                apart = math.hypot(plots.u[other] - plots.u[target], v_of(plots, other, now) - v_of(plots, target, now))
+                variance = plot.u_error + plot.v_error + SLACK_VARIANCE * now.rules.beamwidth**2
+                if apart**2 < GATE_SIGMAS**2 * variance:
+                    return True
+    return False
+
+
+@part
 def _bid(reports: _Reports, report: int, state: _State, gate: _Gate, now: Any) -> None:
     """Makes this report the choice of each flight that it suits better than those before."""
     plot, dwell = _load(reports, report, now), now.dwell
@@ -135,6 +153,7 @@ def _bid(reports: _Reports, report: int, state: _State, gate: _Gate, now: Any) -
                     target = dwell.targets[index]
                     cost = radial + min(((target.snr_db - flight.track.snr_db) / _SNR_SIGMA_DB) ** 2, _MOST_SNR_COST)
                     cost += _direction_cost(state.tracks[0], target, dwell.axes)
+                    cost += _SKIRT_COST * _is_skirt(reports, report, reports.starts[report] + index, now)
                     if cost < flight.cost:
                         flight.report, flight.cost, flight.seen_range = report, cost, plot.range
             place = flight.next
@@ -220,6 +239,8 @@ def _observe(reports: _Reports, report: int, state: _State, gate: _Gate, now: An
                 if target.slot != NOBODY:
                     state.tracks[target.slot].target = NOBODY
                 target.slot, target.shared = NOBODY, True
+            elif target.slot == NOBODY:
+                target.shared = _is_skirt(reports, report, first + index, now)  # which starts no track
     near.confirmed_so_far = now.highest
     update(near, state.tracks, now)
     _put_back(report, gathered, plot, state, gate, now)

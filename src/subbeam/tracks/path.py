@@ -54,7 +54,7 @@ _LEAST_SCALE, _MOST_SCALE, _SCALE_MEMORY = 0.04, 1e4, 40
 _FOLD_SIGMAS = 8.0  # a Doppler speed is unfolded once a fold is this many of the range rate's error bars
 # A speed is known once it is this many error bars from 0, or the error bar is within the other two.
 _KNOWN_SIGMAS, _KNOWN_MPS, _KNOWN_CELLS_PER_DWELL = 5.0, 2.0, 0.02
-_EDGE_CELLS = 0.1  # the error of the edge at which an echo passes to the next cell
+_EDGE_CELLS = 0.05  # the error of the edge at which an echo passes to the next cell
 
 
 @part

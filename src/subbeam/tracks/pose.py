@@ -28,6 +28,7 @@ SITE_KEYS = ("site_latitude_deg", "site_longitude_deg", "site_altitude_m")
 EARTH_KEYS = ("latitude_deg", "longitude_deg", "altitude_m")
 # More than this in one dwell would smear any beam, so such headings are steps between which the array stands still.
 _MOST_TURN_DEG = 8.0
+_OVERDUE = 1.5  # a heading that is not renewed in so many of its usual intervals is that of an array at rest
 _FASTEST_MPS = 1e4  # beyond an orbit: the array was set up elsewhere
 # The velocity is taken over at least this time. A receiver gives a fix a second, which a feed may repeat meanwhile.
 _BASELINE_S, _STALE_S = 0.2, 1.5
@@ -86,12 +87,13 @@ class Platform:
         ahead = (dwells.first_pulse - dwells.pose_pulse + dwells.pulses / 2) * interval
         if dwells.heading_deg is not None:
             rate, spacing = self._turn_rate()
-            is_steady = abs(rate) * interval * dwells.pulses < _MOST_TURN_DEG
-            poses["heading_deg"] = (dwells.heading_deg + is_steady * rate * np.minimum(ahead, spacing)) % 360 % 360
+            is_steady = (abs(rate) * interval * dwells.pulses < _MOST_TURN_DEG) & (ahead <= _OVERDUE * spacing)
+            poses["heading_deg"] = (dwells.heading_deg + is_steady * rate * ahead) % 360 % 360
         if dwells.site is not None:
             fix = self._fixes[-1]
-            moved_m = np.minimum(ahead + self._time - fix.time, _STALE_S)[:, None] * self._velocity_mps
-            poses["site"], poses["velocity_mps"] = dwells.site, self._velocity_mps
+            age = (ahead + self._time - fix.time)[:, None]
+            poses["site"], poses["velocity_mps"] = dwells.site, (age < _STALE_S) * self._velocity_mps
+            moved_m = age * poses["velocity_mps"]
             poses["moved_m"], poses["travel_m"] = moved_m, fix.travel_m + moved_m
         return poses
 

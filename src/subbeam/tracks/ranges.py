@@ -36,7 +36,7 @@ _DOPPLER_SIGMA_BINS, _SPEED_SIGMA_CELLS_PER_DWELL = 0.35, 0.25
 # An interpolated peak's variance in bins is about this over the SNR: twice the bound for a tone, 3 / (2 pi^2).
 _PEAK_VARIANCE, _LEAST_SIGMA_BINS = 0.3, 0.02
 # What does not average out, in cells: of an interpolated range, of a cell's edge, and of targets that share a report.
-_INTERPOLATED_BIAS, _EDGE_BIAS, _SHARED_BIAS = 0.01, 0.1, 0.25
+_INTERPOLATED_BIAS, _EDGE_BIAS, _SHARED_BIAS = 0.01, 0.04, 0.25
 _SHARED_BIAS_BINS = 0.1
 _FASTEST_MPS, _MOST_SPEED_FOLDS = 1000.0, 3  # the second where the speed is not in m/s
 _LIMB_S = 2.0  # an object's parts move across it in about this time
