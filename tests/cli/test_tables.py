@@ -100,3 +100,8 @@ def test_the_status_blames_the_last_silent_stage_and_gives_no_stale_load():
         ["silent", "9.0", "2"],
         ["running", "0.1", "40%", "2"],
     ]
+
+
+def test_the_status_gives_a_moving_boards_speed_and_its_image():
+    text = described({"receiver": {"platform": {"speed_mps": 12.04, "fixed_echoes": 14}, "image": {"ratio_db": -45.2}}})
+    assert all(words in text for words in ("moves at 12.0 m/s", "left out: 14", "-45 dB"))

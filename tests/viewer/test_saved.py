@@ -67,7 +67,15 @@ def test_one_stream_of_several_can_be_chosen(tmp_path, records):
 
 @pytest.mark.parametrize(
     ("content", "cure"),
-    [(b"", "resolve"), (b"PK\3\4\0\0" * 50, "resolve"), (b'{"a": 1}', "resolve"), (b'{"version": 2}', "Upgrade")],
+    [
+        (b"", "resolve"),
+        (b"PK\3\4\0\0" * 50, "resolve"),
+        (b'{"a": 1}', "resolve"),
+        (b'{"version": 2}', "Upgrade"),
+        (b'{"track": 1, "born_pulse": 0}', "--topic"),
+        (b"track,born_pulse\n1,0", "--topic"),
+        (b"PAR1" * 9, "Parquet"),
+    ],
 )
 def test_other_files_are_refused(tmp_path, content, cure):
     with pytest.raises(InputError, match=cure):

@@ -6,6 +6,8 @@ import random
 import pytest
 from made_up_feed import tracked
 
+from subbeam.reports.formats.parquet import ParquetWriter
+from subbeam.reports.report import Report
 from subbeam.reports.saved import DAMAGED, DOUBLED, OUT_OF_ORDER, STRAY_QUOTE, SavedReports, read_reports
 from subbeam.reports.writers import CsvWriter, JsonWriter
 
@@ -85,3 +87,15 @@ def test_a_run_appended_to_one_that_was_cut_off_is_whole(tmp_path):
 @pytest.mark.parametrize("row", ["0;12.000;20;-0,25;0,01;3", '0;"12,000";20;(0.25);0.01;3', "0;12 000;20;-0,25;0,01;3"])
 def test_a_spreadsheets_thousands_mark_is_not_taken_for_a_decimal_sign(tmp_path, row):
     assert opened(tmp_path, ["cell;first_pulse;pulses;u;sigma_u;snr_db", row]) == ([[(12_000, 0, [-0.25])]], {})
+
+
+def test_parquet_opens_whole_also_once_pandas_has_sorted_it(tmp_path):
+    pandas = pytest.importorskip("pandas")
+    pytest.importorskip("pyarrow")
+    with (path := tmp_path / "reports.parquet").open("wb") as file:
+        writer = ParquetWriter(file)
+        writer.write(run_of())
+        writer.finish()
+    pandas.read_parquet(path).sort_values("u").to_parquet(tmp_path / "sorted.parquet")
+    for each in (path, tmp_path / "sorted.parquet"):
+        assert list(map(Report.from_dict, read_reports(each))) == list(map(Report.from_dict, run_of()))

@@ -15,6 +15,7 @@ import orjson
 
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_HEADER_BYTES, check_version
+from subbeam.reports.formats.parquet import read_rows
 from subbeam.reports.report import REPORT_VERSION, Report
 from subbeam.storage.files import PathLike, reading
 from subbeam.storage.text import encoding_of, plain_key
@@ -184,13 +185,16 @@ def _text_values(file: io.TextIOBase, path: PathLike, odd: Counter[str]) -> Iter
     for number, line in enumerate(lines()):
         if "\0" in line:
             break
+        if "born_pulse" in line and "pulses" not in line:
+            raise InputError(f"{path} holds track entries, not reports. Save it without --topic track.")
         if number < _MOST_TITLE_LINES and (line.startswith("{") or re.match(r"\[\s*($|[{\]])", line)):
             odd[DAMAGED] += number
             return _json_values(line, islice(lines(), number + 1, None), path)
         if header := _header(line):
             return _gathered(_csv_rows(header, lines(), odd), odd)
     raise InputError(
-        f"{path} holds no reports as JSON Lines or CSV. Make them with: subbeam resolve RECORDING -o reports.jsonl"
+        f"{path} holds no reports as JSON Lines, CSV or Parquet. "
+        "Make them with: subbeam resolve RECORDING -o reports.jsonl"
     )
 
 
@@ -270,8 +274,11 @@ class SavedReports:
         by_name: dict[str, list[_Line]] = defaultdict(list)
         self._spool = tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY)  # noqa: SIM115
         with reading(path) as file:
-            encoding = encoding_of(file.read(256))
-            for value in _text_values(io.TextIOWrapper(file, encoding, errors="replace"), path, odd):
+            if (start := file.read(256)).startswith(b"PAR1"):
+                values = _gathered(read_rows(path), odd)
+            else:
+                values = _text_values(io.TextIOWrapper(file, encoding_of(start), errors="replace"), path, odd)
+            for value in values:
                 if line := self._spooled(value, path):
                     by_name[str(value.get("stream", ""))].append(line)
                 else:

@@ -118,6 +118,16 @@ def _calibration_findings(calibration: dict[str, Any]) -> list[Finding]:
     return [_settling(calibration), *[Finding("Accuracy", ", ".join(parts))] * is_learned]
 
 
+def _board_findings(receiver: dict[str, Any]) -> list[Finding]:
+    findings = []
+    if speed_mps := figure(receiver, "platform", "speed_mps"):
+        echoes = figure(receiver, "platform", "fixed_echoes") or 0
+        findings.append(Finding("Platform", f"moves at {speed_mps:z.1f} m/s; fixed echoes left out: {echoes:,.0f}"))
+    if (ratio_db := figure(receiver, "image", "ratio_db")) is not None:
+        findings.append(Finding("I/Q image", f"{ratio_db:z.0f} dB, taken out"))
+    return findings
+
+
 def jammers(status: Any) -> list[dict[str, Any]]:
     """Each one's direction, its error bars in degrees and its power. What the status does not give is None."""
     told = [each for each in _listed(part(status, "receiver"), "jammers") if isinstance(each, dict)]
@@ -157,6 +167,7 @@ def receiver_findings(status: Any, sigmas: int = 1) -> dict[str, Any] | None:
     findings += [Finding("Clipping", _named(clipping, "clips", "clip"), True)] if clipping else []
     findings += _calibration_findings(calibration) if calibration else []
     findings += _gain_findings(_known(gains_db), _known(phases_deg)) + _noise_findings(noise, _known(powers_db))
+    findings += _board_findings(part(status, "receiver"))
     findings += [_jammer_finding(count, jammer, sigmas) for count, jammer in enumerate(jammers(status), 1)]
     rows = (("gain", " dB", gains_db), ("phase", "°", phases_deg), ("noise", " dB", powers_db))
     charted = [(name, unit, values) for name, unit, values in rows if _known(values)]

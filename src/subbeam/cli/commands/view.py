@@ -73,8 +73,8 @@ def _feed(source: str | None, values: dict[str, Any]) -> Any:
 def command(source: str | None, host: str, with_parent: bool, **values: Any) -> None:
     """Show reports in a browser, live or from a file.
 
-    ENDPOINT is a pipeline's report endpoint, by default tcp://127.0.0.1:5599. FILE holds reports as JSON Lines or CSV,
-    as `subbeam resolve -o` saves them.
+    ENDPOINT is a pipeline's report endpoint, by default tcp://127.0.0.1:5599. FILE holds reports as JSON Lines, CSV
+    or Parquet, as `subbeam resolve -o` saves them.
     """
     import webbrowser
 
