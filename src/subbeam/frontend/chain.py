@@ -69,6 +69,8 @@ class FrontEnd:
     def push(self, block: PulseBlock) -> list[Echoes]:
         if block.timeless:
             self._settings.check_timeless()
+        if len(block.samples) and block.sweep is None:
+            self._settings.check_pulses("range_m" in block.cell_labels, block.pulse_rate_hz)
         for step in self.steps if len(block.samples) else ():
             step.check(block)
         batches = self.cutter.push(block)

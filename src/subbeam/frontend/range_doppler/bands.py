@@ -1,6 +1,7 @@
 """Groups the tones of a cell into echoes. One that changes within the dwell needs several tones."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import gammainccinv
@@ -55,12 +56,12 @@ def _all_but(nulled: np.ndarray, values: np.ndarray) -> np.ndarray:
     return both
 
 
-def _taker(samples: np.ndarray, clear: Clear, weights: np.ndarray, is_broad: bool) -> Callable[[int], np.ndarray]:
+def _taker(samples: np.ndarray, clear: Clear, weights: np.ndarray, is_broad: bool) -> Callable[[Any], np.ndarray]:
     """`Echo.taken_from`. The weights of a broad echo are the tones that it leaves out."""
     if is_broad:
         return lambda cell: _all_but(weights, clear.reduce(samples[:, cell].astype(complex)))
     filters = adjoint(clear.expand(weights))
-    return lambda cell: filters @ samples[:, cell]
+    return lambda cell: np.tensordot(filters, samples[:, cell], 1)
 
 
 def _same_direction(snapshots: list[np.ndarray], noise: float, beams: Beams) -> np.ndarray:
@@ -130,17 +131,20 @@ def _grouped(lines: Lines, samples: np.ndarray, clear: Clear, search: Search) ->
         parts = _components(same & (near | many | many[:, None]) | (broad & broad[:, None]))
         groups, broad = [members[part].any(axis=0) for part in parts], np.array([broad[part].any() for part in parts])
 
+    least = 0.8 * search.beams.threshold(search.further_alarm, train.pulses, near=True)
     for own, is_broad in zip(groups, broad.tolist(), strict=True):
         weights = np.linalg.qr(waves[:, ~own])[0] if is_broad else _in_order_of_time(_weights(waves, own), clear)
         doppler, taken_from = lines.doppler[own], _taker(samples, clear, weights, is_broad)
-        middle = doppler[:1]
+        middle, taken = doppler[:1], taken_from(int(lines.cell))
+        if len(groups) > 1 and search.beams.power(taken[None])[0] < least * lines.noise:
+            continue  # it only stood in for the error of another tone, which has since been refitted
         if is_broad or len(doppler) > 1:  # the mean frequency, by the pulse-pair method about the strongest tone
             spanned = weights @ (adjoint(weights) @ lines.samples)
             waveform = clear.expand(lines.samples - spanned if is_broad else spanned) * train.tones(-middle)
             middle = train.signed(middle + np.angle(np.vdot(waveform[:-1], waveform[1:])) / (2 * np.pi))
         yield Echo(
             cell=int(lines.cell),
-            snapshots=taken_from(int(lines.cell)),
+            snapshots=taken,
             beams=search.beams,
             taken_from=taken_from,
             noise_power=float(lines.noise),

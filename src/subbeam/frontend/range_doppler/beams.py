@@ -16,6 +16,9 @@ _SCREENED_OUT = 0.02
 _NEAR, NEAR_LIKENESS = 1.3, 0.15
 # Noise lifts one of some 50 beams over this in 2 % of snapshots.
 _FURTHER_BEAM, _MOST_BEAMS = 8.0, 3
+_PAIR_LOBE = 1.2  # in natural units
+# What a null leaves of a beam deep inside it looks like any other, so it is not made up for beyond this power.
+_LEAST_GAIN = 0.02
 
 
 def energies(snapshots: np.ndarray, axes: int = 1) -> np.ndarray:
@@ -73,7 +76,10 @@ class Beams:
     def __init__(self, sector: Sector, whitener: np.ndarray | None) -> None:
         self._sector, self._steering = sector, _grid_steering(sector)
         self.whitener = None if whitener is None else whitener.astype(np.complex64)
-        self._grid = adjoint(self._steering if whitener is None else unit(self._whitened(self._steering)))
+        self._grid = adjoint(self._steering)
+        if whitener is not None:
+            white = self._whitened(self._steering)
+            self._grid = adjoint(white / np.sqrt(np.maximum(energies(white), _LEAST_GAIN))[:, None])
         self.channels, self._extent = len(self._grid), sector.extent
         self._near = (2 * _NEAR, 0.0) if sector.axes == 1 else (math.pi * _NEAR, math.pi * _NEAR**2)
         self.coarse_share = 1 - sector.grid_loss  # the least of `power` that `coarse_power` finds
@@ -81,7 +87,7 @@ class Beams:
         self.target_dimensions = len(self._slopes)  # a beam and its derivatives
 
     def behind(self, whitener: np.ndarray | None) -> "Beams":
-        """The same beams behind one more whitener, which is square."""
+        """The same beams behind one more whitener."""
         if whitener is None:
             return self
         return Beams(self._sector, whitener if self.whitener is None else whitener @ self.whitener)
@@ -107,7 +113,7 @@ class Beams:
         matched = flat if self.whitener is None else flat @ self.whitener.conj()
         fine = powers((matched * steering.conj().repeat(count, axis=0)) @ adjoint(self._fine))
         if self.whitener is not None and rows:
-            fine /= np.maximum(energies(self._whitened(steering[:, None] * self._fine)), 1e-30)
+            fine /= np.maximum(energies(self._whitened(steering[:, None] * self._fine)), _LEAST_GAIN)
         return fine.max(axis=1), steering * self._fine[fine.argmax(axis=1)]
 
     def response(self, steering: np.ndarray) -> np.ndarray:
@@ -134,8 +140,14 @@ class Beams:
             return vectors - (basis @ (adjoint(basis) @ vectors[..., None]))[..., 0]
 
         size = self.target_dimensions if self.channels > self.target_dimensions + 1 else 1
-        basis, rows = self.span(steering)[..., :size], np.arange(len(snapshots))
-        rest = without(basis, snapshots)
+        # A pair in opposite phase peaks beside its middle, so that is tried too.
+        shifts = np.exp(1j * _PAIR_LOBE * np.concatenate([0 * self._slopes[:1], self._slopes[1:], -self._slopes[1:]]))
+        bases = self.span((steering[:, None] * shifts).reshape(-1, steering.shape[1]))[..., :size]
+        rests, rows = without(bases, snapshots.repeat(len(shifts), axis=0)), np.arange(len(snapshots))
+        best = len(shifts) * rows + (
+            energies(rests).reshape(len(rows), -1) * np.where(np.arange(len(shifts)), 1, 0.5)
+        ).argmin(axis=1)
+        basis, rest = bases[best], rests[best]
         energy, spare = energies(rest), np.full(len(rest), self.channels - size)
         while len(rows) and basis.shape[2] < _MOST_BEAMS * size and (left := self.channels - basis.shape[2] - size) > 2:
             basis = np.concatenate([basis, self.span(self.pointed(rest[:, None])[1])[..., :size]], axis=2)

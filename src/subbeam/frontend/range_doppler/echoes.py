@@ -24,6 +24,7 @@ _CHANNEL_MISMATCH = 3e-3
 # Echoes in neighbouring cells that share less of their power than this cannot be spilling into each other.
 _UNRELATED = 0.1
 _LEAK_ROUNDS = 4
+_PATCH_CELLS = 10  # on either side
 
 
 def _directions(snapshots: np.ndarray, noise: float) -> np.ndarray:
@@ -98,6 +99,16 @@ class _Kept:
             if (envelope := response.own_envelope(profile, echo.cell, echo.noise_power)) is not None:
                 self._own_envelopes[index] = envelope
 
+    def is_in_patch(self, index: int) -> bool:
+        """Whether it is one of a run of like echoes that fluctuate: a shower or a jammer, too short to be learned."""
+        echo, (others, apart) = self.found[index], self._alike(index)
+        near = [self.found[other] for other in others[apart <= _PATCH_CELLS].tolist()]
+        if echo.width > 2 or len(near) < _PATCH_CELLS // 2:
+            return False
+        least = energies(echo.snapshots, 2) / 8
+        alike = {each.cell for each in near if len(each.snapshots) > 1 and energies(each.snapshots, 2) > least}
+        return len(alike) >= _PATCH_CELLS // 2
+
     def clean(self, index: int) -> None:
         """Takes the other echoes' sidelobes out of its snapshots."""
         echo, (leaks, _) = self.found[index], self.leaks(index)
@@ -164,6 +175,8 @@ def each_once(found: list[Echo], pulses: int, cells: int, search: Search, joins:
             kept.keep(index, rest)
             occupied.add(echo.cell)
     peaks = np.flatnonzero(kept.owners == np.arange(len(found))).tolist()
+    for index in peaks if joins else ():
+        found[index].is_doubtful |= kept.is_in_patch(index)
     for index in peaks + parts if len(peaks) > 1 else ():
         kept.clean(index)
     return [found[index] for index in peaks]

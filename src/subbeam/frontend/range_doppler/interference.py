@@ -12,6 +12,7 @@ from scipy.special import gammainccinv
 from subbeam.frontend.range_doppler import cfar
 from subbeam.frontend.range_doppler.beams import Beams, energies
 from subbeam.frontend.range_doppler.nulls import (
+    TRIMMED,
     Shapes,
     covariances,
     noise_edge,
@@ -29,8 +30,10 @@ _BAND_SIGMAS, _LONE_CHANCE = 6.0, 1e-6
 _DIFFUSE_SHARE = 0.3
 _SNAPSHOTS_PER_CHANNEL = 12  # earlier dwells add to a shape up to so many, which leaves a loss under 0.3 dB
 _SAME_SHAPE = 0.8  # the least correlation of an earlier covariance with the present one
+_GAP, _ROUNDS = 30.0, 3  # half of the cells in a row may hold targets that stand this far out
 _HOTTEST = 0.97  # the quantile of the cells to which a null is made deep enough
-_FADING = 0.3  # of the most interference in a bin, at each visit that does not show it
+_FADING = 0.3  # what is left of the most interference in a bin, at each visit that does not show it
+_FORGOTTEN = 0.2  # of how far a cell has stood out, at each visit
 
 
 @dataclass(eq=False)
@@ -39,13 +42,20 @@ class Memory:
 
     noise: float = 0.0  # in the samples' own units
     loud_dwells: int = 0  # in a row
+    is_sharp: bool = False  # whether the sharp window will do
     powers: np.ndarray | None = None  # as in `Interference`
     shapes: dict[int, tuple[np.ndarray, float]] = field(default_factory=dict)  # by zone: covariance and snapshots
+    outliers: dict[int, np.ndarray] = field(default_factory=dict)  # by zone: how far each cell has stood out
     levels: np.ndarray | None = None  # (2, bins, cells): each cell's level over the noise, and the samples behind it
 
     @property
     def size_bytes(self) -> int:
-        held = [self.powers, self.levels, *(covariance for covariance, _ in self.shapes.values())]
+        held = [
+            self.powers,
+            self.levels,
+            *self.outliers.values(),
+            *(covariance for covariance, _ in self.shapes.values()),
+        ]
         return sum(each.nbytes for each in held if each is not None)
 
 
@@ -53,18 +63,18 @@ class Memory:
 class Interference:
     noise: np.ndarray  # (cells,) the power in one sample that is in every bin
     powers: np.ndarray  # (bins,) the most interference in any cell, over that; 0 in a bin that holds only noise
+    loudest: float  # the most energy in any bin of any cell, over the noise
     zone_bins: int  # bin b lies in zone b // zone_bins
     shapes: dict[int, Shapes]  # of the zones whose interference has directions
 
 
-def _cell_noise(levels: np.ndarray, channels: int) -> np.ndarray:
-    """(cells,) from (bins, cells) mean powers: that of the neighbours, unless a cell's own is clearly more."""
-    quiet = levels[quiet_bins(levels, channels)]
+def _cell_noise(quiet: np.ndarray, channels: int) -> np.ndarray:
+    """(cells,) from the quiet bins' mean powers: that of the neighbours, unless a cell's own is clearly more."""
     samples = channels * max(len(quiet) / NOISE_BINS, 1)
     own = cfar.median(quiet.T) / (1 - 1 / (3 * channels))
     pooled = cfar.pooled_noise(own, samples) if len(own) >= cfar.FEWEST_NEIGHBOURS else own
     noise = np.where(own > pooled * (1 + 4 / samples**0.5), own, pooled)
-    return np.maximum(noise, 1e-11 * levels.max(axis=0) + 1e-30).astype(np.float32)
+    return noise.astype(np.float32)
 
 
 def _largest_eigenvalues(covariance: np.ndarray) -> np.ndarray:
@@ -78,37 +88,86 @@ def _largest_eigenvalues(covariance: np.ndarray) -> np.ndarray:
 
 
 def _split(snapshots: np.ndarray, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]:
-    """(zones, snapshots) twice: the mean whitened power in the nulls, and outside them."""
+    """(zones, snapshots) twice: the mean power in the nulls over the usual, and the mean power outside them."""
     powers, nulled = np.square(np.abs(snapshots @ shapes.axes.conj())), shapes.heights > 1
-    weights = np.stack([nulled / shapes.heights, ~nulled], axis=2)
+    weights = np.stack([nulled / (shapes.heights * shapes.floor[:, None]), ~nulled], axis=2)
     weights /= np.maximum(np.count_nonzero(weights, axis=1), 1)[:, None]
     inside, outside = np.moveaxis(powers @ weights, 2, 0)
     return inside, outside
 
 
-def _trained(directions: np.ndarray, sizes: np.ndarray, zones: list[int], memory: Memory) -> dict[int, Shapes]:
-    """The shapes of (zones, snapshots, channels) unit `directions`, whose energies were `sizes`, without their targets.
+def _mean(directions: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean covariance of each zone, and the snapshots behind it."""
+    count = np.maximum(np.count_nonzero(weights, axis=1), 1).astype(float)
+    return covariances(directions * np.sqrt(weights)[..., None]) / count[:, None, None], count
 
-    1. Every cell trains with the same weight. A target is then nulled, but stands out in its own null.
+
+def _refitted(shapes: Shapes, rows: np.ndarray, directions: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Fits those `rows` of `shapes` anew, and gives their `_split`."""
+    found = shapes_of(*_mean(directions[rows], weights[rows]))
+    for column, values in zip(shapes, found, strict=True):
+        column[rows] = values
+    return _split(directions[rows], found)
+
+
+def _target_free(directions: np.ndarray, sizes: np.ndarray, past: np.ndarray) -> np.ndarray:
+    """(zones, snapshots): the weight with which each unit direction trains. `sizes` are energies over the noise.
+
+    1. All train, with their energy limited. A target is then nulled, but stands out in its own null.
     2. Those that stand out do not train. A target then stands out beside the nulls, but strong interference does not.
-    3. The others train, by their level beside the nulls, so that the strongest show the interference's faint edges.
+    3. The others train by their level beside the nulls, so that the strongest show the interference's faint edges.
+
+    The members of a formation share one null, and stand out only over several dwells. `past` has that, and is updated.
     """
+    zones, count, channels = directions.shape
+    limited = np.minimum(sizes / (2 * cfar.local_median(sizes) + 1e-30), 1)
+    shapes = shapes_of(*_mean(directions, limited))
+    (inside, outside), rows = _split(directions, shapes), np.arange(zones)
+    past += np.minimum(inside * limited, 4.0) - _FORGOTTEN * past
+    for turn in range(_ROUNDS):
+        heights, powers = past + inside * limited * (turn > 0), inside * sizes
+        weights = limited * (
+            (heights <= cfar.local_quantiles(heights, 1 - TRIMMED)[0]) & (powers <= _GAP * cfar.local_median(powers))
+        )
+        inside[rows], outside[rows] = _refitted(shapes, rows, directions, weights)
+        # A target that is left holds a null nearly by itself.
+        held = (inside * weights).max(axis=1) * np.count_nonzero(shapes.heights > 1, axis=1)
+        if not len(rows := np.flatnonzero(held > count / 5)):
+            break
+    rows, usual = np.arange(zones), cfar.local_median(outside * sizes) + 1e-30
+    for turn in range(_ROUNDS):
+        spare, powers = np.count_nonzero(shapes.heights == 1, axis=1)[:, None], inside * sizes
+        faint_edges = 6 * powers / (cfar.local_median(powers) + 1e-30) / spare * (spare < channels)
+        trains = outside * sizes <= usual * (1 + 3 / spare**0.5 + np.minimum(faint_edges, 100))
+        levels = np.where(
+            outside * sizes < usual / 4, np.clip(2 * outside * sizes, 1, usual), usual
+        )  # as at the edge of rain
+        weights = trains * sizes / levels
+        # Where the level differs along the range, the weights may still hide a part of the interference.
+        if turn == _ROUNDS - 1 or not len(
+            rows := rows[usual[rows].max(axis=1) > 1.5 * usual[rows].min(axis=1)]
+            if turn
+            else rows[(usual.max(axis=1) > 1.5 * usual.min(axis=1)) | ((levels < usual).mean(axis=1) > 0.1)]
+        ):
+            break
+        inside[rows], outside[rows] = _refitted(shapes, rows, directions, weights)
+        usual = cfar.local_median(outside * sizes) + 1e-30
+    return weights
+
+
+def _trained(directions: np.ndarray, sizes: np.ndarray, zones: list[int], memory: Memory) -> dict[int, Shapes]:
+    """The shapes of (zones, snapshots, channels) unit `directions`, pooled with those of earlier dwells."""
     directions, channels = directions.astype(complex), directions.shape[2]
-
-    def trained(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = np.maximum(np.count_nonzero(weights, axis=1), 1).astype(float)
-        return covariances(directions * np.sqrt(weights)[..., None]) / count[:, None, None], count
-
-    inside, _ = _split(directions, shapes_of(*trained(np.ones(sizes.shape))))
-    shapes = shapes_of(*trained(inside <= 1.4 * cfar.local_median(inside)))
-    inside, outside = (each * sizes for each in _split(directions, shapes))
-    spare, usual = np.count_nonzero(shapes.heights == 1, axis=1)[:, None], cfar.local_median(outside) + 1e-30
-    faint_edges = 3 * inside / (cfar.local_median(inside) + 1e-30) / spare * (spare < channels)
-    trains = outside <= usual * (1 + 3 / spare**0.5 + np.minimum(faint_edges, 100))
-    covariance, count = trained(trains * sizes / usual)
+    past = np.array([memory.outliers.get(zone, np.zeros(sizes.shape[1])) for zone in zones])
+    weights = _target_free(directions, sizes, past)
+    memory.outliers = dict(zip(zones, past.astype(np.float32), strict=True))
+    covariance, count = _mean(directions, weights)
     for row, zone in enumerate(zones):
         earlier, weight = memory.shapes.get(zone, (covariance[row], 0.0))
-        likeness = np.vdot(earlier, covariance[row]).real / (energies(earlier, 2) * energies(covariance[row], 2)) ** 0.5
+        likeness = (
+            np.vdot(earlier, covariance[row]).real
+            / (energies(earlier, 2) * energies(covariance[row], 2) + 1e-300) ** 0.5
+        )
         weight = min(weight, max(_SNAPSHOTS_PER_CHANNEL * channels - count[row], 0)) * (likeness > _SAME_SHAPE)
         covariance[row] = (count[row] * covariance[row] + weight * earlier) / (count[row] + weight)
         count[row] += weight
@@ -118,14 +177,14 @@ def _trained(directions: np.ndarray, sizes: np.ndarray, zones: list[int], memory
         if sizes.shape[1] < _SNAPSHOTS_PER_CHANNEL * channels
     }
     shapes = shapes_of(covariance, count)
-    inside, outside = (each * sizes for each in _split(directions, shapes))
-    ratios = np.sort(inside * trains / np.minimum(usual, cfar.local_median(outside) + 1e-30), axis=1)
+    ratios = np.sort(_split(directions, shapes)[0] * weights, axis=1)
     depths = np.maximum(ratios[:, int(_HOTTEST * (ratios.shape[1] - 1))], 1.0)
     heights = np.where(shapes.heights > 1, shapes.heights * depths[:, None], 1.0)
     return {
-        zone: Shapes(shapes.axes[row], heights[row], shapes.floor[row])
+        zone: Shapes(shapes.axes[row], heights[row], shapes.floor[row, ...])
         for row, zone in enumerate(zones)
-        if heights[row, 0] > 1
+        # A shape that noise could have made would cost its bin the window's loss.
+        if shapes.heights[row, 0] > max(noise_edge(channels, count[row] / 2), 1.5)
     }
 
 
@@ -160,9 +219,9 @@ def _widespread(
         is_directed[list(memory.shapes)] = True
     if (chosen := is_directed[zones]).any():
         directions = _directions(training, powers).reshape(len(zones), -1, channels)[chosen]
-        found = _trained(directions, powers.reshape(len(zones), -1)[chosen], zones[chosen].tolist(), memory)
-    # A shape that noise could have made would cost its bin the window's loss.
-    found = {zone: shape for zone, shape in found.items() if shape.heights[0] > 2}
+        found = _trained(
+            directions, (powers / noise.min()).reshape(len(zones), -1)[chosen], zones[chosen].tolist(), memory
+        )
     memory.shapes = {zone: kept for zone, kept in memory.shapes.items() if zone in found}
     is_raised[list(found)] = True
     return is_raised.ravel()[:bins], found
@@ -184,7 +243,7 @@ def _lone_cells(spectra: np.ndarray, levels: np.ndarray, noise: np.ndarray, beam
 def _skirts(levels: np.ndarray, channels: int) -> np.ndarray:
     """(bins,) bool: where the spectrum of what stands still falls away. Only bin 0 of `levels` holds the mean."""
     bins, found = len(levels), np.zeros(len(levels), bool)
-    own = levels[:, levels[0] > np.maximum(np.maximum(levels[1], levels[-1]) / 2, 4.0)]
+    own = levels[:, levels[0] > np.maximum(np.maximum(levels[1], levels[-1]), 4.0)]
     least, falling = gammainccinv(channels, 0.01 / max(own.shape[1], 1)) / channels, np.ones(own.shape[1], bool)
     for step in range(1, bins // 4 + 1):
         # A target lies on one side, and a skirt on both.
@@ -200,23 +259,41 @@ def find_interference(spectra: np.ndarray, search: Search, memory: Memory, remov
     """Learns from windowed (bins, cells, channels) with no jammer in it, and updates `memory`."""
     bins, cells, channels = spectra.shape
     sizes = energies(spectra)
-    noise = _cell_noise(sizes[int(removes_mean) :] / channels, channels)
+    quiet = np.flatnonzero(quiet_bins(sizes[int(removes_mean) :] / channels, channels)) + removes_mean
+    least = 1e-11 / channels * sizes.max(axis=0) + 1e-30  # the rounding of complex64
+    noise = np.maximum(_cell_noise(sizes[quiet] / channels, channels), least)
     levels, zone_bins = sizes / (channels * noise), -(-bins // _MOST_ZONES)
     is_filled = _skirts(levels, channels) if removes_mean else np.zeros(bins, bool)
     shapes: dict[int, Shapes] = {}
+    still, loudest = levels[0].max(), channels * float(levels[int(removes_mean) :].max())
     if removes_mean:
         levels[0] = sizes[0] = 0
     if cells >= cfar.FEWEST_NEIGHBOURS:
         is_widespread, shapes = _widespread(spectra, sizes, noise, zone_bins, search, memory)
         is_filled |= is_widespread
+        if (
+            len(own := [(row, shapes[row // zone_bins]) for row in quiet if row // zone_bins in shapes])
+            > len(quiet) / 2
+        ):
+            # No bin holds only noise, which must then be measured beside the nulls.
+            beside = np.array(
+                [
+                    _split(spectra[row][None], Shapes(*(each[None] for each in shape)))[1][0]
+                    for row, shape in own[:_MOST_ZONES]
+                ]
+            )
+            lower = np.maximum(_cell_noise(beside, int(np.sum(own[0][1].heights == 1))), least)
+            levels, loudest, noise = levels * (noise / lower), loudest * float(np.max(noise / lower)), lower
+            is_filled[:] = True
     is_filled[_lone_cells(spectra, levels * ~is_filled[:, None], noise, search.beams)] = True
     powers = np.maximum(levels.max(axis=1) - 1, 0.5) * is_filled
     for zone, shape in shapes.items():  # one direction holds all of it, and not a channel's share
-        own = slice(zone * zone_bins, (zone + 1) * zone_bins)
-        powers[own] = np.maximum(powers[own], np.minimum(channels * powers[own], shape.heights[0]))
+        some = slice(zone * zone_bins, (zone + 1) * zone_bins)
+        powers[some] = np.maximum(powers[some], np.minimum(channels * powers[some], shape.heights[0]))
     if removes_mean:
-        powers[0] = max(powers[1], powers[-1])
+        beside = max(powers[1], powers[-1])
+        powers[0] = min(max(still, beside), 100 * beside)  # more than that is a constant, which has its own null
     if memory.powers is not None:
         powers = np.where(is_filled | (memory.powers < 1), powers, np.minimum(memory.powers, 100) * _FADING)
     memory.powers = powers
-    return Interference(noise, powers, zone_bins, shapes)
+    return Interference(noise, powers, loudest, zone_bins, shapes)

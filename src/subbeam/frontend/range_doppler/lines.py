@@ -22,7 +22,8 @@ _LEAST_SHARE = 0.1
 _NEAR_PEAK = 0.9  # noise in the other beams may shift the peak of the channels' summed power
 # Of `further_alarm`. The rest is spent within a beam of the cell's first echo, where a neighbour is likeliest.
 _FAR_SHARE = 0.25
-_REFINEMENTS, _LONGEST_STEP_BINS = 3, 0.25
+# Steps go on while they are long, as they are for a strong tone that lies in the notch.
+_REFINEMENTS, _MOST_REFINEMENTS, _LONGEST_STEP_BINS = 3, 12, 0.25
 # Of a cell's power. Below it lies the rounding of complex64.
 _LEAST_NOISE = 1e-11
 _CHUNK_SAMPLES = 1 << 16  # so that a chunk's spectra stay in the processor's cache
@@ -46,14 +47,20 @@ class Lines(NamedTuple):
 def _refined(samples: np.ndarray, doppler: np.ndarray, clear: Clear) -> np.ndarray:
     """Gauss-Newton steps on the frequencies (cells, lines), with the amplitudes of each channel free."""
     pulses, ridge = clear.train.pulses, 1e-9 * np.eye(doppler.shape[1])
-    for _ in range(_REFINEMENTS):
-        waves, slopes = clear.tones(doppler), clear.tones(doppler, slopes=True)
+    doppler, rows, steps_left = doppler.copy(), np.arange(len(doppler)), np.full(len(doppler), _REFINEMENTS)
+    for _ in range(_MOST_REFINEMENTS):
+        waves, slopes = clear.tones(doppler[rows]), clear.tones(doppler[rows], slopes=True)
         inverse = np.linalg.solve(adjoint(waves) @ waves + ridge, adjoint(waves))
         amplitudes, slopes = inverse @ samples, adjoint(slopes - waves @ (inverse @ slopes))
         gradient = ((slopes @ samples) * amplitudes.conj()).real.sum(axis=2, keepdims=True)
         curvature = (slopes @ adjoint(slopes) * (amplitudes.conj() @ amplitudes.swapaxes(1, 2))).real
         step = np.linalg.solve(curvature * (1 + 1e3 * ridge) + 1e-200 * ridge, gradient)[..., 0] * pulses
-        doppler = doppler + step.clip(-_LONGEST_STEP_BINS, _LONGEST_STEP_BINS) / pulses
+        doppler[rows] += step.clip(-_LONGEST_STEP_BINS, _LONGEST_STEP_BINS) / pulses
+        steps_left = np.where(np.abs(step[:, 0]) > _LONGEST_STEP_BINS / 2, _REFINEMENTS, steps_left) - 1
+        if not steps_left.all():
+            rows, samples, steps_left = (column[steps_left > 0] for column in (rows, samples, steps_left))
+            if not len(rows):
+                break
     return doppler
 
 

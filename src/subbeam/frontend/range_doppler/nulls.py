@@ -17,10 +17,12 @@ _LEAST_EDGE = 1.15  # under it, an eigenvalue raises the false alarms in its own
 # An echo's range sidelobes are looked for if it is this many times the cells around it. The peak of interference
 # from one direction, whose power is exponential, is about 9 times the median of 512 cells.
 _PEAK, _MOST_PEAKS, _MOST_DIRECTIONS = 20.0, 8, 3
+_MOST_GAIN = 5.0
 _FAINTEST = 50.0  # over the noise: the sidelobes of a fainter echo are under it
 # Jammers are learned from at most so many cells and bins. Those cost 0.02 dB for each jammer.
 _JAMMER_CELLS, _JAMMER_BINS, _GROUPS = 64, 64, 8
 _SIGMAS = 3.0
+TRIMMED = 0.27  # so many of the cells in a row may hold targets of one direction
 
 
 class Shapes(NamedTuple):
@@ -65,36 +67,69 @@ def shapes_of(covariance: np.ndarray, snapshots: np.ndarray | float) -> Shapes:
     return Shapes(axes, np.where(taken < rank[..., None], np.maximum(powers / floor, 1), 1.0), floor[..., 0])
 
 
+def _amplitudes(snapshots: np.ndarray, direction: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
+    """(cells,) how much of a unit `direction` each snapshot holds, behind nulls on the rest; and the gain for noise.
+
+    This is a sidelobe canceller. The echo would cancel itself, so only what stands well above the noise beside it
+    serves, and the strong cells weigh no more than the weak.
+    """
+    parts = snapshots @ direction.conj()
+    rest = snapshots - np.outer(parts, direction)
+    if cfar.median(energies(rest)) < 2 * noise * len(direction):
+        return parts, 1.0
+    sizes = energies(snapshots).astype(float) + 1e-30
+    weights = np.minimum(2 * np.partition(sizes, len(sizes) // 8)[len(sizes) // 8] / sizes, 1)
+    powers, axes = np.linalg.eigh(covariances(rest.astype(complex) * np.sqrt(weights)[:, None]))
+    is_strong = powers > max(2 * noise * weights.sum() * noise_edge(len(direction), len(sizes)), 1e-11 * powers[-1])
+    beside = rest @ axes[:, is_strong].conj()
+    shares = (parts * weights) @ beside.conj() / powers[is_strong]
+    return parts - beside @ shares, 1 + float(energies(shares))
+
+
 def remove_sidelobes(spectra: np.ndarray, powers: np.ndarray, response: RangeResponse, noise: float) -> bool:
     """Takes strong echoes and their range sidelobes out of (bins, cells, channels), and of its (bins, cells) energies.
 
     They fill many cells from one direction, as interference does, but stay under the response's envelope.
     Returns whether there were any.
     """
-    cells = np.arange(spectra.shape[1])
-    usual, least = response.envelope(cells, np.ones(1)), (_FAINTEST + spectra.shape[2]) * noise
-    floors = cfar.local_median(powers)
-    if response.reach:  # an echo that does not compress fills the cells around it
-        floors = np.minimum(floors, np.sort(powers, axis=1)[:, len(cells) // 8, None])
-    peaks = powers * (powers > np.maximum(floors + _PEAK * (floors - spectra.shape[2] * noise), least))
-    for row in np.flatnonzero(peaks.any(axis=1)).tolist():
-        strongest = np.argsort(-peaks[row])[: min(_MOST_PEAKS, np.count_nonzero(peaks[row]))]
-        for _ in range(_MOST_DIRECTIONS):
-            peak = int(strongest[powers[row, strongest].argmax()])
-            if not powers[row, peak] > max(least, 1e-4 * peaks[row, peak]):
-                break
-            direction = spectra[row, peak] / np.sqrt(powers[row, peak])
-            parts, near = spectra[row] @ direction.conj(), slice(max(peak - response.reach, 0), peak + response.reach)
-            own = None
-            if energies(parts[near]) > 0.7 * powers[row, near].sum():
-                own = response.own_envelope(parts, peak, noise)
-            bound = np.abs(parts[strongest]) @ usual[np.abs(cells - strongest[:, None])]
-            bound = bound if own is None else np.maximum(bound, abs(parts[peak]) * own[np.abs(cells - peak)])
-            sizes = np.square(np.abs(parts))
-            hit = np.flatnonzero((sizes <= np.square(SIDELOBE_MARGIN * bound + 2 * noise**0.5)) & (sizes > noise))
-            spectra[row, hit] -= np.outer(parts[hit] * (1 - np.sqrt(noise / sizes[hit])), direction)  # down to noise
-            powers[row, hit] = energies(spectra[row, hit])
-    return bool(peaks.any())
+    rows, found = np.arange(len(spectra)), False
+    for _ in range(_MOST_DIRECTIONS):
+        floors, expected = cfar.local_quantiles(powers[rows], 1 - TRIMMED)[0], spectra.shape[2] * noise
+        if response.reach:  # an echo that does not compress fills the cells around it
+            floors = np.minimum(floors, np.sort(powers[rows], axis=1)[:, powers.shape[1] // 8, None])
+        is_peak = powers[rows] > np.maximum(floors + _PEAK * (floors - expected), expected + _FAINTEST * noise)
+        changed = [
+            row
+            for row, peaks in zip(rows.tolist(), is_peak, strict=True)
+            if peaks.any() and _remove_strongest(spectra[row], powers[row], np.flatnonzero(peaks), response, noise)
+        ]
+        if not changed:
+            break
+        rows, found = np.array(changed), True
+    return found
+
+
+def _remove_strongest(
+    snapshots: np.ndarray, powers: np.ndarray, peaks: np.ndarray, response: RangeResponse, noise: float
+) -> bool:
+    """In one bin, brings the direction of the strongest of the `peaks` down to the noise, under their envelopes."""
+    cells, peaks = np.arange(len(powers)), peaks[np.argsort(-powers[peaks])[:_MOST_PEAKS]]
+    peak = int(peaks[0])
+    direction = snapshots[peak] / np.sqrt(powers[peak])
+    parts, gain = _amplitudes(snapshots, direction, noise)
+    if gain > _MOST_GAIN:  # it lies within the interference, and cannot be told from it
+        return False
+    left, near, sizes = noise * gain, slice(max(peak - response.reach, 0), peak + response.reach), np.abs(parts)
+    bound = sizes[peaks] @ response.envelope(np.abs(cells - peaks[:, None]), np.ones(1))
+    if (
+        energies(parts[near]) > 0.7 * powers[near].sum()
+        and (own := response.own_envelope(parts, peak, left)) is not None
+    ):
+        bound = np.maximum(bound, sizes[peak] * own[np.abs(cells - peak)])
+    hit = np.flatnonzero((sizes <= SIDELOBE_MARGIN * bound + 2 * left**0.5) & (sizes > left**0.5))
+    snapshots[hit] -= np.outer(parts[hit] * (1 - left**0.5 / sizes[hit]), direction)
+    powers[hit] = energies(snapshots[hit])
+    return True
 
 
 class Broadband(NamedTuple):
@@ -139,8 +174,9 @@ def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
         quiet = quiet_bins(levels, channels)
         levels, scatter = levels[quiet], _SIGMAS / channels**0.5
         by_cell = levels.mean(axis=0)[None]
-        trains = (levels <= cfar.local_median(levels) * (1 + 2 * scatter + scatter**2)) & (
-            by_cell <= cfar.local_median(by_cell) * (1 + scatter * (overlap / len(levels)) ** 0.5)
+        usual, usual_cell = (cfar.local_quantiles(each, 1 - TRIMMED)[0] for each in (levels, by_cell))
+        trains = (levels <= usual * (1 + scatter) ** 2) & (
+            by_cell <= usual_cell * (1 + scatter * (overlap / len(levels)) ** 0.5)
         )
         if found is None and levels.mean(where=trains) > 2.5:
             # No bin is free of the ground, so only the harmonic mean can tell the jammers from it.
@@ -149,11 +185,34 @@ def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
         chosen = spectra[quiet][trains]
         count = max(len(chosen) / (overlap if len(levels) > 1 else 1), 1.0)
         found = Broadband(shapes_of(covariances(chosen) / max(len(chosen), 1), count), count)
+        if cells >= cfar.WINDOW_CELLS / 2 and (top := found.shape.heights[0] * found.shape.floor) > found.shape.floor:
+            # A jammer that fills only some of the cells is stronger there than its mean.
+            along = np.square(np.abs(spectra[quiet] @ found.shape.axes[:, 0].conj())).mean(axis=0) / top
+            if float(np.sort(along)[cells // 5]) < 0.02:
+                found.shape.heights[0] *= max(cells / max(np.count_nonzero(along > 0.1), 1), 1)
         if found.whitener is None:
             break
         whitener = found.whitener
     assert found is not None
     return found
+
+
+def leftover(notched: np.ndarray, dimensions: int) -> np.ndarray | None:
+    """A whitener for what the jammers' nulls leave in (pulses, cells, channels) of so many `dimensions`, or None.
+
+    A jammer that moves or starts within the dwell differs most at its ends, which the window hid. It is alike in all
+    cells, as an echo's sidelobes are not.
+    """
+    by_cell = notched.take(jammer_cells(notched.shape[1]), axis=1).swapaxes(0, 1)
+    sizes, channels = energies(by_cell, 2)[None], notched.shape[2]
+    by_cell = by_cell[sizes[0] <= cfar.local_median(sizes)[0] * (1.3 + _SIGMAS / (dimensions * channels) ** 0.5)]
+    count = len(by_cell) * dimensions
+    shape = shapes_of(covariances(by_cell.reshape(-1, channels)).astype(complex) / count, count / 2)
+    if not (rank := np.count_nonzero(shape.heights > 1)):
+        return None
+    powers = energies((by_cell @ shape.axes[:, :rank].conj()).transpose(2, 0, 1)) / (dimensions * shape.floor)
+    shape.heights[:rank][cfar.median(powers) - 1 < 0.6 * (shape.heights[:rank] - 1)] = 1
+    return shape.whiteners(1 + 2 / count**0.5) if shape.heights.max() > 1 else None
 
 
 def quiet_bins(levels: np.ndarray, channels: int) -> np.ndarray:

@@ -13,10 +13,11 @@ from subbeam.core.errors import InputError
 from subbeam.frontend.range_doppler.beams import adjoint, energies
 
 # The spectrum of the clear waveforms is sampled twice in each bin.
-PADDING = 2
-# Kaiser's window with this shape has sidelobes from -66 dB down, a main lobe of 3 bins a side, and loses 2.4 dB.
-_KAISER_BETA = 9.0
-MAIN_LOBE_BINS, NOISE_BINS, WINDOW_SIDELOBES = 3.5, 1.76, 1e-6
+_PADDING = 2
+# Kaiser's windows. The deep one has sidelobes from -66 dB down and a main lobe of 3 bins a side, and loses 2.4 dB. The
+# sharp one has -44 dB and 2.2 bins, and loses 1.7 dB. The sidelobes have a margin, and the widths are the deep one's.
+_DEEP_BETA, _SHARP_BETA, _DEEP_SIDELOBES, _SHARP_SIDELOBES = 9.0, 6.0, 1e-6, 1.5e-4
+MAIN_LOBE_BINS, NOISE_BINS = 3.5, 1.76
 # A longer dwell is notched in equal parts, since the work of planning grows as the cube of the length.
 LONGEST_PART = 128
 # A waveform is notched if the interference in it may exceed this share of the noise. About 3 % is then left in the
@@ -45,14 +46,18 @@ class PulseTrain:
     Args:
         times: (pulses,) of staggered pulses. None: a steady rate.
         removes_mean: Whether the windowed filters, but for that of bin 0, have a null at zero Doppler.
+        is_sharp: Whether the window is the sharp one.
     """
 
-    def __init__(self, pulses: int, times: np.ndarray | None = None, removes_mean: bool = False) -> None:
+    def __init__(
+        self, pulses: int, times: np.ndarray | None = None, removes_mean: bool = False, is_sharp: bool = False
+    ) -> None:
         self.pulses, self.removes_mean, self.is_staggered = pulses, removes_mean, times is not None
         self.even_times = np.arange(pulses) - (pulses - 1) / 2
         self.times = self.even_times if times is None else times - times.mean()
-        window = np.i0(_KAISER_BETA * np.sqrt(1 - (2 * self.even_times / pulses) ** 2))
+        window = np.i0((_SHARP_BETA if is_sharp else _DEEP_BETA) * np.sqrt(1 - (2 * self.even_times / pulses) ** 2))
         self._window = window / np.linalg.norm(window)
+        self.sidelobes = _SHARP_SIDELOBES if is_sharp else _DEEP_SIDELOBES
         # How many pulse rates the Doppler axis spans, about zero.
         self.folds = 1
         if times is not None:
@@ -60,7 +65,13 @@ class PulseTrain:
                 raise InputError(f"doppler takes up to {_MOST_STAGGERED:,} staggered pulses in a dwell. Lower dwell.")
             shared = np.abs(np.exp(2j * np.pi * np.outer(np.arange(1, _MOST_FOLDS), self.times)).mean(axis=1)) ** 2
             self.folds = 1 + int(np.append(shared > _TOLD_APART, True).argmax())
-        self.bins = PADDING * pulses * self.folds
+        # The folds of a tone differ little, so they are compared on a finer grid.
+        self.padding = _PADDING * (1 if self.folds == 1 else 4)
+        self.bins = self.padding * pulses * self.folds
+
+    @cached_property
+    def sharp(self) -> "PulseTrain":
+        return PulseTrain(self.pulses, self.times if self.is_staggered else None, self.removes_mean, True)
 
     def signed(self, doppler: np.ndarray) -> np.ndarray:
         return doppler if self.folds > 1 else (doppler + 0.5) % 1 - 0.5
@@ -84,12 +95,16 @@ class PulseTrain:
             return _product(self._transform, samples)
         return scipy.fft.fft(samples / self.pulses**0.5, self.bins, axis=0)
 
-    def filters(self, doppler: np.ndarray) -> np.ndarray:
-        """(pulses, filters) of unit length: windowed tones on the even grid. An output is filter* samples."""
-        filters = self._window[:, None] * np.exp(2j * np.pi * np.outer(self.even_times, doppler))
+    def filters(self, doppler: np.ndarray, for_fit: bool = False) -> np.ndarray:
+        """(pulses, filters): windowed tones on the even grid. An output is filter* samples.
+
+        They have unit length. Or they are scaled `for_fit`, so that a tone's output is greatest at its own Doppler.
+        """
+        tones = np.exp(2j * np.pi * np.outer(self.even_times, doppler))
+        filters = self._window[:, None] * tones
         if self.removes_mean:
             filters -= np.outer(self._window, filters.sum(axis=0) / self._window.sum() * (doppler != 0))
-        return filters / np.linalg.norm(filters, axis=0)
+        return filters / np.sqrt(np.abs(np.sum(filters.conj() * (tones if for_fit else filters), axis=0)) + 1e-20)
 
     @cached_property
     def _bank(self) -> np.ndarray:

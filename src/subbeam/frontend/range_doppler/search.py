@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class Echo:
     cell: int
     snapshots: np.ndarray  # (snapshots, channels) in white noise, which together hold all of the echo's energy
     beams: Beams  # their `whitener` is the one that made the noise white
-    taken_from: Callable[[int], np.ndarray]  # the snapshots that the same filters and whitener give in any cell
+    # The snapshots that the same filters and whitener give in any cell, or in a slice of cells unless it is broad.
+    taken_from: Callable[[Any], np.ndarray]
     noise_power: float  # in one sample
     doppler: float = 0.0  # cycles a pulse
     half_width: float = 0.5  # of the band, likewise
