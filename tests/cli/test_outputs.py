@@ -9,6 +9,7 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import pandas as pd
 import pyproj
@@ -19,6 +20,8 @@ from read_back import asterix_blocks, asterix_records, points, ros_messages, tsh
 from running import Process, free_endpoint, wait_for
 
 import subbeam
+from subbeam.stream.lifetime import StopRequest
+from subbeam.stream.links.sockets import InputSocket
 
 RADAR = ("--dwell=32", "--doppler", "--remove-static")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals and devices")
@@ -152,6 +155,27 @@ def test_run_and_watch_send_the_same_asterix_and_tracks_as_resolve():
         printed = list(map(subbeam.TrackState.from_dict, run.records()))
     assert len(watched) > 12
     assert printed[printed.index(watched[0]) :][: len(watched)] == watched
+
+
+@pytest.mark.parametrize("name", ["a.ast", "a.geojson", "a.mcap", "a.parquet", "DOA_value.html", "a.txt", "a.csv"])
+@pytest.mark.parametrize("topic", ["report", "track"])
+def test_watch_survives_any_value_from_another_program(name, topic, monkeypatch):
+    array = subbeam.load_array("site.toml")
+    table = subbeam.resolve(pair(100)[:, None], array, range_m=[900.0] if name != "a.geojson" else None)
+    record = (table.records() if topic == "report" else table.track_records())[-1 if topic == "report" else 0]
+    odd = [None, "x", [], {}, True, -1, 0, 2**64 - 1, -(2**63), 0.5, 1e300, float("nan"), float("inf")]
+    records = [{**record, key: value} for key in [*record, "targets"] for value in odd]
+    for target in record.get("targets", [])[:1]:
+        records += [{**record, "targets": [{**target, key: value}]} for key in target for value in odd]
+    ended = [b"status", msgpack.packb({"version": 1, "ended": True})]
+    messages = iter([*([topic.encode(), msgpack.packb([each])] for each in [*records, record]), ended])
+    monkeypatch.setattr(InputSocket, "receive", lambda _: next(messages))
+    monkeypatch.setattr(StopRequest, "catch_signals", lambda self: self)
+    monkeypatch.setattr("subbeam.stream.logs.start_logging", lambda *_: None)
+    assert command("watch", free_endpoint(), "--until-end", "--topic", topic, "-o", name).exit_code == 0
+    assert os.path.getsize(name) > 500
+    if name == "a.geojson":
+        json.loads(Path(name).read_text(), parse_constant=pytest.fail)
 
 
 @linux_only

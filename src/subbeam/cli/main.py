@@ -121,6 +121,8 @@ def main() -> None:
     try:
         cli(prog_name="subbeam")
     except OSError as error:
+        if "No usable temporary directory" in str(error):  # all that `tempfile` says of a full disk
+            error = OSError(errno.ENOSPC, "no folder takes them, and TMPDIR names another", "temporary files")
         if error.errno not in _NO_SPACE:
             raise
         _fail(error)

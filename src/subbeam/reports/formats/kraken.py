@@ -38,7 +38,7 @@ class KrakenLogWriter(ReportWriter):
     def _lines(self, records: Sequence[Record]) -> Iterator[str]:
         """A track entry is its own target."""
         for record in records:
-            for target in record.get("targets", [record]):
+            for target in [record] if "track" in self.topics else record["targets"]:
                 if target.get("azimuth_deg") is None:
                     self.left_out["targets with no azimuth"] += 1
                 else:

@@ -66,6 +66,7 @@ class McapWriter(ReportWriter):
         self._writer = Writer(file)
         self._schemas: dict[str, Any] = {}
         self._dwell: int | None = None  # the first pulse of the dwell that is being gathered
+        self._stream: str | None = None
         self._time = 0
         self._heading_deg: float | None = None
         self._points: dict[str, list[bytes]] = {}  # by ROS topic
@@ -73,7 +74,8 @@ class McapWriter(ReportWriter):
     def _write_all(self, reports: Sequence[Record], tracks: Sequence[Record], dwells: Sequence[Record]) -> None:
         # Entries come after their dwell, and only at a visit, so an empty dwell says nothing about the tracks.
         for kind, record in in_pulse_order(reports, tracks, dwells if "report" in self.topics else ()):
-            if kind == "dwell" or record["first_pulse"] != self._dwell:
+            stream, self._stream = self._stream, record.get("stream", self._stream)
+            if record["first_pulse"] != self._dwell or stream not in (None, self._stream):
                 self._send_dwell()
                 self._dwell, self._time = record["first_pulse"], self._time_ns(record)
             if kind == "track":

@@ -51,7 +51,9 @@ class ParquetWriter(ReportWriter):
 
     def _write(self, records: Sequence[Record]) -> None:
         for record in records:
-            rows = [{**record, **target, "target": index} for index, target in enumerate(record["targets"])]
+            rows: list[Record] = [
+                {**record, **target, "target": index} for index, target in enumerate(record["targets"])
+            ]
             self._add(rows or [record])
 
     def _write_tracks(self, entries: Sequence[Record]) -> None:
