@@ -99,6 +99,19 @@ def _run_to_the_end(pipeline: Pipeline, origin: Origin, stop: StopRequest) -> No
         pipeline.drain()
 
 
+def _is_complete(origin: Origin, losses: dict[str, int]) -> bool:
+    """A replay can be run again, so it fails if it lost pulses. `missing` counts the recording's own gaps."""
+    lost = losses["shed"] + losses["in_transit"]
+    is_replay = origin.endpoint is None and (origin.request.source is not None or not origin.is_live)
+    if lost and is_replay:
+        log.error(
+            "%s pulses of the replay were lost on the way, so its reports are incomplete. Run it again; --verbose "
+            "shows why a stage died.",
+            f"{lost:,}",
+        )
+    return not (lost and is_replay)
+
+
 def _page_closes(output: Output) -> str:
     cure = "To keep a page, save the reports with -o reports.jsonl and run: subbeam view reports.jsonl"
     if output.path and output.writer in (JsonWriter, CsvWriter, ParquetWriter) and output.topic != "track":
@@ -133,6 +146,7 @@ def run_pipeline(whole: Job, origin: Origin, extras: Extras, stop: StopRequest) 
             pipeline.refresh = lambda: None
             status = pipeline.runner.status
             (log.warning if status["totals"]["pulses_lost"] else log.info)("%s", summary(status))
+            is_complete = bool(stop) or _is_complete(origin, status["losses"])
             cut_short = stop.signal == signal.SIGINT and origin.pulses is not None and not origin.is_live
             if pipeline.viewer and not stop and sys.stderr.isatty():
                 log.info("The page stays up until Ctrl-C.")
@@ -142,4 +156,4 @@ def run_pipeline(whole: Job, origin: Origin, extras: Extras, stop: StopRequest) 
         except GaveUp as error:
             log.error("%s", error)
             return 1
-    return _INTERRUPTED_STATUS if cut_short else 0
+    return _INTERRUPTED_STATUS if cut_short else 0 if is_complete else 1

@@ -77,6 +77,18 @@ def test_a_value_beyond_its_field_is_left_out_and_counted():
     assert left_out.total() == 5
 
 
+def test_a_folded_speed_is_doubtful_and_a_folded_range_has_a_warning():
+    plots = [
+        report({}, range_m=1e3, velocity_mps=-35.0, flags=flags) for flags in ([], ["folded_speed", "folded_range"])
+    ]
+    data, _ = written(AsterixWriter, (plots,))
+    found = asterix_records(data)[48]
+    assert [(record["120"]["CAL"], "030" in record) for record in found] == [
+        ({"D": 0, "CAL": -35}, False),
+        ({"D": 1, "CAL": -35}, True),
+    ]
+
+
 def test_north_and_midnight_are_zero():
     found, left_out = decoded(([report({"bearing_deg": 359.9999}, range_m=1e3, time_ns=86_400 * 10**9 - 1)],))
     assert (found[48][0]["040"]["THETA"], found[48][0]["140"], left_out) == (0, 0, {})

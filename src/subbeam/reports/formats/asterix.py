@@ -13,6 +13,7 @@ from subbeam.reports.writers import Record, ReportWriter, Station, in_pulse_orde
 
 _MOST_BLOCK_BYTES = 1400  # fits one Ethernet frame
 _FOOT_M, _DAY_NS = 0.3048, 86_400 * 10**9
+_DOUBTFUL, _SECOND_TIME_AROUND = 0x80, bytes([4 << 1])  # in I048/120, and warning 4 of I048/030
 _SECTORS = 32
 # A beam that stays in one sector for this long is not turning, and one that starts over sooner is not scanning.
 _STARE_NS, _LEAST_SCAN_NS = 2 * 10**9, 10**9 // 4
@@ -207,13 +208,17 @@ class AsterixWriter(ReportWriter):
             elif rho := self._item("plots with ranges", _RANGE, report["range_m"]):
                 self._has_plots = True
                 height_m = _first_known(target, "altitude_m", "height_m", "z_m")
+                speed, flags = self._item("Doppler speeds", _DOPPLER, report.get("velocity_mps")), report["flags"]
+                if speed and "folded_speed" in flags:
+                    speed = bytes([speed[0] | _DOUBTFUL, speed[1]])
                 items = {
                     2: self._time(time_ns),
                     3: b"\x20",  # a single detection of a primary radar
                     4: rho + (self._item("azimuths", _AZIMUTH, bearing_deg) or b"\0\0"),
                     11: self._number(12, report, target, time_ns),
+                    16: _SECOND_TIME_AROUND if "folded_range" in flags else None,
                     19: None if target.get("elevation_deg") is None else self._item("heights", _HEIGHT, height_m),
-                    20: _compound({1: self._item("Doppler speeds", _DOPPLER, report.get("velocity_mps"))}),
+                    20: _compound({1: speed}),
                 }
                 yield 48, items
 
