@@ -141,13 +141,15 @@ class _Track:
             np.arange(start_s, end_s - step_s / 2, step_s if turning else DWELL_S)
             for start_s, end_s, turning in zip(self.starts_s[moves], self.ends_s[moves], turns[moves], strict=True)
         ]
-        return np.unique(np.concatenate([self._times_s, *parts]))
+        return np.unique(np.concatenate([self._times_s, self.ends_s[turns] + DWELL_S, *parts]))
 
     def at(self, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(times, 3) of latitude, longitude and heading, and whether that heading is unsure."""
         poses = np.column_stack([np.interp(times_s, self._times_s, column) for column in self._poses.T])
         poses[:, 1:] = (poses[:, 1:] + np.array([180, 0])) % 360 - [180, 0]
-        return poses, self._is_unsure[self._times_s.searchsorted(times_s, "right")] & self.has_headings
+        # The tracks carry a turn on into the dwell after its end.
+        places = self._times_s.searchsorted([times_s, times_s - DWELL_S], "right")
+        return poses, self._is_unsure[places].any(axis=0) & self.has_headings
 
 
 def _cut(segment: Segment, first: int, last: int) -> Segment:
