@@ -67,7 +67,7 @@ export function describe(frame, isHeld) {
   say("timeline-title", `${level ? "Bearing" : frame.vertical ? "Elevation" : "Direction"} against time${track === null ? "" : `, following track ${track}`}`);
   say("timeline-note", sentences(`Marks: ${timeline.thinned ? "a sample of the dwells" : "dwells"}. Lines: tracks ± 2σ. ×: no track.`, truth && "Dots: truth.", "Click to look at a dwell."));
   say("height-title", `Height against range, track ${track}`);
-  say("height-note", sentences("Marks: dwells. Line: the track ± 2σ.", heights?.some((row) => row[4] !== null) && "×: what an ordinary beam would say.", heights?.some((row) => row[5] !== null) && "Dots: truth."));
+  say("height-note", sentences("Marks: dwells.", heights?.some((row) => row[2] !== null) && "Line: the track ± 2σ.", heights?.some((row) => row[4] !== null) && "×: what an ordinary beam would say.", heights?.some((row) => row[5] !== null) && "Dots: truth."));
   showTargets(frame);
   showTest(frame);
 }
