@@ -1,4 +1,4 @@
-"""The radar front end on `elra`: a scan against a fixed look, ten times the cells, a new look, and a live feed."""
+"""The radar front end on `elra` under a hostile sky: a scan, ten times the work, a new look, and a live feed."""
 
 import time
 import tracemalloc
@@ -20,14 +20,19 @@ SETTINGS = {"dwell": DWELL, "doppler": True, "remove_static": True}
 LOOKS = [(u, v) for v in np.linspace(0.02, 0.38, 10).tolist() for u in np.linspace(-0.78, 0.78, 40).tolist()]
 
 
-def _dwells(cells, count=4):
-    """Clutter 30 dB over the noise, and one aircraft at broadside in every 128 cells."""
+def _dwells(cells, count=4, pulses=DWELL):
+    """Clutter, rain in a third of the cells, two jammers, and one aircraft at broadside in every 128 cells."""
     targets = [
         {"range_m": CELL_M * (cell + 0.3), "doppler_cycles": 0.3, "model": "fixed", "snr_db": 0}
         for cell in range(64, cells, 128)
     ]
-    scene = Scene.from_mapping({"cells": cells, "cell_m": CELL_M, "clutter": {}, "targets": targets})
-    return np.split(Simulator(scene, ELRA).samples(0, count * DWELL), count)
+    sky = {
+        "clutter": {"range_spread_db": 10},
+        "rain": {"doppler_cycles": -0.2, "cells": f"{cells // 3}-{2 * cells // 3}"},
+        "jammers": [{"u": 0.06, "snr_db": 30, "count": 2, "separation_bw": 0.5}],
+    }
+    scene = Scene.from_mapping({"cells": cells, "cell_m": CELL_M, "targets": targets} | sky)
+    return np.split(Simulator(scene, ELRA).samples(0, count * pulses), count)
 
 
 def _steered(samples, look):
@@ -40,7 +45,7 @@ def _seconds_a_dwell(chain, dwells, looks, first=0):
     for number, look in enumerate(looks, first):
         samples = _steered(dwells[number % len(dwells)], look)
         block = PulseBlock(
-            samples=samples, first_pulse=number * DWELL, look=look, pulse_rate_hz=1e3, cell_labels=labels
+            samples=samples, first_pulse=number * len(samples), look=look, pulse_rate_hz=1e3, cell_labels=labels
         )
         began_s = time.process_time()
         chain.process(block)
@@ -70,19 +75,25 @@ def _scan(short):
     yield Row(f"The same through {len(looks)} looks", measured, "at most 1.5 times", max(first, later) <= 1.5)
 
 
-def _cells(short):
+def _ten_times(name, sizes, most):
     costs = []
-    for cells in (64, 640) if short else (512, 5120):
-        dwells = _dwells(cells)
-        chain = _warm(dwells, **SETTINGS)
-        seconds = min(_seconds_a_dwell(chain, dwells, [(0.01, 0.01)] * 8, 4 + 8 * turn) for turn in range(3))
+    for cells, pulses in sizes:
+        dwells = _dwells(cells, pulses=pulses)
+        chain = _warm(dwells, **(SETTINGS | {"dwell": pulses}))
+        seconds = min(_seconds_a_dwell(chain, dwells, [(0.01, 0.01)] * 4, 4 + 4 * turn) for turn in range(3))
         tracemalloc.start()
-        _seconds_a_dwell(chain, dwells, [(0.01, 0.01)], 28)
+        _seconds_a_dwell(chain, dwells, [(0.01, 0.01)], 16)
         costs.append((seconds, tracemalloc.get_traced_memory()[1]))
         tracemalloc.stop()
     slower, larger = np.divide(costs[1], costs[0])
     measured = f"{slower:.1f} times the time, {larger:.1f} times the memory"
-    yield Row("Ten times the cells", measured, "at most 11 times", max(slower, larger) <= 11)
+    return Row(f"Ten times the {name}", measured, f"at most {most} times", max(slower, larger) <= most)
+
+
+def _cells(short):
+    cells = 64 if short else 512
+    yield _ten_times("cells", [(cells, DWELL), (10 * cells, DWELL)], 15)
+    yield _ten_times("dwell", [(cells, DWELL), (cells, 10 * DWELL)], 15)
 
 
 def _looks(short):

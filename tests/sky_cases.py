@@ -86,6 +86,14 @@ class Sky(Maker):
         self.truth.append(Truth(cell, count, doppler, u * self.reach))
         return self
 
+    def mast(self, cell, db, u):
+        self.samples[:, :, cell] += 10 ** (db / 20) * self.array.steering(u * self.reach)
+        return self
+
+    def jitter(self, degrees):
+        self.samples *= np.exp(1j * np.radians(degrees) * self.rng.standard_normal((self.dwells, self.pulses, 1, 1)))
+        return self
+
     def usual_targets(self):
         """A weak one and a pair. They are 3 dB stronger on a small array."""
         db = 3 * (self.array.channels <= 8)

@@ -142,6 +142,14 @@ def test_spikes_are_counted_and_a_fluctuating_echo_is_none():
     assert 0.75 * sky.hits.sum() <= findings(sky).counters["spikes_blanked"] <= sky.hits.sum() + 1
 
 
+@pytest.mark.parametrize("degrees", [1, 3])
+def test_jitter_is_measured_and_turns_no_mast_into_a_mover(degrees):
+    sky = Sky(line(8), 12, cells=32).mast(10, 45, -0.2).mast(20, 40, 0.5).target(27, 0, -1 / 3, 0.3).jitter(degrees)
+    assert sky.score(alpha=1e-3) == (0, 0, 0, [1])
+    assert findings(sky).status["jitter_deg"] == pytest.approx(degrees, rel=0.4)
+    assert "jitter_deg" not in findings(Sky(line(8), 4, cells=32).diffuse().mast(10, 45, -0.2)).status
+
+
 @pytest.mark.parametrize("doppler", [True, False])
 def test_a_loud_dwell_is_flagged_and_forgotten(doppler):
     sky = Sky(LINE, 6, cells=12).diffuse().target(5, 0, 0.3, 0.2)

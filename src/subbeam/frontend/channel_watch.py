@@ -15,19 +15,18 @@ from subbeam.frontend.step import Step, learning_cells
 _FEWEST_AT_RAIL, _NEXT_VALUES = 4, 16
 # A live channel may be 12 dB weak, noise and all.
 _DEAD_LEVEL = 0.02
-_MOST_PULSES = 256
+_MOST_SNAPSHOTS = 256
 
 
 def clipping_channels(samples: np.ndarray) -> set[int]:
     """Those of (pulses, cells, channels) whose I or Q sits at its largest value more often than rounding explains."""
-    sizes = np.abs(samples.view(np.float32)).reshape(len(samples), -1)
-    width = 2 * samples.shape[2]
-    by_cell = np.fmax.reduce(sizes, axis=0).reshape(-1, width)
+    parts, width = samples.view(np.float32).reshape(len(samples), -1), 2 * samples.shape[2]
+    by_cell = np.maximum(np.fmax.reduce(parts, axis=0), -np.fmin.reduce(parts, axis=0)).reshape(-1, width)
     rails, found = np.fmax.reduce(by_cell, axis=0), set()
     cells, columns = np.nonzero(by_cell >= rails)
-    ties = np.bincount(columns, (sizes[:, cells * width + columns] >= rails[columns]).sum(axis=0), width)
+    ties = np.bincount(columns, (np.abs(parts[:, cells * width + columns]) >= rails[columns]).sum(axis=0), width)
     for column in np.flatnonzero((ties >= _FEWEST_AT_RAIL) & (rails > 0) & np.isfinite(rails)).tolist():
-        own = sizes[:, column::width]
+        own = np.abs(parts[:, column::width])
         below = np.sort(own[own < rails[column]])[::-1]
         # A noise-free steady signal ties too, but then nothing lies below, or only rounding errors do.
         if len(below) > 1 and 0 < below[0] < 0.9999 * rails[column]:
@@ -73,7 +72,9 @@ class ChannelWatch(Step):
         def faults(samples: np.ndarray) -> tuple[tuple[int, ...], tuple[int, ...]]:
             clipping = clipping_channels(samples if has_all else samples.take(few, axis=1))
             with np.errstate(invalid="ignore"):
-                silent = silent_channels(samples[:_MOST_PULSES, few] / expected) - set(array.dead_channels)
+                silent = silent_channels(
+                    samples[:: 1 + len(samples) * len(few) // _MOST_SNAPSHOTS, few] / expected
+                ) - set(array.dead_channels)
             return tuple(sorted(clipping.union(dwells.overdriven))), tuple(sorted(silent))
 
         done, start = [], 0

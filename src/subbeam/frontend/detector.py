@@ -154,6 +154,8 @@ class EchoDetector(Step):
         findings = self.findings
         if train.removes_mean or found.clear_pulses < train.pulses or "clutter" in findings.status:
             findings.status["clutter"] = {"pulses_left": found.clear_pulses, "pulses": train.pulses}
+        if found.jitter_rad or "jitter_deg" in findings.status:
+            findings.status["jitter_deg"] = round(float(np.degrees(found.jitter_rad)), 3)
         if found.spikes:
             findings.counters["spikes_blanked"] += found.spikes
         if found.jammers is not None:

@@ -98,11 +98,11 @@ class JammerSurvey:
         self._dwell += 1
         key, count = sector.look.tobytes(), int(np.sum(found.shape.heights > _LEAST_HEIGHT))
         fitted_at, before = self._looks.get(key, (-_DWELLS_APART, []))
-        if count == len(before) and self._dwell - fitted_at < _DWELLS_APART:
+        if count == len(before) and self._dwell - fitted_at < _DWELLS_APART * min(len(self._looks), 4):
             return None
         self._looks.pop(key, None)
         self._looks[key] = self._dwell, (latest := locate(found, sector, whitener) if count else [])
-        oldest = self._dwell - 4 * min(len(self._looks) + _DWELLS_APART, MOST_LOOKS)
+        oldest = self._dwell - 4 * min(len(self._looks) + 2 * _DWELLS_APART, MOST_LOOKS)
         while next(iter(self._looks.values()))[0] < oldest:
             del self._looks[next(iter(self._looks))]
         lists = [[each for each in own if len(each.direction)] for _, own in self._looks.values() if own]

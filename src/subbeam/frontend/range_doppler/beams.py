@@ -16,6 +16,7 @@ _SCREENED_OUT = 0.02
 _NEAR, NEAR_LIKENESS = 1.3, 0.15
 # Noise lifts one of some 50 beams over this in 2 % of snapshots.
 _FURTHER_BEAM, _MOST_BEAMS = 8.0, 3
+_CACHED_BEAMS = 1 << 15  # so many fit in the processor's cache
 _PAIR_LOBE = 1.2  # in natural units
 # What a null leaves of a beam deep inside it looks like any other, so it is not made up for beyond this power.
 _LEAST_GAIN = 0.02
@@ -99,7 +100,9 @@ class Beams:
 
     def coarse_power(self, snapshots: np.ndarray) -> np.ndarray:
         """(rows,) from (rows, channels)."""
-        return np.abs(snapshots.astype(np.complex64, copy=False) @ self._grid).max(axis=1, initial=0) ** 2
+        snapshots, step = snapshots.astype(np.complex64, copy=False), max(_CACHED_BEAMS // self._grid.shape[1], 1)
+        pieces = (snapshots[start : start + step] @ self._grid for start in range(0, max(len(snapshots), 1), step))
+        return np.concatenate([np.abs(beams).max(axis=1, initial=0) for beams in pieces]) ** 2
 
     def pointed(self, snapshots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best beam's energy (rows,) and unwhitened steering vector, for (rows, snapshots, channels)."""

@@ -1,7 +1,8 @@
 """The noise against which an echo is tested, measured on its neighbours: a constant false-alarm rate."""
 
+from functools import lru_cache
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 NEIGHBOURS = 16
 FEWEST_NEIGHBOURS = 8
@@ -20,11 +21,25 @@ def median(values: np.ndarray) -> np.ndarray:
     return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
+@lru_cache(maxsize=32)
+def _neighbours(cells: int) -> np.ndarray:
+    """(cells, neighbours) about each cell, itself included."""
+    width = min(NEIGHBOURS + 1, cells)
+    return np.clip(np.arange(cells) - NEIGHBOURS // 2, 0, cells - width)[:, None] + np.arange(width)
+
+
+@lru_cache(maxsize=32)
+def _windows(cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """(windows, width) the cells of each window, and (3, tiles) the windows that hold each tile of cells."""
+    width = min(WINDOW_CELLS, cells)
+    starts = np.minimum(np.arange(0, cells - width + _TILE_CELLS, _TILE_CELLS), cells - width)
+    holding = np.arange(-(-cells // _TILE_CELLS)) - np.arange(WINDOW_CELLS // _TILE_CELLS)[:, None]
+    return starts[:, None] + np.arange(width), holding.clip(0, len(starts) - 1)
+
+
 def pooled_noise(powers: np.ndarray, samples: float) -> np.ndarray:
     """(cells,) the median about each cell of `powers`, each of which is the mean of `samples`."""
-    windows = sliding_window_view(powers, min(NEIGHBOURS + 1, len(powers)))
-    medians = median(windows) / (1 - 1 / (3 * samples))
-    return medians[np.clip(np.arange(len(powers)) - NEIGHBOURS // 2, 0, len(medians) - 1)]
+    return median(powers.take(_neighbours(len(powers)))) / (1 - 1 / (3 * samples))
 
 
 def noise_beneath(snapshots: np.ndarray, pulses: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,12 +74,11 @@ def local_quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
 
     Several windows hold each cell, so the edge of a patch of interference gets the patch's level.
     """
-    cells, width = values.shape[1], min(WINDOW_CELLS, values.shape[1])
-    starts = np.minimum(np.arange(0, cells - width + _TILE_CELLS, _TILE_CELLS), cells - width)
-    ordered = np.sort(sliding_window_view(values, width, axis=1)[:, starts], axis=-1)
-    found = np.stack([ordered[..., int(share * (width - 1))] for share in shares])
-    holding = np.arange(-(-cells // _TILE_CELLS)) - np.arange(WINDOW_CELLS // _TILE_CELLS)[:, None]
-    return found[..., holding.clip(0, len(starts) - 1)].max(axis=2).repeat(_TILE_CELLS, axis=2)[..., :cells]
+    windows, holding = _windows(cells := values.shape[1])
+    ordered = values.take(windows, axis=1)
+    ordered.sort(axis=-1)
+    found = ordered.take([int(share * (windows.shape[1] - 1)) for share in shares], axis=2).transpose(2, 0, 1)
+    return found.take(holding, axis=2).max(axis=2).repeat(_TILE_CELLS, axis=2)[..., :cells]
 
 
 def local_median(values: np.ndarray) -> np.ndarray:

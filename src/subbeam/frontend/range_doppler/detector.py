@@ -17,6 +17,7 @@ from subbeam.frontend.range_doppler.bands import echoes_of
 from subbeam.frontend.range_doppler.beams import Beams, energies
 from subbeam.frontend.range_doppler.echoes import each_once
 from subbeam.frontend.range_doppler.interference import Interference, Memory, find_interference
+from subbeam.frontend.range_doppler.jitter import common_phase
 from subbeam.frontend.range_doppler.lines import find_lines
 from subbeam.frontend.range_doppler.nulls import Broadband, find_broadband, jammer_cells, leftover
 from subbeam.frontend.range_doppler.pulses import NOISE_BINS, Clear, PulseTrain, evened
@@ -46,6 +47,7 @@ class Detections:
     is_directed: bool  # whether something from one direction fills every Doppler bin
     clear_pulses: int  # how many dimensions of the dwell hold no interference
     spikes: int
+    jitter_rad: float  # the RMS of the common phase that was taken out
     is_loud: bool
 
 
@@ -118,6 +120,14 @@ class _Dwell:
             self._windows, self._before = train, replace(before, is_sharp=False, levels=None, shapes={})
             self._learn(search, unit_power, [])
 
+        self._jitter_rad, self._clear = 0.0, Clear(train, left_out, self._powers)
+        still = energies(self._spectra[0]) / self._found.noise
+        if (jitter := common_phase(self._white, still, self._clear, left_out)) is not None:
+            phases, self._jitter_rad = jitter
+            samples *= np.exp(-1j * phases).astype(np.complex64)[:, None, None]
+            self._learn(search, unit_power, [self._powers])
+            self._clear = Clear(train, left_out, self._powers)
+
     def _on_grid(self, samples: np.ndarray) -> np.ndarray:
         if self._is_even:
             return samples
@@ -169,7 +179,7 @@ class _Dwell:
 
     def detections(self) -> Detections:
         (pulses, cells, channels), train, search = self._samples.shape, self._train, self._search
-        clear, heights = Clear(train, self._left_out, self._powers), self._broadband.shape.heights
+        clear, heights = self._clear, self._broadband.shape.heights
         echoes, spiked = self._clear_echoes(clear) if clear.dimensions else ([], [])
         # Where the notch loses more than the window, the window takes over.
         shares = clear.shares[np.rint(np.fft.fftfreq(pulses) * train.padding * pulses).astype(int)]
@@ -181,6 +191,7 @@ class _Dwell:
                 self._even, self._spectra, is_searched, self._windows, self._found, search, nulled
             )
             sidelobes = 0.0 if self._is_even else _UNEVEN_SIDELOBES
+            windowed.jitter_rad = self._jitter_rad
             echoes = _merged(echoes, windowed, self._memory, clear, search.beams, sidelobes)
             spiked += set(windowed.spiked_cells) - set(spiked)
         else:
@@ -192,6 +203,7 @@ class _Dwell:
             jammers=self._broadband if cells >= cfar.FEWEST_NEIGHBOURS else None,
             is_directed=bool(heights[0] > 10 * channels),
             clear_pulses=clear.dimensions,
+            jitter_rad=self._jitter_rad,
             spikes=len(spiked),
             is_loud=self._is_loud,
         )

@@ -29,6 +29,7 @@ _BAND_SIGMAS, _LONE_CHANCE = 6.0, 1e-6
 # An array's errors may leave this share of a target's energy outside its beam, but not more.
 _DIFFUSE_SHARE = 0.3
 _SNAPSHOTS_PER_CHANNEL = 12  # earlier dwells add to a shape up to so many, which leaves a loss under 0.3 dB
+_CELLS_FOR_A_SHAPE = 200  # so many are looked at for one, and then all train it
 _SAME_SHAPE = 0.8  # the least correlation of an earlier covariance with the present one
 _GAP, _ROUNDS = 30.0, 3  # half of the cells in a row may hold targets that stand this far out
 _HOTTEST = 0.97  # the quantile of the cells to which a null is made deep enough
@@ -197,8 +198,10 @@ def _suspects(spectra: np.ndarray, sizes: np.ndarray, noise: np.ndarray, zone_bi
     _, cells, channels = spectra.shape
     scatter = 1.25 / (min(cells, cfar.WINDOW_CELLS) * channels) ** 0.5
     is_raised = cfar.local_median(sizes / noise).max(axis=1) > channels * (1 + _BAND_SIGMAS * scatter)
-    directions = _directions(spectra, sizes).reshape(-1, zone_bins * cells, channels)
-    return is_raised, _largest_eigenvalues(covariances(directions)) > noise_edge(channels, zone_bins * cells / 2)
+    step = -(-cells // _CELLS_FOR_A_SHAPE)
+    directions = _directions(spectra[:, ::step], sizes[:, ::step]).reshape(len(spectra) // zone_bins, -1, channels)
+    count = directions.shape[1] / (2 if step == 1 else 1)  # neighbouring cells may share half of their noise
+    return is_raised, _largest_eigenvalues(covariances(directions)) > noise_edge(channels, count)
 
 
 def _widespread(
@@ -233,7 +236,8 @@ def _lone_cells(spectra: np.ndarray, levels: np.ndarray, noise: np.ndarray, beam
     bins, cells = np.nonzero(levels > gammainccinv(channels, _LONE_CHANCE) / channels)
     snapshots = spectra[bins, cells] / np.sqrt(noise[cells, None])
     excess = (levels[bins, cells] - 1) * channels
-    rows = np.flatnonzero(beams.coarse_power(snapshots) < (1 - _DIFFUSE_SHARE) * excess)
+    beside = excess - beams.coarse_power(snapshots) / beams.coarse_share
+    rows = np.flatnonzero(beside > np.maximum(_DIFFUSE_SHARE * excess, gammainccinv(channels, 1e-3) - channels))
     if not len(rows):
         return rows
     energy, spare = beams.outside(snapshots[rows], beams.pointed(snapshots[rows, None])[1])

@@ -26,7 +26,7 @@ _FAR_SHARE = 0.25
 _REFINEMENTS, _MOST_REFINEMENTS, _LONGEST_STEP_BINS = 3, 12, 0.25
 # Of a cell's power. Below it lies the rounding of complex64.
 _LEAST_NOISE = 1e-11
-_CHUNK_SAMPLES = 1 << 16  # so that a chunk's spectra stay in the processor's cache
+_CHUNK_SAMPLES = 1 << 17  # so that a chunk's spectra stay in the processor's cache
 
 
 class Lines(NamedTuple):
@@ -66,9 +66,9 @@ def _refined(samples: np.ndarray, doppler: np.ndarray, clear: Clear) -> np.ndarr
 
 def _tested(spectra: np.ndarray, powers: np.ndarray, noise: np.ndarray, beams: Beams, threshold: float) -> np.ndarray:
     """(bins, cells): the strongest beam of the grid over `noise`, where a tone nearby could pass `threshold`; or 0."""
-    least = _SCALLOPED * threshold
-    at, cells = np.nonzero(powers > beams.screen(least) * noise)
-    is_peak = powers[at, cells] >= _NEAR_PEAK * np.maximum(powers[at - 1, cells], powers[(at + 1) % len(powers), cells])
+    least, levels = _SCALLOPED * threshold, powers / noise
+    at, cells = np.nonzero(levels > beams.screen(least))
+    is_peak = levels[at, cells] >= _NEAR_PEAK * np.maximum(levels[at - 1, cells], levels[(at + 1) % len(levels), cells])
     chosen = at[is_peak], cells[is_peak]
     ratios = np.zeros(powers.shape)
     ratios[chosen] = beams.coarse_power(spectra[chosen]) / noise[chosen]
@@ -82,11 +82,12 @@ def _noise_gains(shares: np.ndarray) -> np.ndarray:
 def _screened(samples: np.ndarray, noise: np.ndarray, clear: Clear, beams: Beams, threshold: float) -> np.ndarray:
     """The cells in which a tone may pass."""
     pulses, cells, channels = samples.shape
-    step, gains = max(1, _CHUNK_SAMPLES // (pulses * channels)), _noise_gains(clear.shares).astype(np.float32)[:, None]
+    bins = np.flatnonzero(clear.shares > _LEAST_SHARE)
+    step, gains = max(1, _CHUNK_SAMPLES // (pulses * channels)), clear.shares[bins, None].astype(np.float32)
     passes = np.zeros(cells, bool)
-    for start in range(0, cells, step):
+    for start in range(0, cells if len(bins) else 0, step):
         some = slice(start, start + step)
-        spectra = clear.train.spectra(samples[:, some])
+        spectra = clear.train.spectra(samples[:, some], bins)
         passes[some] = _tested(spectra, energies(spectra), noise[some] * gains, beams, threshold).any(axis=0)
     return np.flatnonzero(passes)
 

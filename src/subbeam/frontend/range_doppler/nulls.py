@@ -149,6 +149,17 @@ def jammer_cells(cells: int) -> np.ndarray:
     return (2 * np.arange(count) + 1) * cells // (2 * count)
 
 
+def _inverses(snapshots: np.ndarray, overlap: float) -> np.ndarray:
+    """Of the covariances of (groups, snapshots, channels), of which one in `overlap` is independent."""
+    groups, count, channels = snapshots.shape
+    means = covariances(snapshots.astype(complex)) / count
+    if count >= 4 * overlap * channels:
+        loading = _DEEPEST_NULL * np.einsum("gii->g", means).real + 1e-30
+        return np.linalg.inv(means + loading[:, None, None] * np.eye(channels))
+    each = shapes_of(means, np.full(groups, count / overlap))
+    return (each.axes / (each.heights * each.floor[:, None] + 1e-30)[:, None]) @ adjoint(each.axes)
+
+
 def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
     """From windowed (bins, cells, channels), which it may change. Bins and cells that hold more do not train it.
 
@@ -162,15 +173,14 @@ def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
         powers = energies(spectra)
         if noise := float(np.partition(powers.ravel(), powers.size // 4)[powers.size // 4]) / channels:
             remove_sidelobes(spectra, powers, response, noise)
-    spectra = spectra.astype(complex)
     groups = max(min(_GROUPS, bins // 2, bins * cells // 8), 1)
     grouped = spectra[: bins - bins % groups].reshape(groups, -1, channels)
-    each = shapes_of(covariances(grouped) / grouped.shape[1], np.full(groups, grouped.shape[1] / overlap))
-    precisions = (each.axes / (each.heights * each.floor[:, None])[:, None]) @ adjoint(each.axes)
-    sizes, axes = np.linalg.eigh(precisions.mean(axis=0))
+    sizes, axes = np.linalg.eigh(_inverses(grouped, overlap).mean(axis=0))
     whitener, found = adjoint(axes * np.sqrt(sizes.clip(0))), None
-    for _ in range(2):  # a target that the first round took for a jammer stands out behind its null
-        levels = energies(spectra.reshape(-1, channels) @ whitener.T).reshape(bins, cells) / channels
+    # Among few cells, a target that the first round took for a jammer stands out only behind its null.
+    for _ in range(1 if cells >= cfar.WINDOW_CELLS else 2):
+        white = spectra.reshape(-1, channels) @ whitener.T.astype(np.complex64)
+        levels = energies(white).reshape(bins, cells) / channels
         quiet = quiet_bins(levels, channels)
         levels, scatter = levels[quiet], _SIGMAS / channels**0.5
         by_cell = levels.mean(axis=0)[None]
@@ -182,7 +192,7 @@ def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
             # No bin is free of the ground, so only the harmonic mean can tell the jammers from it.
             harmonic = (axes / np.maximum(sizes, _DEEPEST_NULL * sizes[-1])) @ adjoint(axes)
             return Broadband(shapes_of(harmonic, float(channels)), grouped.shape[1] / overlap)
-        chosen = spectra[quiet][trains]
+        chosen = spectra[quiet][trains].astype(complex)
         count = max(len(chosen) / (overlap if len(levels) > 1 else 1), 1.0)
         found = Broadband(shapes_of(covariances(chosen) / max(len(chosen), 1), count), count)
         if cells >= cfar.WINDOW_CELLS / 2 and (top := found.shape.heights[0] * found.shape.floor) > found.shape.floor:
@@ -190,9 +200,7 @@ def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
             along = np.square(np.abs(spectra[quiet] @ found.shape.axes[:, 0].conj())).mean(axis=0) / top
             if float(np.sort(along)[cells // 5]) < 0.02:
                 found.shape.heights[0] *= max(cells / max(np.count_nonzero(along > 0.1), 1), 1)
-        if found.whitener is None:
-            break
-        whitener = found.whitener
+        whitener = found.shape.whiteners()
     assert found is not None
     return found
 
@@ -217,6 +225,5 @@ def leftover(notched: np.ndarray, dimensions: int) -> np.ndarray | None:
 
 def quiet_bins(levels: np.ndarray, channels: int) -> np.ndarray:
     """(bins,) bool: those of (bins, cells) mean powers that are as low as the lowest, within what chance allows."""
-    profile = np.log(cfar.local_median(levels) + 1e-30).mean(axis=1)
-    scatter = 1.25 / (channels * levels.shape[1]) ** 0.5
+    profile, scatter = np.log(levels + 1e-30).mean(axis=1), 1.25 / (channels * levels.shape[1]) ** 0.5
     return profile <= np.sort(profile)[len(profile) // 16] + max((1 + _SIGMAS) * scatter, 0.05)

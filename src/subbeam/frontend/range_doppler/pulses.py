@@ -89,11 +89,11 @@ class PulseTrain:
     def _transform(self) -> np.ndarray:
         return np.ascontiguousarray(adjoint(self.tones(self.frequencies)), np.complex64)
 
-    def spectra(self, samples: np.ndarray) -> np.ndarray:
+    def spectra(self, samples: np.ndarray, bins: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(bins, ...) from (pulses, ...), with no window and unit gain for noise. Each bin has a phase of its own."""
         if self.is_staggered or self.pulses <= _LONGEST_PRODUCT:
-            return _product(self._transform, samples)
-        return scipy.fft.fft(samples / self.pulses**0.5, self.bins, axis=0)
+            return _product(self._transform[bins], samples)
+        return scipy.fft.fft(samples / self.pulses**0.5, self.bins, axis=0)[bins]
 
     def filters(self, doppler: np.ndarray, for_fit: bool = False) -> np.ndarray:
         """(pulses, filters): windowed tones on the even grid. An output is filter* samples.

@@ -108,6 +108,7 @@ class WindowedSearch:
         self._whiteners = {zone: shape.whiteners().astype(np.complex64) for zone, shape in found.shapes.items()}
         self._beams = {zone: search.beams.behind(whitener) for zone, whitener in self._whiteners.items()}
         self._nulled = nulled
+        self.jitter_rad = 0.0  # of which the part within the notch may still be there
         self.spiked_cells: list[int] = []
 
     def covers(self, doppler: float) -> bool:
@@ -282,7 +283,8 @@ class WindowedSearch:
         for peak in sorted(peaks, key=lambda peak: -peak.power):
             response, centre = plain.response(peak.steering[None])[0], peak.bin / train.pulses
             still = abs(np.vdot(response, self._spectra[0, peak.cell])) ** 2 * train.removes_mean
-            if still * (1.0 if bins_apart(centre, 0, train) < MAIN_LOBE_BINS else sidelobes) > peak.power:
+            spill = sidelobes + peak.threshold * self.jitter_rad**2 * NOISE_BINS / train.pulses
+            if still * (1.0 if bins_apart(centre, 0, train) < MAIN_LOBE_BINS else spill) > peak.power:
                 continue
             if any(
                 (apart := bins_apart(doppler, centre, train) - half_width * train.pulses)
