@@ -1,12 +1,26 @@
-"""The figures in docs/tracks.md: how well tracks follow, and what they cost. Run: python benchmarks/tracks.py"""
+"""The figures in docs/tracks.md: how well tracks follow, and what they cost.
 
+Run: python benchmarks/tracks.py [PART ...]
+"""
+
+import sys
 import time
+import warnings
+from pathlib import Path
 
 import numpy as np
 
 import subbeam
+from subbeam.core.settings import Settings
 from subbeam.scenes.scene import Scene
+from subbeam.scenes.scene_file import load_scene
 from subbeam.scenes.simulator import Simulator
+from subbeam.stages.chain import Chain
+from subbeam.stream.wire.messages import PACKERS
+from subbeam.stream.wire.report_packing import pack_reports
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import track_cases as cases
 
 ARRAY = subbeam.Array.named("elan-21l")
 DWELL, RUNS = 20, 200
@@ -73,6 +87,65 @@ def cost():
         print(f"throughput; {1e6 * best_s[True] / cells / dwells:.1f} us a decision with them")
 
 
+def publishing():
+    """The collector's work for a subscriber to `track`, beside the work of the whole chain and of its reports."""
+    surveillance = load_scene("surveillance")
+    pairs = Scene.from_mapping({"cells": 1000, "snr_db": 12, "targets": [{**PAIR, "cells": "0-999"}]})
+    for name, scene, array, pulses in (
+        ("surveillance", surveillance, subbeam.Array.named("elra"), 3328),
+        ("a pair in each of 1,000 cells", pairs, ARRAY, 400),
+    ):
+        simulator, settings = Simulator(scene, array), Settings(**scene.settings)
+        chain, blocks, spent_s = (
+            Chain(simulator.array, settings),
+            list(simulator.blocks(settings.dwell, pulses)),
+            [0, 0],
+        )
+        for index, block in enumerate(blocks):
+            began_s = time.process_time()
+            tables = [table.published() for table in chain.process(block)]
+            [pack_reports(table, 128) for table in tables]
+            middle_s = time.process_time()
+            [PACKERS.for_others.pack(table.track_records()) for table in tables]
+            if index > len(blocks) // 3:
+                spent_s = [spent_s[0] + middle_s - began_s, spent_s[1] + time.process_time() - middle_s]
+        print(f"{name}: publishing the tracks takes {spent_s[1] / sum(spent_s):.1%} of the processor's time")
+
+
+def covariances():
+    for name, array, doppler, flying in (
+        ("a line", cases.LINE, True, {}),
+        ("a plane", cases.PLANE, True, {}),
+        ("a line without doppler", cases.LINE, False, {}),
+        ("a line, in a turn of 3 degrees a second", cases.LINE, True, {"turn_deg_per_s": 3, "turn_s": 4}),
+    ):
+        runs = [cases.straight_flights(seed, array, doppler, 40, 0.3, **flying) for seed in range(100, 120)]
+        tracks = sum(len(cases.by_track(reports.tracks())) for _, reports in runs)
+        print(f"{name}: {tracks} tracks of 40; mean normalised square {cases.mean_normalised_square(runs):.2f}")
+
+
+def turning():
+    _, reports = cases.turning_antenna(20, seed=100)
+    print("20 turns beside a jammer:", ["".join(e.state[0] for e in each) for each in cases.by_track(reports.tracks())])
+    tracks = cases.by_track(cases.turning_vehicle(seed=100).tracks())
+    error_deg = np.sqrt(np.mean([(entry.bearing_deg - 75) ** 2 for entry in tracks[0]]))
+    print(f"a ring on a vehicle: {len(tracks)} track; bearing error {error_deg:.2f} degrees RMS")
+
+
+def pulse_rates():
+    counts, errors = [], []
+    for seed in range(100, 110):
+        movers, reports = cases.three_rates(10, 30, seed)
+        counts.append(len(cases.by_track(reports.tracks())))
+        for entry in reports.tracks():
+            truth = cases.nearest(movers, entry)
+            range_m = np.linalg.norm(truth[:3])
+            errors.append((entry.range_m - range_m, (entry.velocity_mps or np.nan) - truth[:3] @ truth[3:] / range_m))
+    print(f"ten aircraft under three rates: {counts} tracks; largest errors {np.nanmax(np.abs(errors), 0).round(1)}")
+
+
 if __name__ == "__main__":
-    for part in (cost, moving_pair, lone_target, crossings):
-        part()
+    warnings.simplefilter("ignore")
+    for part in (cost, publishing, moving_pair, lone_target, crossings, covariances, turning, pulse_rates):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

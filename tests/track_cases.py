@@ -13,7 +13,7 @@ LIGHT_MPS = 299_792_458.0
 EPOCH_NS = 1_700_000_000 * 10**9
 SITE = (54.1, 11.3, 40.0)
 LINE = subbeam.Array((np.arange(12) - 5.5) / 2, frequency_hz=3e9)
-PLANE = subbeam.Array([(x / 2, y / 2) for x in range(5) for y in range(5)], frequency_hz=3e9, tilt_deg=10)
+PLANE = subbeam.Array([(x / 2, y / 2) for x in range(-2, 2) for y in range(-2, 2)], frequency_hz=3e9, tilt_deg=10)
 RING = subbeam.Array(0.33 * np.exp(2j * np.pi * np.arange(5) / 5).view(float).reshape(-1, 2), mount="level")
 
 
@@ -150,7 +150,7 @@ def turning_antenna(turns, seed=0, ranged=True, jammer_deg=60, **more):
         Mover.at(11_000, 165, (40, 50, 0)),
         Mover.at(7000, 310, (10, 45, 0), snr_db=0),
     ]
-    scene = {"range_m": 4000 + 300.0 * np.arange(32), "jammer_deg": jammer_deg} if ranged else {}
+    scene = {"range_m": 4000 + 600.0 * np.arange(16), "jammer_deg": jammer_deg} if ranged else {}
     turning = {"heading_deg": lambda time_s: 7 + 90 * time_s, "beam_deg": 10, "idle_s": 0.0173}
     blocks = bursts(movers, round(turns * 4 / 0.0253), seed=seed, **scene, **turning)
     return movers, pushed(blocks, doppler=ranged, **more)
@@ -191,14 +191,14 @@ def three_rates(aircraft, count=45, seed=0, **more):
     return movers, pushed(blocks(), dwell=32, doppler=True, max_range_m=100_000, **more)
 
 
-def straight_flights(seed, array=LINE, doppler=True, count=120, **flying):
+def straight_flights(seed, array=LINE, doppler=True, count=120, idle_s=0.092, **flying):
     rng = np.random.default_rng(seed + 2000)
     up = not array.is_line
     movers = [
         Mover.at(start_m, rng.uniform(-30, 30), rng.uniform(-60, 60, 3) * [1, 1, 0.1 * up], 500.0 * up, **flying)
         for start_m in (5700, 7000)
     ]
-    blocks = bursts(movers, count, array=array, range_m=4800 + 100.0 * np.arange(32), idle_s=0.092, seed=seed)
+    blocks = bursts(movers, count, array=array, range_m=4800 + 100.0 * np.arange(32), idle_s=idle_s, seed=seed)
     return movers, pushed(blocks, array, doppler=doppler)
 
 

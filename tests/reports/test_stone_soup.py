@@ -58,3 +58,21 @@ def test_a_level_array_gives_its_own_bearing_and_error_bar():
         assert np.degrees(float(detection.state_vector[1])) == pytest.approx(90 - 230, abs=2)
         assert sigmas_deg[1] == pytest.approx(report.targets[0].sigma_bearing_deg, rel=0.01)
         assert 1 < sigmas_deg[0] < 15
+
+
+@pytest.mark.parametrize("planar", [True, False])
+def test_range_and_range_rate_come_with_their_error_bars_unless_they_are_folded(planar):
+    ranged = replace(report(), range_m=900.0, sigma_range_m=4.0, velocity_mps=-20.0, sigma_velocity_mps=0.5)
+    towards = np.array([U, np.sqrt(1 - U**2 - V**2), V] if planar else [U, np.sqrt(1 - U**2)])
+    if not planar:
+        ranged = replace(ranged, targets=[Target(u=U, azimuth_deg=30.0, sigma_u=1e-3, snr_db=9)])
+
+    def detected(flags=(), **options):
+        ((_, (detection,)),) = StoneSoupReader([replace(ranged, flags=list(flags))], **options)
+        return detection
+
+    model, truth = detected().measurement_model, State(np.outer(towards, [900, -20]).ravel())
+    np.testing.assert_allclose(detected().state_vector.astype(float), model.function(truth).astype(float))
+    assert np.diag(model.covar())[-2:].tolist() == [16, 0.25]
+    shorter = detected(["folded_speed"]), detected(["folded_range"]), detected(use_range=False)
+    assert [model.ndim_meas - len(each.state_vector) for each in shorter] == [1, 2, 2]

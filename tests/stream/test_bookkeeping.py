@@ -30,8 +30,8 @@ def numbered(start, stop):
     return PulseBlock(samples=np.arange(start, stop, dtype=np.complex64).reshape(-1, 1, 1), first_pulse=start)
 
 
-@pytest.mark.parametrize(("pulses", "blocks", "taken"), [(20, 3, [20, 20, 20]), (20, 9, [180]), (5, 3, [15])])
-def test_waiting_blocks_are_joined_but_for_a_few_whole_dwells(pulses, blocks, taken):
+@pytest.mark.parametrize(("pulses", "blocks", "taken"), [(20, 3, [60]), (20, 9, [180]), (5, 3, [15])])
+def test_waiting_blocks_are_joined(pulses, blocks, taken):
     sequencer, backlog = Sequencer(lambda _: 20, Faults()), Backlog(lambda _: 20)
     for start in range(0, pulses * blocks, pulses):
         backlog.put(*sequencer.push(numbered(start, start + pulses)))

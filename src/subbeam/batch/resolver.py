@@ -1,5 +1,6 @@
 """Resolves snapshots that the caller holds in memory, all at once or as they come."""
 
+import copy
 import os
 import warnings
 from functools import lru_cache
@@ -53,6 +54,8 @@ def _single(samples: np.ndarray) -> np.ndarray:
 class Resolver:
     """Counts and locates targets in a caller's own loop. Tracks and what is learned carry over from call to call.
 
+    A copy, or a pickle that its owner loads with the same version, goes on from where the original stood.
+
     Args:
         array: The array that takes the snapshots, or the name of one.
         pulse_rate_hz: Pulses a second, if known.
@@ -82,6 +85,10 @@ class Resolver:
         self._next_pulse, self._cells = 0, 1
         self._dwell_shapes = (self._settings.dwell, array.channels), (self._settings.dwell, 1, array.channels)
         self._has_phase = False  # whether a sample has been seen that is not real
+
+    def __copy__(self) -> "Resolver":
+        """Two that shared their tracks and what they have learned would spoil each other's."""
+        return copy.deepcopy(self)
 
     def push(self, snapshots: ArrayLike, **keys: Any) -> ReportTable:
         """The reports of the dwells that these pulses complete, by dwell and then by cell.
@@ -120,7 +127,7 @@ class Resolver:
 
     def _block(self, samples: np.ndarray, keys: dict[str, Any]) -> PulseBlock:
         pulses, cells, _ = samples.shape
-        said = {"first_pulse": self._next_pulse} | self._usual_keys | keys
+        said: dict[str, Any] = {"first_pulse": self._next_pulse} | self._usual_keys | keys
         labels = {"range_m": said.pop("range_m")} if "range_m" in said else {}
         if pulses and labels and (ranges := len(labels["range_m"])) != cells:
             raise InputError(f"range_m has {ranges} numbers, but the snapshots have {cells} cells. Give one each.")

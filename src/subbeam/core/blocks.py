@@ -55,6 +55,9 @@ class StreamBlock(PulseBlock):
     # (stamps, 2) int64: the first pulse and the time of each original block. None: `time_ns` says it all.
     stamps: np.ndarray | None = None
     pose_pulse: int | None = None  # at which `heading_deg` and `site` were taken; None: at the first
+    # Whether a source has judged its skips. If so, one that was a rest has moved `origin_pulse` to the end of it.
+    is_sequenced: bool = False
+    ends_dwell: bool = False  # of a block with no pulse: the dwell that has begun is to be reported as it is
 
 
 def pose_pulse(block: PulseBlock) -> int | None:

@@ -29,7 +29,7 @@ _WRONG_FEED_S = 3.0
 _FEED_FAULTS = (
     *("gaps", "stream_restarts", "shape_changes", "feed_silences", "pulses_shed", "pulses_duplicate", "pulses_late"),
     *("messages_malformed", "messages_oversized", "messages_future_version", "messages_wrong_channels"),
-    *("messages_wild", "retunes", "bad_heading_deg", "bad_site"),
+    *("messages_wild", "retunes", "bad_heading_deg", "bad_site", "pulses_idle"),
 )
 _TOLD = ("stream", "look", "pulse_rate_hz", "frequency_hz", "heading_deg", "site")  # of the latest block, in the status
 

@@ -4,11 +4,13 @@ import math
 import time
 import zlib
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from subbeam.core.blocks import PulseBlock, StreamBlock, piece, pose_pulse, with_fields
+from subbeam.core.flags import Flag
 from subbeam.core.pulse_keys import PULSE_KEYS
+from subbeam.core.rests import Rests
 from subbeam.stream.faults import Faults
 from subbeam.stream.links.backlog import DwellPulses, Numbered, weight
 from subbeam.stream.wire.messages import LARGEST_NUMBER, Progress
@@ -37,6 +39,7 @@ class _Stream:
     origin_pulse: int
     next_pulse: int
     ended: bool = False
+    rests: Rests = field(default_factory=Rests)
 
 
 class Sequencer:
@@ -139,7 +142,11 @@ class Sequencer:
             return self._doubt(block, stream)
         if stream is not self._stream:
             self._switch(stream)
-        if self.is_replay or self._gap(block) <= max(_TRUSTED_GAP, _TRUSTED_BLOCKS * len(block.samples)):
+        if (
+            self.is_replay
+            or stream.rests.is_expected(self._gap(block))
+            or self._gap(block) <= max(_TRUSTED_GAP, _TRUSTED_BLOCKS * len(block.samples))
+        ):
             return self._admit(block, stream)
         self._leap = (block, time.monotonic())
         return self._settle_leap(None) if block.end else []
@@ -171,7 +178,9 @@ class Sequencer:
         origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
         tuning = (block.frequency_hz, block.pulse_rate_hz)
         retuned = self._latest is not None and (self._latest.frequency_hz, self._latest.pulse_rate_hz) != tuning
-        return self._switch(_Stream(block.stream, alias, origin_pulse, block.first_pulse), retuned and all(tuning))
+        return self._switch(
+            _Stream(block.stream, alias, origin_pulse, block.first_pulse), retuned and bool(block.frequency_hz)
+        )
 
     def _switch(self, stream: _Stream, retuned: bool = False) -> _Stream:
         self.count_doubted()
@@ -236,7 +245,14 @@ class Sequencer:
             block = piece(block, -missing, len(block.samples))
         elif missing < 0:
             block = with_fields(block, first_pulse=stream.next_pulse, time_ns=None, stamps=None)
-        elif missing:
+        skipped = max(missing, 0)
+        missing = stream.rests.lost_before(block, skipped, self._dwell_pulses(block.pulse_rate_hz))
+        if missing < skipped:  # a rest: the count of pulses leaves it out, and the dwells start anew
+            self._faults.counters["pulses_idle"] += skipped - missing
+            self.progress = self.progress._replace(offset=self.progress.offset - skipped + missing)
+            stream.origin_pulse = stream.next_pulse = block.first_pulse
+            block = with_fields(block, flags=block.flags | (Flag.GAP.value if missing else 0))
+        if missing:
             self._gaps.append(range(stream.next_pulse, block.first_pulse))
             self._faults.counters["gaps"] += 1
             self._faults.count("pulses_missing", f"{missing:,} pulses are missing before {block.first_pulse}.", missing)
@@ -247,7 +263,7 @@ class Sequencer:
         stream.next_pulse, stream.ended = block.first_pulse + len(block.samples), block.end
         epoch_ns, offset, _, missed, *_ = self.progress
         self.progress = Progress(
-            epoch_ns, offset, offset + stream.next_pulse, missed + max(0, missing), 0, time.time_ns(), block.end
+            epoch_ns, offset, offset + stream.next_pulse, missed + missing, 0, time.time_ns(), block.end
         )
         self._latest = with_fields(block, stream=stream.alias, origin_pulse=stream.origin_pulse)
         return [(self._latest, self.progress)]
@@ -260,7 +276,7 @@ class Sequencer:
             taken_at = pose_pulse(latest)
         if taken_at is None:
             return block
-        pose = {"heading_deg": block.heading_deg, "site": block.site}
+        pose: dict[str, Any] = {"heading_deg": block.heading_deg, "site": block.site}
         for key, value in pose.items():
             is_bad = value is not None and math.isnan(value[0] if isinstance(value, tuple) else value)
             if is_bad:

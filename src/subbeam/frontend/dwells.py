@@ -9,6 +9,7 @@ import numpy as np
 from subbeam.core.blocks import Dwells, PulseBlock, StreamBlock, piece, pose_pulse, times_ns, with_fields
 from subbeam.core.echoes import Echoes
 from subbeam.core.flags import Flag
+from subbeam.core.rests import Rests
 
 # Times within a dwell are rounded to picoseconds, so that the rounding of earlier cuts leaves no trace.
 _TIME_DIGITS = 12
@@ -45,7 +46,7 @@ def _spread(values: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
 class DwellCutter:
     """Dwells lie on a fixed grid of pulse numbers, so a gap shortens the dwells that it touches and moves no other.
 
-    A change of look, frequency or pulse rate starts a new grid.
+    A change of look, frequency or pulse rate starts a new grid, and so does a rest between bursts.
 
     Args:
         dwell: In pulses, or what gives that from the pulse rate.
@@ -69,10 +70,13 @@ class DwellCutter:
         self._rate_hz = 0.0
         self._origin_pulse = 0
         self._next_pulse = 0
+        self._rests = Rests()
         self._held: list[PulseBlock] = []  # the unfinished dwell
         self._flags = 0  # for the next dwell
 
     def push(self, block: PulseBlock) -> list[Echoes]:
+        if isinstance(block, StreamBlock) and block.ends_dwell:
+            return self._flush()
         batches: list[Echoes] = []
         dwell = self._dwell_at(block.pulse_rate_hz) if len(block.samples) else self._dwell
         rate_hz = (block.pulse_rate_hz if block.pulse_times_s is None else None) or 0.0
@@ -83,7 +87,7 @@ class DwellCutter:
         if block.stream != self._stream:
             batches += self._flush()
             self._origin_pulse = block.first_pulse if block.origin_pulse is None else block.origin_pulse
-            self._next_pulse = block.first_pulse
+            self._next_pulse, self._rests = block.first_pulse, Rests()
             self._flags = Flag.GAP if block.first_pulse > self._origin_pulse else 0
         elif len(block.samples) and form != self._form:
             batches += self._flush()
@@ -94,7 +98,11 @@ class DwellCutter:
         if (repeated := min(self._next_pulse - block.first_pulse, len(block.samples))) > 0:
             self._counters["pulses_repeated"] += repeated
             block = piece(block, repeated, len(block.samples))
-        if (missing := block.first_pulse - self._next_pulse) > 0 and len(block.samples):
+        skipped = max(block.first_pulse - self._next_pulse, 0)
+        if (missing := self._lost_before(block, skipped)) < skipped:
+            batches += self._flush()
+            self._origin_pulse = block.first_pulse
+        if missing and len(block.samples):
             self._counters["pulses_missing"] += missing
             if self._held and (
                 self._whole_runs or self._slot(block.first_pulse) != self._slot(self._held[0].first_pulse)
@@ -115,6 +123,15 @@ class DwellCutter:
             last = batches.pop() if batches else self._batch(block, block.samples[None][:0], np.empty(0, np.int64))
             batches.append(replace(last, dwells=replace(last.dwells, end=True)))
         return batches
+
+    def _lost_before(self, block: PulseBlock, skipped: int) -> int:
+        if not (isinstance(block, StreamBlock) and block.is_sequenced):
+            return self._rests.lost_before(block, skipped, self._dwell)
+        return 0 if block.origin_pulse == block.first_pulse else skipped
+
+    def drop_held(self) -> None:
+        """Forgets the dwell that has begun, as after its block was refused."""
+        self._held = []
 
     def pass_over(self, pulses: int) -> None:
         """Takes note of whole dwells that went another way. Nothing may be held."""

@@ -28,12 +28,14 @@ _EPOCH = datetime(1970, 1, 1)
 # At endfire an error in u is an endless error in angle.
 _SMALLEST_COSINE = 1e-3
 _SMALLEST_VARIANCE = 1e-18
-# By whether there is an elevation, and a range.
+# By the number of angles, and of what follows them: the range, and its rate.
 _MODELS = {
-    (False, False): nonlinear.Cartesian2DToBearing,
-    (False, True): nonlinear.CartesianToBearingRange,
-    (True, False): nonlinear.CartesianToElevationBearing,
-    (True, True): nonlinear.CartesianToElevationBearingRange,
+    (1, 0): nonlinear.Cartesian2DToBearing,
+    (1, 1): nonlinear.CartesianToBearingRange,
+    (1, 2): nonlinear.CartesianToBearingRangeRate2D,
+    (2, 0): nonlinear.CartesianToElevationBearing,
+    (2, 1): nonlinear.CartesianToElevationBearingRange,
+    (2, 2): nonlinear.CartesianToElevationBearingRangeRate,
 }
 
 
@@ -67,7 +69,10 @@ class StoneSoupReader(DetectionReader):
     mapping: tuple = Property(default=None, doc="Where x, y and z lie in the state. Default: (0, 2) or (0, 2, 4).")
     position: tuple = Property(default=(0.0, 0.0, 0.0), doc="Of the array, in metres.")
     boresight_deg: float = Property(default=0.0, doc="Compass direction of forward. It overrules bearing_deg.")
-    range_sigma_m: float = Property(default=None, doc="If given, range_m is measured too, with this error.")
+    range_sigma_m: float = Property(default=None, doc="If given, range_m is measured with this error, not its own.")
+    use_range: bool = Property(default=True, doc="Measure range_m, where the report gives its error bar.")
+    use_range_rate: bool = Property(default=True, doc="Likewise velocity_mps, with a range and unless it is folded.")
+    velocity_mapping: tuple = Property(default=None, doc="Where their rates lie. Default: each after its own.")
     pulse_rate_hz: float = Property(default=None, doc="Gives times to reports that have no time_ns.")
     start_time: datetime = Property(default=_EPOCH, doc="The time of pulse 0 of such reports.")
 
@@ -84,6 +89,18 @@ class StoneSoupReader(DetectionReader):
             raise InputError("These reports have no time_ns, and a tracker needs times. Give pulse_rate_hz.")
         return self.start_time + timedelta(seconds=report.first_pulse / self.pulse_rate_hz)
 
+    def _radial(self, report: Report) -> list[tuple[float, float]]:
+        """The range and then its rate, as far as they are measured, each with its error bar."""
+        if self.range_sigma_m is not None and report.range_m is None:
+            raise InputError("range_sigma_m is given, but these reports have no range_m. Leave it out.")
+        sigma_m = self.range_sigma_m or (report.sigma_range_m if self.use_range else None)
+        if report.range_m is None or sigma_m is None or "folded_range" in report.flags:
+            return []
+        rate, sigma_mps = report.velocity_mps, report.sigma_velocity_mps
+        if rate is None or sigma_mps is None or "folded_speed" in report.flags or not self.use_range_rate:
+            return [(report.range_m, sigma_m)]
+        return [(report.range_m, sigma_m), (rate, sigma_mps)]
+
     def _detection(self, time: datetime, report: Report, target: Target) -> Detection:
         if target.azimuth_deg is None:
             raise InputError("These reports are from a line on end, which gives no bearing for Stone Soup to track.")
@@ -92,18 +109,20 @@ class StoneSoupReader(DetectionReader):
         vector = [Bearing(math.radians(90 - (bearing_deg or 0.0)))]
         if target.elevation_deg is not None:
             vector.insert(0, Elevation(math.radians(target.elevation_deg)))
-        axes, covariance = len(vector) + 1, angle_covariance(target)
-        if self.range_sigma_m is not None:
-            if report.range_m is None:
-                raise InputError("range_sigma_m is given, but these reports have no range_m. Leave it out.")
-            vector.append(report.range_m)
-            covariance = np.pad(covariance, (0, 1))
-            covariance[-1, -1] = self.range_sigma_m**2
-        model = _MODELS[axes == 3, self.range_sigma_m is not None](
+        angles, radial = len(vector), self._radial(report)
+        axes, covariance = angles + 1, np.pad(angle_covariance(target), (0, len(radial)))
+        for place, (value, sigma) in enumerate(radial, angles):
+            vector.append(value)
+            covariance[place, place] = sigma**2
+        mapping, rates = tuple(self.mapping or (0, 2, 4))[:axes], {}
+        if len(radial) == 2:
+            rates = {"velocity_mapping": tuple(self.velocity_mapping or np.add(mapping, 1).tolist())[:axes]}
+        model = _MODELS[angles, len(radial)](
             ndim_state=self.ndim_state or 2 * axes,
-            mapping=tuple(self.mapping or (0, 2, 4))[:axes],
+            mapping=mapping,
             noise_covar=covariance,
             translation_offset=StateVector([*self.position, 0.0][:axes]),
+            **rates,
         )
         metadata = {key: getattr(report, key) for key in ("stream", "cell", "range_m", "velocity_mps", "flags")}
         metadata |= {"snr_db": target.snr_db, "track": target.track}

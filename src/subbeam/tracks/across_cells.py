@@ -12,10 +12,10 @@ import numpy as np
 from subbeam.core.settings import MOST_TARGETS
 from subbeam.simd.jit import kernel, part
 from subbeam.tracks.association import NOBODY, SLACK_VARIANCE, TRACK, assign
-from subbeam.tracks.clock import DwellColumns, tick
+from subbeam.tracks.clock import DwellColumns, scan_of, tick
 from subbeam.tracks.lifetime import CELL, age, count_miss, update
 from subbeam.tracks.objects import find_hosts, gather_echoes
-from subbeam.tracks.plots import Plots, Shown, enter_shown, load, name, show, show_nothing, v_of
+from subbeam.tracks.plots import Plots, Shown, enter_shown, load, name, off_beam, show, show_nothing, v_of
 from subbeam.tracks.radial import FLIGHT, GATE_SIGMAS, bring_up, expected, measure, radial_cost, take_off
 from subbeam.tracks.records import ENTRY, ESTIMATE
 from subbeam.tracks.rules import CONFIRMING_EVIDENCE
@@ -29,6 +29,8 @@ _SPILL_CELLS = 1.5
 _SKIRT_COST = 12.0  # more than that of being one cell off, so that a flight keeps to its echo's peak
 # Between reports that otherwise suit a track alike, it takes the one nearest to its own strength.
 _SNR_SIGMA_DB, _MOST_SNR_COST = 5.0, 6.0
+# A visit later, a track's gate is wide. It must not take a stray echo from where the beam has never shown it.
+_UNLIT_COST = 12.0
 _DONE, _NEEDS_ENTRIES, _NEEDS_FLIGHTS = range(3)
 _WHOLE = np.dtype([("live", np.int64), ("range_fold", np.float64), ("has_several_folds", np.bool_)], align=True)
 
@@ -160,8 +162,11 @@ def _bid(reports: _Reports, report: int, state: _State, gate: _Gate, now: Any) -
 
 
 @part
-def _gather(report: int, plot: Any, state: _State, gate: _Gate, now: Any) -> int:
-    """Copies the tracks that chose this report, the confirmed ones first. Returns their number."""
+def _gather(report: int, plot: Any, distance: float, state: _State, gate: _Gate, now: Any) -> int:
+    """Copies the tracks that chose this report, the confirmed ones first. Returns their number.
+
+    `distance` is that of the report from the middle of the beam.
+    """
     gathered, (first, count) = 0, _window(state, gate, plot)
     for confirmed in (True, False):
         for bucket in range(first, first + count):
@@ -174,6 +179,8 @@ def _gather(report: int, plot: Any, state: _State, gate: _Gate, now: Any) -> int
                     bring_up(flight, now, track)
                     # Range and speed have had their own gate, so they only help to choose among rivals.
                     track.handicap = track.handicap / 2 + min(radial_cost(flight, plot, now) / 2, 8.0)
+                    if scan_of(track, now) and distance > 2 * flight.off_beam + now.rules.beamwidth:
+                        track.handicap += _UNLIT_COST * min(track.unseen_dwells, 1.0)
                     # While another pulse rate may yet unfold its range, it waits for that.
                     is_waiting = flight.ranges.count > 1 and state.whole[0].has_several_folds
                     track.further_evidence = 3 * CONFIRMING_EVIDENCE * is_waiting
@@ -229,7 +236,7 @@ def _put_back(report: int, gathered: int, plot: Any, state: _State, gate: _Gate,
 @part
 def _observe(reports: _Reports, report: int, state: _State, gate: _Gate, now: Any) -> None:
     plot, dwell, near, first = _load(reports, report, now), now.dwell, state.near[0], reports.starts[report]
-    near.live = gathered = _gather(report, plot, state, gate, now)
+    near.live = gathered = _gather(report, plot, off_beam(reports.plots, first, now), state, gate, now)
     assign(dwell, state.tracks, gathered)
     for index in range(dwell.count):
         target, reports.places[first + index] = dwell.targets[index], NOBODY
@@ -302,9 +309,7 @@ def _show(reports: _Reports, report: int, state: _State, now: Any, shown: Shown)
             target.shared = reports.shared[place]
             show(shown, place, flight.track, target, now)
             show_path(shown, place, flight, plot, not target.shared, now)
-            if flight.lead == place and note_sighting(
-                flight.track, now, plots.u[place], v_of(plots, place, now), place
-            ):
+            if flight.lead == place and note_sighting(flight.track, now, plots, place):
                 enter_shown(flight.track.visit.entry, shown, place, plots, reports.rows[report], now)
                 keep_estimate(flight)
 

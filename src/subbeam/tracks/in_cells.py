@@ -19,7 +19,6 @@ from subbeam.tracks.plots import (
     show,
     show_nothing,
     turn,
-    v_of,
 )
 from subbeam.tracks.records import COASTING, ENTRY
 from subbeam.tracks.visits import close_track, close_visit, is_over, note_sighting
@@ -77,7 +76,7 @@ def _observe(plots: Plots, cell: Any, tracks: np.ndarray, now: Any, stride: int,
         if track.serial:
             name(track, track.serial * stride + plots.cell[row], plots, place, now)
             show(shown, place, track, target, now)
-            if note_sighting(track, now, plots.u[place], v_of(plots, place, now), place):
+            if note_sighting(track, now, plots, place):
                 enter_shown(track.visit.entry, shown, place, plots, row, now)
     now.next_target += dwell.count
     now.next_occupied += 1

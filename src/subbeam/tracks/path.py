@@ -50,7 +50,9 @@ _FASTEST_MPS = 300.0  # the standard deviation of a new track's speed: that of a
 # No filter falls further behind the best than this, so that it can take over within a few sightings.
 _MOST_MISFIT = 12.0
 _OUTLIER = 4.0**2
-_LEAST_SCALE, _MOST_SCALE, _SCALE_MEMORY = 0.04, 1e4, 40
+# The fit's error bars are never too wide. Those of range and speed rest on an assumed shape of the echo, and may be.
+_LEAST_SCALES, _MOST_SCALE = (1.0, 1.0, 0.04, 0.04), 1e4
+_SCALE_PRIOR, _SCALE_MEMORY = 8, 40  # in sightings
 _FOLD_SIGMAS = 8.0  # a Doppler speed is unfolded once a fold is this many of the range rate's error bars
 # A speed is known once it is this many error bars from 0, or the error bar is within the other two.
 _KNOWN_SIGMAS, _KNOWN_MPS, _KNOWN_CELLS_PER_DWELL = 5.0, 2.0, 0.02
@@ -187,8 +189,8 @@ def _take(path: Any, kind: int, surprise: float, error: float, curvature: float,
         path.misfit[model] += square
         path.spread[model] *= variance
         if model == path.best:
-            step = (min(square, 9.0) - 1) * noise / variance / min(path.hits + 4, _SCALE_MEMORY)
-            path.scales[kind] = min(max(path.scales[kind] * (1 + step), _LEAST_SCALE), _MOST_SCALE)
+            step = (min(square, 9.0) - 1) * noise / variance / min(path.hits + _SCALE_PRIOR, _SCALE_MEMORY)
+            path.scales[kind] = min(max(path.scales[kind] * (1 + step), _LEAST_SCALES[kind]), _MOST_SCALE)
         weight = 1 / max(variance, own * own / _OUTLIER)
         for row in range(6):
             mean[row] += gain[row] * own * weight

@@ -49,6 +49,12 @@ def v_of(plots: Plots, target: int, now: Any) -> float:
 
 
 @part
+def off_beam(plots: Plots, target: int, now: Any) -> float:
+    """Its distance from the look, in direction cosines."""
+    return math.hypot(plots.u[target] - now.beam[0], v_of(plots, target, now) - now.beam[1])
+
+
+@part
 def normal_cosine(u: float, v: float) -> float:
     return math.sqrt(max(1 - u * u - v * v, 0.0))
 

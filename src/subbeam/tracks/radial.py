@@ -37,6 +37,7 @@ FLIGHT = np.dtype(
         ("doubts_doppler", np.bool_),  # since the change of range did not bear it out
         ("together", np.int64),  # the visits for which it has travelled with an older flight
         ("extent_m", np.float64),
+        ("off_beam", np.float64),  # the farthest from the middle of the beam that it has been seen
         ("ranges", ALIASES),
         ("speeds", ALIASES),
         ("sighting", SIGHTING),
@@ -122,6 +123,7 @@ def take_off(flight: Any, plot: Any, now: Any) -> None:
     flight.time, flight.speed, flight.cell, flight.has_metres = now.time, plot.speed, plot.cell, plot.has_metres > 0
     flight.path.hits = flight.together = 0
     flight.doubts_doppler, flight.extent_m = False, math.nan
+    flight.off_beam = 0.0
     list_aliases(flight.ranges, plot.range, plot.range_fold, plot.range, now.rules.max_range_m)
     list_aliases(flight.speeds, plot.speed, plot.fold, -plot.fastest, plot.fastest)
     fastest = _CELLS_PER_DWELL * plot.cell

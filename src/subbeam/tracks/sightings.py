@@ -9,7 +9,16 @@ from subbeam.core.flags import Flag
 from subbeam.simd.jit import part
 from subbeam.tracks.clock import wrapped
 from subbeam.tracks.path import direction, estimate, follow
-from subbeam.tracks.plots import RANGE_ROW, TRUE_RANGE_ROW, TRUE_SPEED_ROW, Plots, Shown, enter_predicted, v_of
+from subbeam.tracks.plots import (
+    RANGE_ROW,
+    TRUE_RANGE_ROW,
+    TRUE_SPEED_ROW,
+    Plots,
+    Shown,
+    enter_predicted,
+    off_beam,
+    v_of,
+)
 from subbeam.tracks.radial import GATE_SIGMAS, bring_up, unfolded_range
 from subbeam.tracks.records import COASTING
 from subbeam.tracks.visits import close_track, close_visit
@@ -20,7 +29,7 @@ _FOLDED_RANGE, _FOLDED_SPEED = int(Flag.FOLDED_RANGE), int(Flag.FOLDED_SPEED)
 @part
 def sight(flight: Any, plots: Plots, plot: Any, is_resolved: bool, now: Any) -> None:
     """Fills the flight's sighting from its strongest target."""
-    seen = flight.sighting
+    seen, flight.off_beam = flight.sighting, max(flight.off_beam, off_beam(plots, flight.lead, now))
     seen.u, seen.v, seen.has_direction = plots.u[flight.lead], v_of(plots, flight.lead, now), is_resolved
     seen.u_error, seen.v_error, seen.uv_error = plot.u_error + now.heading_doubt**2, plot.v_error, plot.uv_error
     seen.range, seen.range_error, seen.range_bias = unfolded_range(flight, plot), plot.range_error, plot.range_bias

@@ -4,13 +4,13 @@ While the beam stares, each dwell is a visit. Under a scan, a track keeps a time
 sightings may shift a little each time. So sidelobes and neighbouring looks add no entry.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from subbeam.simd.jit import part
 from subbeam.tracks.clock import scan_of, wrapped
+from subbeam.tracks.plots import Plots, off_beam
 from subbeam.tracks.records import COASTING, ENDED, NEW, SEEN
 
 # In periods: how long after its time a visit is awaited, and how far one sighting moves the timetable.
@@ -27,13 +27,13 @@ def _stamp(entry: Any, now: Any) -> None:
 
 
 @part
-def note_sighting(track: Any, now: Any, u: float, v: float, target: int) -> bool:
+def note_sighting(track: Any, now: Any, plots: Plots, target: int) -> bool:
     """Returns whether this sighting now stands for the visit. Its caller then fills in the direction and the report."""
-    visit, off_beam = track.visit, math.hypot(u - now.beam[0], v - now.beam[1]) if scan_of(track, now) else 0.0
+    visit, distance = track.visit, off_beam(plots, target, now) if scan_of(track, now) else 0.0
     visit.entry.target, visit.latest = now.earlier_targets + target, now.time
-    if off_beam and (now.time < visit.closed_until or (visit.is_seen and off_beam > visit.off_beam)):
+    if distance and (now.time < visit.closed_until or (visit.is_seen and distance > visit.off_beam)):
         return False
-    visit.is_seen, visit.time, visit.off_beam, visit.entry.snr_db = True, now.time, off_beam, track.snr_db
+    visit.is_seen, visit.time, visit.off_beam, visit.entry.snr_db = True, now.time, distance, track.snr_db
     _stamp(visit.entry, now)
     return True
 

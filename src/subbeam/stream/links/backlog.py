@@ -10,9 +10,6 @@ from subbeam.core.blocks import PulseBlock, StreamBlock, piece, pose_pulse, time
 from subbeam.core.limits import USUAL_BLOCK_BYTES
 from subbeam.stream.wire.messages import Progress
 
-BLOCK_BYTES = USUAL_BLOCK_BYTES
-# One cell's dwells go faster one by one, from the stages' plans, until so many wait.
-_FEWEST_DWELLS_JOINED = 6
 _OVERHEAD_BYTES = 1024  # of a queued block, however few its samples
 
 Numbered = tuple[StreamBlock, Progress]
@@ -89,10 +86,8 @@ class Backlog:
             return None
         first = self._queue[0][0]
         room = max(1, USUAL_BLOCK_BYTES // max(1, first.samples[:1].nbytes))
-        is_one_dwell = len(first.samples) == self._dwell_pulses(first.pulse_rate_hz) and first.samples.shape[1] == 1
-        alone = is_one_dwell and len(self._queue) < _FEWEST_DWELLS_JOINED
         taken = [self._pop(room)]
-        room = -1 if alone else room - len(taken[0][0].samples)
+        room -= len(taken[0][0].samples)
         while self._queue and len(self._queue[0][0].samples) <= room and _continues(taken[-1][0], self._queue[0][0]):
             taken.append(self._pop(room))
             room -= len(taken[-1][0].samples)

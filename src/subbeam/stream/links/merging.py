@@ -52,7 +52,7 @@ def _merged(parts: list[_Waiting]) -> Iterator[tuple[ReportTable, Dwells]]:
     for index, part in enumerate(parts):
         for place, first_pulse in enumerate(part.dwells.first_pulse.tolist()):
             owners.setdefault(first_pulse, (index, place))
-    for index, owned in groupby(map(owners.get, sorted(owners)), itemgetter(0)):
+    for index, owned in groupby(map(owners.__getitem__, sorted(owners)), itemgetter(0)):
         dwells = _some(parts[index].dwells, list(map(itemgetter(1), owned)))
         yield replace(_rows_of(table, dwells), total_cells=dwells.total_cells), dwells
 

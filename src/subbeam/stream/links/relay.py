@@ -116,8 +116,6 @@ class Upstream:
 class LinkInlet(Inlet):
     """Blocks from the stage before. The collector has one sender for each shard."""
 
-    _takes_one_by_one = True  # and so has waited for each
-
     def __init__(self, job: Job, faults: Faults) -> None:
         self._job, self._faults = job, faults
         sender = STAGES[-1] if job.stage == "collector" else STAGES[STAGES.index(job.stage) - 1]
@@ -151,7 +149,7 @@ class LinkInlet(Inlet):
         for _ in range(len(self._links)):
             self._links.rotate()
             receiver, upstream = self._links[0]
-            if (frames := receiver.receive(self._takes_one_by_one)) is None:
+            if (frames := receiver.receive()) is None:
                 continue
             if self._quiet_since_s < math.inf:
                 self._quiet_since_s = time.monotonic()
@@ -222,8 +220,6 @@ class LinkInlet(Inlet):
 class PulseInlet(LinkInlet):
     """The source's pulses. Those that wait are joined, since one large block costs far less than many small ones."""
 
-    _takes_one_by_one = False
-
     def __init__(self, job: Job, faults: Faults) -> None:
         super().__init__(job, faults)
         self.receiver = self._links[0][0]
@@ -233,7 +229,11 @@ class PulseInlet(LinkInlet):
 
     def _decode(self, frames: wire.Frames, upstream: Upstream) -> tuple[Any, tuple[Any, ...]]:
         block, header = wire.decode_pulse(frames)
-        return block, (header.get("progress"), self._job.shard, header.get("setup"))
+        return blocks.with_fields(block, is_sequenced=True), (
+            header.get("progress"),
+            self._job.shard,
+            header.get("setup"),
+        )
 
     def pump(self) -> None:
         while self._backlog.bytes < USUAL_BLOCK_BYTES and (item := super().take(0)) is not None:

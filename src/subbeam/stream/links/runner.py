@@ -128,6 +128,10 @@ class Step:
     def __init__(self) -> None:
         self.counters: Counter[str] = Counter()
 
+    def parts(self, item: Item) -> list[Item]:
+        """The item, after whatever must be finished before it. One that is refused does not cost the others."""
+        return [item]
+
     def __call__(self, item: Item) -> list[Item]:
         return [item]
 
@@ -203,8 +207,9 @@ class Runner:
         for lane in lanes if self.started else ():
             if (item := inlet.take(lane)) is not None:
                 worked = True
-                for result in self._process(item):
-                    outlet.put(lane, result)
+                for part in self._step.parts(item):
+                    for result in self._process(part):
+                        outlet.put(lane, result)
         now_s = time.monotonic()
         self._busy_s += (now_s - began_s) * worked
         if now_s >= self._next_tick_s:

@@ -230,7 +230,7 @@ class InputSocket:
         self._monitor = self.socket.get_monitor_socket(
             events=zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
         )
-        self.started = self._was_empty = False
+        self.started = False
         self._peeked: list[Any] | None = None
         self._admitted = False
         self._hung_up: tuple[float, bool] | None = None  # when, and whether the handshake had succeeded
@@ -258,26 +258,21 @@ class InputSocket:
         while self._topics:
             self.socket.send(b"\x00" + self._topics.pop())
 
-    def receive(self, is_likely: bool = False) -> list[Any] | None:
-        """The next message's frames, if one is waiting. They are not copied.
-
-        A receive that fails costs more than asking first. After a call that found none the caller has waited for one.
-        """
+    def receive(self) -> list[Any] | None:
+        """The next message's frames, if one is waiting. They are not copied."""
         frames, self._peeked = self._peeked, None
         if frames is not None:
             return frames
-        while is_likely or self._was_empty or _is_readable(self.socket):
+        while True:
             try:
-                frames, self._was_empty = [self.socket.recv(_LAST, False)], False
+                frames = [self.socket.recv(_LAST, False)]
             except zmq.Again:
-                break
+                return None
             while frames[-1].more:
                 frames.append(self.socket.recv(copy=False))
             if sum(map(len, frames)) <= self._most_bytes:
                 return [frame.buffer for frame in frames]
             self._faults.skip(BadMessage(f"it is over {self._most_bytes / MEGABYTE:g} MB", "messages_oversized"))
-        self._was_empty = True
-        return None
 
     def peek(self) -> list[Any] | None:
         """As `receive`, which will then give the same message."""

@@ -21,7 +21,8 @@ class TrackDesk:
 
     def __init__(self, job: Job, publisher: Publisher, saved: list[Any] | None) -> None:
         self.keeper, self._publisher = TrackKeeper(job.setup.array, job.setup.settings), publisher
-        self.sequence, numbers = saved or (0, None)
+        sequence, numbers = saved or (0, None)
+        self.sequence: int = sequence
         self._given = self.sequence  # counts the entries that are still to be published too
         self._setup, self._save_at_s = job.setup.fingerprint("tester"), math.inf
         if self.keeper.tracks is not None and job.state:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from subbeam.core.blocks import with_fields
-from subbeam.core.errors import log
+from subbeam.core.blocks import PulseBlock, with_fields
+from subbeam.core.errors import InputError, log
 from subbeam.frontend.chain import needed_cells
 from subbeam.reports.table import ReportTable
 from subbeam.stream.checkpoint import LARGE_SLOT_BYTES, Checkpoint
@@ -91,6 +91,12 @@ class StageStep(Step):
         return [item._replace(block=block) for block in self._stage.process(item.block)]
 
 
+def _form(block: PulseBlock) -> object:
+    """What pulses that share a dwell have in common, and on which it depends whether they can be taken."""
+    about = block.look, block.frequency_hz, block.pulse_rate_hz is None, block.timeless, block.sweep
+    return block.samples.shape[1:], about, block.cell_labels.keys()
+
+
 class BeamformerStep(StageStep):
     """Progress goes only as far as the dwells that have been cut, for the pulses after them are still held."""
 
@@ -113,24 +119,28 @@ class BeamformerStep(StageStep):
             self._checkpoint.save({"on": self._learned_on, "steps": learned})
         return {"receiver": dict(front_end.findings.status)}
 
+    def parts(self, item: Item) -> list[Item]:
+        if self._latest is None:
+            return [item]
+        block, (latest, earlier) = item.block, self._latest
+        # Another stream began, or the block that ended this one was lost.
+        ends = item.progress.ended if block is None else (block.stream, item.progress[0]) != (latest.stream, earlier[0])
+        if ends or (block is not None and len(block.samples) and _form(block) != _form(latest)):
+            held = with_fields(latest, end=ends, ends_dwell=not ends)
+            return [Item(held, earlier._replace(ended=False), item.shard), item]
+        return [item]
+
     def __call__(self, item: Item) -> list[Item]:
-        block, progress = item.block, item.progress
-        results = []
-        if self._latest is not None:
-            latest, earlier = self._latest
-            # Another stream began, or the block that ended this one was lost: finish the held dwell.
-            if (
-                progress.ended
-                if block is None
-                else (block.stream, progress.epoch_ns) != (latest.stream, earlier.epoch_ns)
-            ):
-                ending = with_fields(latest, end=True)
-                results += self._process(Item(ending, earlier._replace(ended=False), item.shard))
+        block = item.block
         if block is None or (not len(block.samples) and self._latest is None):
-            return [*results, item._replace(block=None)]
+            return [item._replace(block=None)]
         if not len(block.samples) and self._latest is not None:
-            block = with_fields(self._latest[0], end=block.end)
-        return results + self._process(Item(block, progress, item.shard))
+            block = with_fields(self._latest[0], end=block.end, ends_dwell=block.ends_dwell)
+        try:
+            return self._process(item._replace(block=block))
+        except InputError:
+            self._stage.front_end.cutter.drop_held()
+            raise
 
     def _process(self, item: Item) -> list[Item]:
         block, progress = item.block, item.progress
