@@ -42,7 +42,7 @@ def with_delays(array: Array, block: PulseBlock, u: float, v: float) -> Array:
         )
     offsets = hann.offset(before, at + 1e-30, after)
     focus, direction = Focus(bare, sweep), np.array([[u, v]])
-    bins = peaks + offsets - np.concatenate([focus.shifts_bins(direction, each[None]) for each in channels])
+    bins = peaks + offsets - focus.shifts_bins(direction, np.array([np.median(peaks) * sweep.bin_m]))[0]
     range_bin = np.median(bins[is_clear])
     values = still[peaks % len(sizes), channels] * (-1.0) ** peaks / hann.response(offsets, len(sizes))
     gains = values * focus.flattening(direction, np.array([range_bin * sweep.bin_m]))[0] / bare.steering(u, v)

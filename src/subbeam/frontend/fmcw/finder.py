@@ -14,7 +14,7 @@ from subbeam.frontend.fmcw.cube import FrameCube
 from subbeam.frontend.fmcw.focus import Focus, is_wide
 from subbeam.frontend.fmcw.ghosts import ImageCanceller, harmonics
 from subbeam.frontend.fmcw.ground import STILL_BINS
-from subbeam.frontend.fmcw.observations import PeakFilters, noise_levels
+from subbeam.frontend.fmcw.observations import Group, PeakFilters, noise_levels
 from subbeam.frontend.fmcw.peaks import MOST_PEAKS, Peaks, find_peaks, median_power, power_map
 
 # Rounding errs by 1/6 of a squared step, but may gather in one direction, and add in phase over the loops.
@@ -24,6 +24,9 @@ _DITHERING_POWER, _LARGEST_SPUR = 0.6, 0.5
 # The error in a fast echo's peak and slope, over its amplitude and the relative sweep. Found on simulated sweeps of
 # 1 to 4 GHz, as the least that count one reflector as one.
 _PEAK_BLUR, _SLOPE_BLUR = 0.1, 2.0
+# A wide array's filters follow so many sources in an echo. Each is this far from the others, has so many times the
+# noise, without which its taper would not show, and is not lost in the strongest one's errors.
+_MOST_SOURCES, _APART_BW, _CLEAR_SOURCE, _WEAKEST_SOURCE = 4, 3.0, 100.0, 1e-3
 # Takes a peak and its slope to the echo as it was early and late in the frame.
 _EARLY_AND_LATE = np.array([[1, -1j], [1, 1j]], np.complex64) / np.float32(math.sqrt(2))
 
@@ -57,7 +60,7 @@ class EchoFinder:
 
     def __init__(self, sweep: Sweep, array: Array, in_sequence: bool, as_plane_waves: bool) -> None:
         self._as_plane_waves = as_plane_waves
-        self._sweep, self._channels = sweep, array.channels
+        self._sweep, self._channels, self._beamwidth = sweep, array.channels, array.beamwidth
         self._nearest_bin, self._farthest_bin, reach = sweep.range_limits()
         self.range_bins = math.ceil(reach) + 1  # so that cells keep their numbers whatever the limits on range
         self._has_doppler = sweep.loops >= FEWEST_DOPPLER_LOOPS
@@ -142,22 +145,55 @@ class EchoFinder:
             doppler_bins, in_doubt = aliases.choose(joined, folded_bins, noise_power)
             return taken * aliases.turns(doppler_bins)[:, None, None], doppler_bins, in_doubt
 
-        directions, ranges_m = np.zeros((len(peaks.amplitude), 2)), peaks.range_bin[wanted] * sweep.bin_m
+        directions, ranges_m = np.zeros((len(wanted), 2)), peaks.range_bin[wanted] * sweep.bin_m
         for _ in range(2):  # the curvature depends on the direction
-            flat = joined * focus.flattening(directions[wanted], ranges_m)[:, None]
+            flat = joined * focus.flattening(directions, ranges_m)[:, None]
             doppler_bins, in_doubt = aliases.choose(flat, folded_bins, noise_power)
             turns = aliases.turns(doppler_bins)
             aligning, _ = focus.aligning(flat * turns[:, None], noise_power)
-            directions[wanted] = aliases.directions(flat * (turns * aligning)[:, None])
-        for group in focus.groups:
-            taken[..., group] = take(spectra, focus.shifts_bins(directions, group), group)
-        flattening = focus.flattening(directions[wanted], ranges_m)
-        aligning, phases = focus.aligning(taken.reshape(joined.shape) * (turns * flattening)[:, None], noise_power)
-        if self._as_plane_waves:
-            aligning *= flattening
+            directions = aliases.directions(flat * (turns * aligning)[:, None])
+        shifts = np.zeros((len(peaks.amplitude), self._channels))
+        shifts[wanted] = focus.shifts_bins(directions, ranges_m)
+
+        def steered(towards: np.ndarray) -> np.ndarray:
+            own = focus.shifts_bins(towards, ranges_m)
+            for group in focus.groups:
+                taken[..., group] = take(spectra, Group(group, own[:, group], shifts[:, group].mean(axis=1)))
+            return taken.reshape(joined.shape) * turns[:, None]
+
+        joined, flattening = steered(directions), focus.flattening(directions, ranges_m)
+        aligning, phases = focus.aligning(joined * flattening[:, None], noise_power)
         # A quarter of the way to the next alias, the choice between them rests on the antennas' exact places.
         in_doubt |= (np.abs(phases) > math.tau / sweep.transmitters / 4) & (np.abs(doppler_bins) > STILL_BINS)
-        return taken * (turns * aligning)[:, None, None], doppler_bins, in_doubt
+        joined *= aligning[:, None]
+        # A source in another direction needs other filters, so its own part is taken again through those.
+        others, waves = self._other_sources(joined, directions, ranges_m, noise_power)
+        for index, towards in enumerate(others, 1):
+            joined += focus.parts(steered(towards) * aligning[:, None] - joined, waves)[:, index]
+        if self._as_plane_waves:
+            joined *= flattening[:, None]
+        return joined.reshape(taken.shape), doppler_bins, in_doubt
+
+    def _other_sources(
+        self, joined: np.ndarray, directions: np.ndarray, ranges_m: np.ndarray, noise_power: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """On a wide array: their (echoes, 2) directions, and all sources' waves as `Focus.parts` takes them."""
+        focus = self._focus
+        assert focus is not None
+        found, waves = [directions], focus.waves(directions, ranges_m)[:, None]
+        flattening = focus.flattening(directions, ranges_m)[:, None]
+        while len(found) < _MOST_SOURCES:
+            rest = joined - focus.parts(joined, waves).sum(axis=1)
+            towards = self._aliases.directions(rest * flattening)
+            more = np.concatenate([waves, focus.waves(towards, ranges_m)[:, None]], axis=1)
+            energies = (np.abs(focus.parts(joined, more)) ** 2).sum(axis=(2, 3))
+            least = np.maximum(_CLEAR_SOURCE * noise_power * joined.shape[1], _WEAKEST_SOURCE * energies[:, 0])
+            is_apart = np.abs(np.array(found)[..., 0] - towards[:, 0]).min(axis=0) > _APART_BW * self._beamwidth
+            if not (is_there := is_apart & (energies[:, -1] > least) & waves[:, -1].any(axis=1)).any():
+                break
+            more[~is_there, -1] = 0
+            found, waves = [*found, towards], more
+        return found[1:], waves
 
     def _with_blur(
         self, taken: np.ndarray, noise: np.ndarray, amplitudes: np.ndarray, doppler_bins: np.ndarray

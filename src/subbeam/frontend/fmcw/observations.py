@@ -6,6 +6,7 @@ counted as a further target.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -13,8 +14,6 @@ import scipy.fft
 from subbeam.frontend.fmcw import hann
 from subbeam.frontend.fmcw.peaks import Peaks, medians, over_median, signed
 
-Channels = np.ndarray | slice
-_ALL = slice(None)
 _MOST_NULLS = 6
 # A leak is harmless below this share of the noise's amplitude.
 _HARMLESS_LEAK = 0.2
@@ -43,7 +42,7 @@ def _nulls(leaks: np.ndarray, apart: np.ndarray, amplitudes: np.ndarray, most: i
 def _weights(
     own: np.ndarray, apart: np.ndarray, amplitudes: np.ndarray, length: int, sums: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(peaks, bins) and their weights (peaks, sums, bins), which give independent noise of the map's own power.
+    """Unwrapped (peaks, bins), and their (peaks, sums, bins) weights, which give independent noise of the map's power.
 
     The first sum is a Hann window at the fractional bin `own`, changed as little as the nulls allow.
     """
@@ -67,7 +66,7 @@ def _weights(
         if index:
             weights[:, 1] -= weights[:, 0] * (shares[:, 0] * weights[:, 1]).sum(axis=1, keepdims=True)
         weights[:, index] /= np.sqrt((shares[:, index] * weights[:, index]).sum(axis=1, keepdims=True))
-    return bins % length, (weights * (1 - 2 * (bins[:, None] % 2))).astype(np.float32)
+    return bins, (weights * (1 - 2 * (bins[:, None] % 2))).astype(np.float32)
 
 
 @lru_cache(maxsize=16)
@@ -97,6 +96,14 @@ def noise_levels(power: np.ndarray, peaks: Peaks, wanted: np.ndarray, looks: int
     return np.maximum(around, at_range / over_median(looks, _RAISED_CHANCE)) / median_over_mean
 
 
+class Group(NamedTuple):
+    """Channels of a wide array that share a range filter, and how many bins the echoes lie past their peaks there."""
+
+    channels: np.ndarray
+    own_shifts: np.ndarray  # (wanted, channels)
+    shifts: np.ndarray  # (peaks,) for the nulls
+
+
 class PeakFilters:
     """The range and Doppler filters of the peaks at the indices `wanted`.
 
@@ -109,7 +116,7 @@ class PeakFilters:
     def __init__(
         self, shape: tuple[int, ...], peaks: Peaks, wanted: np.ndarray, noise: np.ndarray, spread_bins: float = 0.0
     ) -> None:
-        self._shape, self._peaks, self._wanted = shape, peaks, wanted
+        self._shape, self._peaks, self._wanted, self._is_wide = shape, peaks, wanted, spread_bins > 0
         self._in_range, in_doppler = (each[wanted] for each in peaks.apart(shape))
         range_gap, doppler_gap = np.abs(self._in_range), np.abs(in_doppler)
         self._amplitudes = peaks.amplitude / np.sqrt(noise)[:, None].clip(_DEEPEST_NULL * peaks.amplitude[0])
@@ -122,45 +129,53 @@ class PeakFilters:
             nulls = _nulls(doppler_leaks, in_doppler, self._amplitudes, min(_MOST_NULLS, shape[0] // 4))
             self._rows, self._doppler_weights = _weights(peaks.doppler_bin[wanted], *nulls, shape[0], 2)
 
-    def _in_range_bins(self, shifts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def _range_filters(self, group: Group | None) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
+        """(wanted, bins) and their weights, and (wanted, 1, 1, channels) factors that give all channels one gain."""
         own, apart, width = self._peaks.range_bin[self._wanted], self._in_range, self._shape[1]
-        if shifts is not None:
-            own, apart = own + shifts[self._wanted], apart + shifts - shifts[self._wanted, None]
+        shifts = 0.0 if group is None else group.own_shifts.mean(axis=1)
+        if group is not None:
+            apart = apart + group.shifts - np.reshape(shifts, (-1, 1))
         nulls = _nulls(self._range_leaks, apart, self._amplitudes, min(_MOST_NULLS, width // 8))
-        columns, weights = _weights(own, *nulls, width, 1)
-        return columns, weights[:, 0]
+        bins, weights = _weights(own + shifts, *nulls, width, 1)
+        places = own[:, None] + (0.0 if group is None else group.own_shifts)
+        factors: np.ndarray | float = 1.0
+        if self._is_wide:
+            gains = (weights * (1 - 2 * (bins[:, None] % 2))) @ hann.response(places[:, None] - bins[..., None], width)
+            if group is None:
+                self._gains = gains
+            factors = (self._gains / gains)[:, None].astype(np.float32)
+        return bins % width, weights[:, 0], factors
 
-    def _rows_at_range(self, spectra: np.ndarray, shifts: np.ndarray | None, channels: Channels) -> np.ndarray:
+    def _rows_at_range(self, spectra: np.ndarray, group: Group | None) -> np.ndarray:
         """(wanted, frames, loops or Doppler bins, channels)."""
-        columns, weights = self._in_range_bins(shifts)
-        return np.einsum("pb,flpbc->pflc", weights, spectra[:, :, columns][..., channels])
+        columns, weights, factors = self._range_filters(group)
+        near = spectra[:, :, columns] if group is None else spectra[:, :, columns[..., None], group.channels]
+        return np.einsum("pb,flpbc->pflc", weights, near) * factors
 
-    def observations(
-        self, spectra: np.ndarray, shifts: np.ndarray | None = None, channels: Channels = _ALL
-    ) -> np.ndarray:
+    def observations(self, spectra: np.ndarray, group: Group | None = None) -> np.ndarray:
         """(wanted, frames, 2, channels): each peak and its slope, in noise of the cube's own power. Or else the loops.
 
         Args:
             spectra: (frames, Doppler bins or loops, range bins, channels).
-            shifts: (peaks,) the range bins by which each echo lies past its peak in these `channels`.
+            group: Only these channels. The call for all of them must come first.
         """
         if self._shape[0] == 1:
-            return self._rows_at_range(spectra, shifts, channels)
-        columns, weights = self._in_range_bins(shifts)
-        places = self._rows[:, :, None], columns[:, None]
+            return self._rows_at_range(spectra, group)
+        columns, weights, factors = self._range_filters(group)
+        rows, columns = self._rows[:, :, None] % self._shape[0], columns[:, None]
         near = (
-            spectra[:, *places] if shifts is None else spectra[:, places[0][..., None], places[1][..., None], channels]
+            spectra[:, rows, columns]
+            if group is None
+            else spectra[:, rows[..., None], columns[..., None], group.channels]
         )
-        return (self._doppler_weights @ (weights[:, None, None] @ near)[..., 0, :]).swapaxes(0, 1)
+        return (self._doppler_weights @ (weights[:, None, None] @ near)[..., 0, :]).swapaxes(0, 1) * factors
 
-    def partial_sums(
-        self, spectra: np.ndarray, shifts: np.ndarray | None = None, channels: Channels = _ALL, *, count: int
-    ) -> np.ndarray:
+    def partial_sums(self, spectra: np.ndarray, group: Group | None = None, *, count: int) -> np.ndarray:
         """(wanted, frames, count, channels): `count` runs of loops, each added in phase at the peak's own Doppler.
 
         The published methods need such a sequence. Doppler bins that hold another echo are emptied first.
         """
-        rows, loops = self._rows_at_range(spectra, shifts, channels), self._shape[0]
+        rows, loops = self._rows_at_range(spectra, group), self._shape[0]
         if loops == 1:
             return rows
         doppler_bins, levels = self._peaks.doppler_bin[self._wanted, None], (np.abs(rows) ** 2).sum(axis=(1, 3))
