@@ -16,7 +16,7 @@ from subbeam.scenes.scene import Scene
 from subbeam.scenes.scene_file import load_scene
 from subbeam.scenes.simulator import Simulator
 from subbeam.stages.chain import Chain
-from subbeam.stream.wire.messages import PACKERS
+from subbeam.stream.wire.entry_packing import pack_entries
 from subbeam.stream.wire.report_packing import pack_reports
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -106,7 +106,7 @@ def publishing():
             tables = [table.published() for table in chain.process(block)]
             [pack_reports(table, 128) for table in tables]
             middle_s = time.process_time()
-            [PACKERS.for_others.pack(table.track_records()) for table in tables]
+            [pack_entries(each.stream, each.columns(), 128) for table in tables for each in table.entries]
             if index > len(blocks) // 3:
                 spent_s = [spent_s[0] + middle_s - began_s, spent_s[1] + time.process_time() - middle_s]
         print(f"{name}: publishing the tracks takes {spent_s[1] / sum(spent_s):.1%} of the processor's time")

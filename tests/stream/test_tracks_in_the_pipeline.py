@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from running import Listener, Process, Radar, Stages, free_endpoint, pair, pulse_message, wait_for, without
-from track_cases import SITE, Mover, bursts, by_track
+from track_cases import SITE, Mover, bursts, by_track, pushed
 
 import subbeam
 from subbeam.arrays.array_file import save_array
@@ -20,6 +20,7 @@ from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job, Setup
 from subbeam.stream.links.relay import PulseInlet
 from subbeam.stream.wire import messages as wire
+from subbeam.stream.wire.entry_packing import pack_entries
 
 ARRAY = replace(subbeam.Array.named("elan-21l"), frequency_hz=3e9)
 
@@ -171,6 +172,17 @@ def test_a_bad_heading_or_site_is_counted_and_the_last_good_one_is_kept():
         poses.append((block.heading_deg, block.site))
     assert poses == [(heading_deg, SITE) for heading_deg in (20, 20, 25, 25, 25)]
     assert (faults.counters["bad_heading_deg"], faults.counters["bad_site"]) == (2, 2)
+
+
+@pytest.mark.parametrize("range_m", [None, 5000 + 30.0 * np.arange(4)])
+@pytest.mark.parametrize("time_ns", [None, -5])
+def test_packed_entries_unpack_to_their_records(range_m, time_ns):
+    blocks = list(bursts([Mover.at(5010, 5, (0, 150, 0))], 30, range_m=range_m, rates_hz=(500.0,)))
+    samples = np.concatenate([samples for samples, _ in blocks])
+    table = pushed([(samples, blocks[0][1] | {"time_ns": time_ns, "site": SITE, "heading_deg": 3})])
+    messages = [packed for each in table.entries for packed in pack_entries(each.stream, each.columns(), 10)]
+    assert [entry for packed in messages for entry in wire.unpack(packed)] == table.track_records()
+    assert len(messages) >= 3
 
 
 def test_pulse_times_cross_the_wire_and_give_the_mean_rate():

@@ -13,7 +13,7 @@ import numpy as np
 from subbeam.core.blocks import NO_TIME
 from subbeam.core.flags import flag_words
 from subbeam.reports.report import REPORT_VERSION, Report, Target
-from subbeam.reports.track_state import TrackState
+from subbeam.reports.track_state import STATES, TRACK_KEYS, TRACK_VERSION, TrackState
 
 Made = TypeVar("Made")
 REPORT_KEYS = tuple(declared.name for declared in fields(Report))
@@ -22,6 +22,7 @@ TARGET_KEYS = tuple(declared.name for declared in fields(Target))
 NULL_INTEGER = int(NO_TIME)
 _NULL_TARGET: dict[str, Any] = dict.fromkeys(TARGET_KEYS)
 _NULL_REPORT: dict[str, Any] = dict.fromkeys(REPORT_KEYS) | {"version": REPORT_VERSION}
+_NULL_ENTRY: dict[str, Any] = dict.fromkeys(TRACK_KEYS) | {"version": TRACK_VERSION}
 # Few enough for their objects to stay in the cache, and to die before the garbage collector walks them twice.
 _ROWS_AT_ONCE = 256
 # Up to this length plain Python beats numpy's fixed costs, which a live feed would pay for every dwell.
@@ -63,6 +64,37 @@ def filled_rows(template: dict[str, Any], columns: dict[str, np.ndarray]) -> lis
     return _filled(template, {key: _plain(column) for key, column in columns.items() if key in template})
 
 
+class TrackEntries(Protocol):
+    """Entries of the `track` topic that have yet to be worked out."""
+
+    @property
+    def stream(self) -> str: ...
+    @property
+    def count(self) -> int: ...
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Key to (count,), null as in a table. `state` indexes `STATES`, and `flags` holds `Flag` bits.
+
+        `covariance` is (count, n, n), with NaN in the last rows and columns where the velocity is null.
+        """
+
+
+def entry_records(stream: str, columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    """The JSON and msgpack form of `TrackEntries.columns`."""
+    numbers = {key: column for key, column in columns.items() if key != "covariance"}
+    records = filled_rows(_NULL_ENTRY | {"stream": stream}, numbers)
+    for record in records:
+        record["state"], record["flags"] = STATES[record["state"]], [*flag_words(record["flags"])]
+    if (matrices := columns.get("covariance")) is not None:
+        for record, size, rows in zip(records, (~np.isnan(matrices[:, 0])).sum(axis=1), matrices.tolist(), strict=True):
+            record["covariance"] = [row[:size] for row in rows[:size]] or None
+    return records
+
+
+def _records_of(entries: Sequence[TrackEntries]) -> list[dict[str, Any]]:
+    return [record for each in entries for record in entry_records(each.stream, each.columns())]
+
+
 def _instances(cls: type[Made], attributes: list[dict[str, Any]]) -> list[Made]:
     """A frozen dataclass's own constructor would set each attribute through a call."""
     made: list[Any] = list(map(object.__new__, repeat(cls, len(attributes))))
@@ -81,15 +113,6 @@ def _joined(parts: list[dict[str, np.ndarray]], counted: str) -> dict[str, np.nd
 
     shapes = {key: column for part in parts for key, column in part.items()}
     return {key: np.concatenate([column_of(part, key, like) for part in parts]) for key, like in shapes.items()}
-
-
-class TrackEntries(Protocol):
-    """Entries of the `track` topic that have yet to be worked out."""
-
-    @property
-    def count(self) -> int: ...
-
-    def records(self) -> list[dict[str, Any]]: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -177,7 +200,7 @@ class ReportTable(Sequence[Report]):
 
     def track_records(self) -> list[dict[str, Any]]:
         """Each of `tracks` in its JSON and msgpack form."""
-        return [record for entries in self.entries for record in entries.records()]
+        return _records_of(self.entries)
 
     def pointings(self) -> dict[str, np.ndarray]:
         """Each dwell's `first_pulse`, `time_ns` and the beam's `bearing_deg`. There are none without a heading."""
@@ -265,7 +288,7 @@ class ReportList(list[Report]):
 
     def tracks(self) -> list[TrackState]:
         """As `ReportTable.tracks`."""
-        return _instances(TrackState, [record for entries in self._entries for record in entries.records()])
+        return _instances(TrackState, _records_of(self._entries))
 
 
 def joined_reports(tables: Sequence[ReportTable]) -> ReportTable | ReportList:

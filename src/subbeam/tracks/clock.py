@@ -47,6 +47,7 @@ NOW = np.dtype(
         ("pose", POSE),
         ("mount", np.float64, (3, 3)),  # `Mounting.frame` for a heading of 0
         ("frame", np.float64, (3, 3)),  # for the present heading
+        ("free", np.float64, (3, 3)),  # the projector on the space in which targets are taken to move
         ("rules", RULES),
         ("dwell", DWELL),
         ("looks", _LOOK, MOST_LOOKS),

@@ -1,21 +1,17 @@
 """Turns what the kernels wrote down into the entries of the `track` topic, but only when someone asks for them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.directions import angle_columns
 from subbeam.core.earth import geodetic
-from subbeam.core.flags import flag_words
-from subbeam.reports.table import filled_rows
-from subbeam.reports.track_state import STATES, TRACK_KEYS, TRACK_VERSION
 from subbeam.tracks.pose import SITE_KEYS, array_frame, facing_north, on_the_earth
 
 Columns = dict[str, np.ndarray]
-_NULL_ENTRY: dict[str, Any] = dict.fromkeys(TRACK_KEYS) | {"version": TRACK_VERSION}
-_COPIED = ("track", "first_pulse", "time_ns", "born_pulse", "cell", "snr_db", "frequency_hz")
+_COPIED = ("state", "flags", "track", "first_pulse", "time_ns", "born_pulse", "cell", "snr_db", "frequency_hz")
 # The keys of a target that `TrackPool` gives, and those of an entry for them.
 _POOLED = {
     "track_count": "count",
@@ -42,24 +38,15 @@ class Entries(NamedTuple):
     earlier: Columns | None  # what the pool last showed of each entry's track before that table
     is_low: bool  # whether the pool has also given the direction, as with `multipath`
 
-    def records(self) -> list[dict[str, Any]]:
-        entries = self.entries[: self.count]
-        heading_deg = np.where(
-            np.isnan(entries["heading_deg"]), _or_nan(self.array.heading_deg), entries["heading_deg"]
-        )
-        site, matrices = entries["site"], None
+    def columns(self) -> Columns:
+        """As `TrackEntries.columns`."""
+        entries, own_deg = self.entries[: self.count], _or_nan(self.array.heading_deg)
+        heading_deg, site = np.where(np.isnan(entries["heading_deg"]), own_deg, entries["heading_deg"]), entries["site"]
         columns = {key: entries[key] for key in _COPIED} | self._pooled(entries)
         columns |= _directions(self.array, entries, heading_deg, columns)
         if self.estimates is not None:
-            estimates = self.estimates[: self.count]
-            site, matrices = _place(self.array, estimates, heading_deg, site, columns, self.is_low)
-        columns |= dict(zip(SITE_KEYS, site.T, strict=True))
-        records = filled_rows(_NULL_ENTRY | {"stream": self.stream, "run": self.run}, columns)
-        for record, state, flags in zip(records, entries["state"].tolist(), entries["flags"].tolist(), strict=True):
-            record["state"], record["flags"] = STATES[state], [*flag_words(flags)]
-        for record, matrix in zip(records, matrices or (), strict=False):
-            record["covariance"] = matrix
-        return records
+            site = _place(self.array, self.estimates[: self.count], heading_deg, site, columns, self.is_low)
+        return columns | dict(zip(SITE_KEYS, site.T, strict=True)) | {"run": np.full(self.count, self.run)}
 
     def _pooled(self, entries: np.ndarray) -> Columns:
         """As of each entry's latest target."""
@@ -87,7 +74,7 @@ def _bearings_deg(array: Array, azimuth_deg: np.ndarray, heading_deg: np.ndarray
 
 def _directions(array: Array, entries: np.ndarray, heading_deg: np.ndarray, pooled: Columns) -> Columns:
     """From the direction cosines."""
-    columns = {}
+    columns: Columns = {}
     for index, axis in enumerate("u" if array.is_line else "uv"):
         for key, own in ((axis, entries["direction"]), (f"sigma_{axis}", entries["sigma"])):
             columns[key] = np.where(np.isnan(pooled.get(key, math.nan)), own[:, index], pooled.get(key, 0.0))
@@ -145,10 +132,10 @@ def _seen_from(array: Array, place: np.ndarray, covariance: np.ndarray, heading_
 
 def _place(
     array: Array, estimates: np.ndarray, heading_deg: np.ndarray, site: np.ndarray, columns: Columns, is_low: bool
-) -> tuple[np.ndarray, list[Any]]:
-    """Adds to `columns` the state at the first pulse of each dwell. Returns the sites then, and the covariances."""
+) -> np.ndarray:
+    """Adds to `columns` the state at the first pulse of each dwell. Returns the sites then."""
     rows = np.flatnonzero(~np.isnan(estimates["range_m"]))
-    estimates, heading_deg, site, matrices = estimates[rows], heading_deg[rows], site.copy(), [None] * len(site)
+    estimates, heading_deg, site = estimates[rows], heading_deg[rows], site.copy()
     state, covariance, pose = estimates["mean"], estimates["covariance"], estimates["pose"]
     is_moving = ~np.isnan(estimates["velocity_mps"])
     since_s = (is_moving * estimates["since_first_pulse_s"])[:, None]
@@ -173,9 +160,11 @@ def _place(
     for key, values in placed.items():
         columns[key] = np.array(columns[key]) if key in columns else np.full(len(site), math.nan)
         columns[key][rows] = values
-    for row, moves, matrix in zip(rows.tolist(), is_moving, covariance[:, kept][:, :, kept].tolist(), strict=True):
-        matrices[row] = matrix if moves else [line[: len(axes)] for line in matrix[: len(axes)]]
-    return site, matrices
+    columns["covariance"] = np.full((len(site), len(kept), len(kept)), math.nan)
+    is_known = is_moving[:, None] | (np.array(kept) < 3)
+    is_known = is_known[:, :, None] & is_known[:, None]
+    columns["covariance"][rows] = np.where(is_known, covariance[:, kept][:, :, kept], math.nan)
+    return site
 
 
 def _take_pooled_elevation(state: np.ndarray, covariance: np.ndarray, columns: Columns) -> None:

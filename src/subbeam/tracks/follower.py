@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from subbeam.core.limits import MOST_LOOKS
 from subbeam.core.settings import MOST_TARGETS, Settings
 from subbeam.reports.table import ReportTable
 from subbeam.tracks.across_cells import FlightTracks
-from subbeam.tracks.clock import FIXED, NOW, ROTATES, SHIFTS, DwellColumns
+from subbeam.tracks.clock import NOW, ROTATES, SHIFTS, DwellColumns
 from subbeam.tracks.entries import Entries
 from subbeam.tracks.in_cells import CellTracks
 from subbeam.tracks.plots import DIRECTION_KEYS, RANGE_KEYS, RANGE_ROW, TRUE_RANGE_ROW, TRUE_SPEED_ROW, Plots, Shown
@@ -33,8 +34,22 @@ _WIDEST_BEAM = 0.3
 _MOST_STREAMS = 1024  # whose numbers are remembered
 _WHOLE_FIELDS = NOW.fields["rate_hz"][1] // 8  # type: ignore[index]
 _AT = {name: field[1] // 8 for name, field in (NOW.fields or {}).items()}
+_BEFORE_LOOKS = 8 * _AT["looks"]  # bytes
 _BLOCK_COUNTS = slice(_AT["entries"], _AT["next_occupied"] + 1)
 _LAYOUT = zlib.crc32(repr((NOW.descr, FLIGHT.descr)).encode())  # a saved state of another is not used
+
+
+@lru_cache(maxsize=16)
+def _first_now(array: Array, is_fixed: bool) -> np.ndarray:
+    """(1,) of `NOW`, with what follows from the array. It is shared, and never written to."""
+    nows = np.zeros(1, NOW)
+    now, mount = nows[0], array_frame(array)
+    now["pace"], now["dwell"]["axes"], now["tilt"] = 1.0, 1 if array.is_line else 2, math.radians(array.tilt_deg)
+    now["mount"], now["frame"] = mount, (frame := mount @ Mounting("level", array.heading_deg).frame())
+    now["free"] = np.eye(3) - array.is_line * np.outer(frame[1], frame[1])
+    if not is_fixed and array.mount != "vertical":
+        now["turning"] = ROTATES if array.mount == "level" and not array.is_line else SHIFTS
+    return nows
 
 
 class Follower:
@@ -49,7 +64,7 @@ class Follower:
         self._array, self._settings, self._pool = array, settings, TrackPool(array, settings)
         self._keys = DIRECTION_KEYS[: 4 if array.is_line else 8]
         self._is_low = bool(getattr(settings, "multipath", False))
-        self._nows = np.zeros(1, NOW)
+        self._nows = _first_now(array, True)  # until a stream begins, and gets its own
         self._tracks: CellTracks | FlightTracks | None = None
         self._stream: str | None = None
         self._form: tuple[Any, ...] = ()  # what cannot change under the tracks
@@ -108,7 +123,8 @@ class Follower:
 
     def end(self) -> None:
         """Ends every track. Should the stream go on, its numbers do too."""
-        if self._tracks is None or self._stream is None:
+        if self._tracks is None or self._stream is None or not self._counts().item(_AT["highest"]):
+            self._tracks, self._form = None, ()
             return
         now = self._nows[0]
         now["entries"] = 0
@@ -133,15 +149,9 @@ class Follower:
         self.end()
         array, settings, (stream, is_fixed, _, cells) = self._array, self._settings, form
         lineages, self._nows = self._nows["lineages"], np.zeros(1, NOW)
+        self._nows.view(np.uint8)[:_BEFORE_LOOKS] = _first_now(array, is_fixed).view(np.uint8)[:_BEFORE_LOOKS]
         self._stream, self._form, self._burst, self._looks, now = stream, form, (), {}, self._nows[0]
         now["lineages"], (now["highest"], now["run"]) = lineages.item(), self._numbered.pop(stream, (0, 0))
-        now["pace"], now["dwell"]["axes"] = 1.0, 1 if array.is_line else 2
-        now["mount"], now["tilt"] = array_frame(array), math.radians(array.tilt_deg)
-        now["frame"] = now["mount"] @ Mounting("level", array.heading_deg).frame()
-        if not is_fixed and array.mount != "vertical":
-            now["turning"] = ROTATES if array.mount == "level" and not array.is_line else SHIFTS
-        else:
-            now["turning"] = FIXED
         beamwidth = array.tuned(dwells.tuned_hz).beamwidth
         now["rules"]["beamwidth"] = min(beamwidth, _WIDEST_BEAM) if cells else beamwidth
         depth = settings.max_targets or MOST_TARGETS // 2
@@ -200,7 +210,7 @@ class Follower:
         if self._tracks is None:
             return {}
         looks = [[*direction, number] for direction, number in self._looks.items()]
-        now = self._nows.tobytes()[: _AT["looks"] * 8 + len(looks) * NOW["looks"].base.itemsize]
+        now = self._nows.tobytes()[: _BEFORE_LOOKS + len(looks) * NOW["looks"].base.itemsize]
         return {"layout": _LAYOUT, "form": self._form, "looks": looks, "now": now, "tracks": self._tracks.to_save()}
 
     def restore(self, saved: dict[str, Any], numbers: list[Any] | None) -> None:

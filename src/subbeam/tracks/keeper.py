@@ -112,7 +112,7 @@ class TrackKeeper:
     def _follow(self, table: ReportTable, covariance: np.ndarray, dwells: Dwells) -> ReportTable:
         array, tracks, truth, range_m = self._array, self.tracks, None, None
         if table.stream != self._stream:
-            self._stream, self._platform = table.stream, Platform(array)
+            self._stream, self._platform = table.stream, self._platform.afresh()
         poses = self._platform.poses(dwells)
         if tracks is not None and len(dwells.pulses):
             table, truth = tracks.follow(table, covariance, dwells, poses)

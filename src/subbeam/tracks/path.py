@@ -18,6 +18,7 @@ from subbeam.simd.jit import part
 from subbeam.tracks.clock import wrapped
 from subbeam.tracks.plots import normal_cosine
 
+Vector = tuple[float, float, float, float, float, float]  # such as a measurement's derivatives by the state
 # The spectral density of the acceleration, in m^2/s^3: from a straight line to 3 g for a second.
 _DENSITIES = (1e-7, 1e-3, 3e-2, 1.0, 30.0, 1000.0)
 _MODELS = len(_DENSITIES)
@@ -29,7 +30,6 @@ PATH = np.dtype(
         ("misfit", np.float64, _MODELS),  # -2 ln(likelihood), over that of the best
         ("spread", np.float64, _MODELS),  # the product of this sighting's innovation variances
         ("scales", np.float64, 4),  # learned factors on the variances of u, v, range and speed
-        *((name, np.float64, 6) for name in ("slope", "gain")),  # of the measurement at hand
         *((name, np.float64) for name in ("time", "agility", "last_range", "range_bias", "speed_bias")),
         *((name, np.int64) for name in ("best", "hits")),
         *((name, np.bool_) for name in ("has_seconds", "has_doppler")),
@@ -64,10 +64,27 @@ def _time(path: Any, now: Any) -> float:
     return now.seconds if path.has_seconds else now.time
 
 
+# The kernels' loops are not unrolled, so the innermost ones are written out here.
 @part
-def _free(now: Any, row: int, column: int) -> float:
-    """The projector on the space in which the target is taken to move."""
-    return (row == column) - (now.frame[1, row] * now.frame[1, column] if now.dwell.axes == 1 else 0.0)
+def _dot(a: Any, b: Any) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3] + a[4] * b[4] + a[5] * b[5]
+
+
+@part
+def _times(matrix: np.ndarray, b: Any) -> Vector:
+    first = _dot(matrix[0], b), _dot(matrix[1], b), _dot(matrix[2], b)
+    return first + (_dot(matrix[3], b), _dot(matrix[4], b), _dot(matrix[5], b))  # noqa: RUF005
+
+
+@part
+def _add(a: np.ndarray, factor: float, b: Any) -> None:
+    a[0], a[1], a[2] = a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+    a[3], a[4], a[5] = a[3] + factor * b[3], a[4] + factor * b[4], a[5] + factor * b[5]
+
+
+@part
+def _variance(covariance: np.ndarray, slope: Vector) -> float:
+    return max(_dot(_times(covariance, slope), slope), 0.0)
 
 
 @part
@@ -88,24 +105,21 @@ def _start(path: Any, seen: Any, now: Any) -> None:
             towards = seen.u * now.frame[0, row] + seen.v * now.frame[1, row] + w * now.frame[2, row]
             path.mean[model, row] = now.pose.travel_m[row] + seen.range * towards
             for column in range(3):
-                path.covariance[model, row, column] = place**2 * _free(now, row, column)
-                path.covariance[model, row + 3, column + 3] = speed**2 * _free(now, row, column)
+                path.covariance[model, row, column] = place**2 * now.free[row, column]
+                path.covariance[model, row + 3, column + 3] = speed**2 * now.free[row, column]
 
 
 @part
 def _predict(mean: np.ndarray, covariance: np.ndarray, span: float, density: float, now: Any) -> None:
+    """P becomes F P F' + Q, for F = [[I, span I], [0, I]] and white acceleration."""
     for row in range(3):
         mean[row] += span * mean[row + 3]
-        for column in range(3):
-            noise, rates = density * span * _free(now, row, column), covariance[row + 3, column + 3]
-            mixed = covariance[row, column + 3] + covariance[column, row + 3]
-            covariance[row, column] += span * (mixed + span * (rates + noise / 3))
+        _add(covariance[row], span, covariance[row + 3])
     for row in range(3):
-        for column in range(3):
-            noise = density * span * _free(now, row, column)
-            covariance[row, column + 3] += span * (covariance[row + 3, column + 3] + noise / 2)
-            covariance[column + 3, row] = covariance[row, column + 3]
-            covariance[row + 3, column + 3] += noise
+        free, noise = now.free[row], density * span
+        for line, weight, lever in ((covariance[row], span / 2, 2 * span / 3), (covariance[row + 3], 1.0, span / 2)):
+            line[0], line[1], line[2] = line[0] + span * line[3], line[1] + span * line[4], line[2] + span * line[5]
+            _add(line, noise * weight, (lever * free[0], lever * free[1], lever * free[2], free[0], free[1], free[2]))
 
 
 @part
@@ -118,84 +132,56 @@ def _sight(mean: np.ndarray, now: Any) -> tuple[float, tuple[float, float, float
 
 
 @part
-def _cosine_slope(slope: np.ndarray, mean: np.ndarray, now: Any, of_u: float, of_v: float) -> float:
-    """Returns `of_u` u + `of_v` v, and puts its derivatives by the state in `slope`."""
-    (distance, towards), cosine = _sight(mean, now), 0.0
-    for row in range(3):
-        slope[row] = of_u * now.frame[0, row] + of_v * now.frame[1, row]
-        cosine += slope[row] * towards[row]
-    for row in range(3):
-        slope[row], slope[row + 3] = (slope[row] - cosine * towards[row]) / distance, 0.0
-    return cosine
+def _cosine(mean: np.ndarray, now: Any, of_u: float, of_v: float) -> tuple[float, Vector]:
+    """`of_u` u + `of_v` v, and its derivatives. So for the next two."""
+    (distance, (east, north, up)), u, v = _sight(mean, now), now.frame[0], now.frame[1]
+    x, y, z = of_u * u[0] + of_v * v[0], of_u * u[1] + of_v * v[1], of_u * u[2] + of_v * v[2]
+    cosine, scale = x * east + y * north + z * up, 1 / distance
+    return cosine, ((x - cosine * east) * scale, (y - cosine * north) * scale, (z - cosine * up) * scale, 0.0, 0.0, 0.0)
 
 
 @part
-def _range_slope(slope: np.ndarray, mean: np.ndarray, now: Any) -> float:
-    distance, towards = _sight(mean, now)
-    for row in range(3):
-        slope[row], slope[row + 3] = towards[row], 0.0
-    return distance
+def _range(mean: np.ndarray, now: Any) -> tuple[float, Vector]:
+    distance, (east, north, up) = _sight(mean, now)
+    return distance, (east, north, up, 0.0, 0.0, 0.0)
 
 
 @part
-def _speed_slope(slope: np.ndarray, mean: np.ndarray, now: Any) -> float:
-    (distance, towards), speed = _sight(mean, now), 0.0
-    for row in range(3):
-        speed += towards[row] * (mean[row + 3] - now.pose.velocity_mps[row])
-    for row in range(3):
-        slope[row] = (mean[row + 3] - now.pose.velocity_mps[row] - speed * towards[row]) / distance
-        slope[row + 3] = towards[row]
-    return speed
-
-
-@part
-def _variance(covariance: np.ndarray, slope: np.ndarray) -> float:
-    variance = 0.0
-    for row in range(6):
-        for column in range(6 if slope[row] else 0):
-            variance += slope[row] * covariance[row, column] * slope[column]
-    return max(variance, 0.0)
+def _speed(mean: np.ndarray, now: Any) -> tuple[float, Vector]:
+    (distance, (east, north, up)), own = _sight(mean, now), now.pose.velocity_mps
+    x, y, z = mean[3] - own[0], mean[4] - own[1], mean[5] - own[2]
+    speed, scale = x * east + y * north + z * up, 1 / distance
+    return speed, ((x - speed * east) * scale, (y - speed * north) * scale, (z - speed * up) * scale, east, north, up)
 
 
 @part
 def _curvature(mean: np.ndarray, covariance: np.ndarray, now: Any) -> tuple[float, float]:
     """The variances that the errors across the line of sight add to the range and its rate, in second order."""
-    (distance, towards), place, rate = _sight(mean, now), 0.0, 0.0
-    for row in range(3):
-        for column in range(3):
-            across = (row == column) - towards[row] * towards[column]
-            place += across * covariance[row, column]
-            rate += across * covariance[row + 3, column + 3]
+    distance, (east, north, up) = _sight(mean, now)
+    place = covariance[0, 0] + covariance[1, 1] + covariance[2, 2]
+    rate = covariance[3, 3] + covariance[4, 4] + covariance[5, 5]
+    place -= _variance(covariance, (east, north, up, 0.0, 0.0, 0.0))
+    rate -= _variance(covariance, (0.0, 0.0, 0.0, east, north, up))
     return (place / distance) ** 2, 2 * abs(place * rate) / distance**2
 
 
 @part
-def _take(path: Any, kind: int, surprise: float, error: float, curvature: float, size: int) -> None:
-    """One measurement, whose derivatives are the first `size` of `path.slope`, and its surprise to the best filter."""
-    slope, gain, noise = path.slope, path.gain, error * path.scales[kind]
-    for row in range(size):
-        surprise += slope[row] * path.mean[path.best, row]
+def _take(path: Any, kind: int, surprise: float, slope: Vector, error: float, curvature: float) -> None:
+    """One measurement, with its surprise to the best filter."""
+    noise, measured = error * path.scales[kind], surprise + _dot(slope, path.mean[path.best])
     for model in range(_MODELS):
-        mean, covariance, own, variance = path.mean[model], path.covariance[model], surprise, noise + curvature
-        for row in range(6):
-            total = 0.0
-            for column in range(size):
-                total += covariance[row, column] * slope[column]
-            gain[row] = total
-        for row in range(size):
-            own -= slope[row] * mean[row]
-            variance += slope[row] * gain[row]
-        square = min(own * own / variance, _OUTLIER)
-        path.misfit[model] += square
+        mean, covariance = path.mean[model], path.covariance[model]
+        gain, own = _times(covariance, slope), measured - _dot(slope, mean)
+        variance = _dot(gain, slope) + noise + curvature
+        weight = 1 / max(variance, own * own * (1 / _OUTLIER))
+        path.misfit[model] += own * own * weight
         path.spread[model] *= variance
         if model == path.best:
-            step = (min(square, 9.0) - 1) * noise / variance / min(path.hits + _SCALE_PRIOR, _SCALE_MEMORY)
+            step = (min(own * own * weight, 9.0) - 1) * noise / variance / min(path.hits + _SCALE_PRIOR, _SCALE_MEMORY)
             path.scales[kind] = min(max(path.scales[kind] * (1 + step), _LEAST_SCALES[kind]), _MOST_SCALE)
-        weight = 1 / max(variance, own * own / _OUTLIER)
+        _add(mean, own * weight, gain)
         for row in range(6):
-            mean[row] += gain[row] * own * weight
-            for column in range(6):
-                covariance[row, column] -= gain[row] * gain[column] * weight
+            _add(covariance[row], -weight * gain[row], gain)
 
 
 @part
@@ -206,28 +192,29 @@ def _take_range(path: Any, seen: Any, span: float, now: Any) -> None:
     if seen.is_cell_centre:
         path.scales[_RANGE] = max(path.scales[_RANGE], 1.0)
         if 0 < abs(moved) < 1.5 * seen.cell:
-            speed = _speed_slope(path.slope, mean, now)
-            past = min(math.sqrt(speed**2 + _variance(covariance, path.slope)) * span, abs(moved))
+            speed, slope = _speed(mean, now)
+            past = min(math.sqrt(speed**2 + _variance(covariance, slope)) * span, abs(moved))
             measured += math.copysign(abs(moved) - past, -moved) / 2
             error = past**2 / 12 + (_EDGE_CELLS * seen.cell) ** 2
-    surprise, path.last_range = measured - _range_slope(path.slope, mean, now), seen.range
-    if moved or _variance(covariance, path.slope) > 2 * error or abs(surprise) > (0.5 + _EDGE_CELLS) * seen.cell:
-        _take(path, _RANGE, surprise, error, _curvature(mean, covariance, now)[0], np.int64(3))
+    (distance, slope), path.last_range = _range(mean, now), seen.range
+    if moved or _variance(covariance, slope) > 2 * error or abs(measured - distance) > (0.5 + _EDGE_CELLS) * seen.cell:
+        _take(path, np.int64(_RANGE), measured - distance, slope, error, _curvature(mean, covariance, now)[0])
 
 
 @part
 def _take_speed(path: Any, seen: Any, now: Any) -> None:
     mean, covariance = path.mean[path.best], path.covariance[path.best]
-    surprise, curvature = seen.speed - _speed_slope(path.slope, mean, now), _curvature(mean, covariance, now)[1]
+    (speed, slope), curvature = _speed(mean, now), _curvature(mean, covariance, now)[1]
+    surprise = seen.speed - speed
     if not seen.is_unfolded:
         # A filter that may be too stiff must not choose the fold alone.
-        doubt = _variance(path.covariance[max(path.best, 2)], path.slope) + curvature
+        doubt = _variance(path.covariance[max(path.best, 2)], slope) + curvature
         if not path.has_doppler and _FOLD_SIGMAS**2 * doubt > seen.fold**2:
             return
         surprise = wrapped(surprise, seen.fold)
     path.has_doppler = True
     path.speed_bias += (seen.speed_bias - path.speed_bias) / min(path.hits + 1, _SCALE_MEMORY)
-    _take(path, _SPEED, surprise, seen.speed_error, curvature, np.int64(6))
+    _take(path, np.int64(_SPEED), surprise, slope, seen.speed_error, curvature)
 
 
 @part
@@ -261,12 +248,13 @@ def follow(path: Any, seen: Any, now: Any) -> None:
         path.spread[model] = 1.0
     mean = path.mean[path.best]
     if seen.has_direction or path.hits == 0:
-        surprise = seen.u - _cosine_slope(path.slope, mean, now, 1.0, 0.0)
-        _take(path, _U, surprise, seen.u_error, 0.0, np.int64(3))
+        cosine, slope = _cosine(mean, now, 1.0, 0.0)
+        _take(path, np.int64(_U), seen.u - cosine, slope, seen.u_error, 0.0)
         if now.dwell.axes == 2:
             tied = seen.uv_error / seen.u_error  # v less this much of u has an error of its own
-            surprise = seen.v - tied * seen.u - _cosine_slope(path.slope, mean, now, -tied, 1.0)
-            _take(path, _V, surprise, max(seen.v_error - tied * seen.uv_error, 1e-3 * seen.v_error), 0.0, np.int64(3))
+            cosine, slope = _cosine(mean, now, -tied, 1.0)
+            error = max(seen.v_error - tied * seen.uv_error, 1e-3 * seen.v_error)
+            _take(path, np.int64(_V), seen.v - tied * seen.u - cosine, slope, error, 0.0)
     _take_range(path, seen, span, now)
     if seen.speed_error and path.has_seconds:
         _take_speed(path, seen, now)
@@ -279,7 +267,7 @@ def follow(path: Any, seen: Any, now: Any) -> None:
 @part
 def estimate(path: Any, now: Any, cell: float, found: Any) -> None:
     """Fills an `ESTIMATE` for the present time, but for its extent. Its mean is still from the first site."""
-    mean, covariance, slope = found.mean, found.covariance, path.slope
+    mean, covariance = found.mean, found.covariance
     for row in range(6):
         mean[row] = path.mean[path.best, row]
         for column in range(6):
@@ -292,9 +280,8 @@ def estimate(path: Any, now: Any, cell: float, found: Any) -> None:
         for column in range(3):
             covariance[row, column] += (range_bias / 2 + path.range_bias) * towards[row] * towards[column]
             covariance[row + 3, column + 3] += (speed_bias / 2 + path.speed_bias) * towards[row] * towards[column]
-    _range_slope(slope, mean, now)
-    found.sigma_range_m = math.sqrt(_variance(covariance, slope))
-    speed = _speed_slope(slope, mean, now)
+    found.sigma_range_m = math.sqrt(_variance(covariance, _range(mean, now)[1]))
+    speed, slope = _speed(mean, now)
     sigma = math.sqrt(_variance(covariance, slope))
     fine = min(_KNOWN_MPS, _KNOWN_CELLS_PER_DWELL * cell / now.dwell_s) if now.dwell_s else _KNOWN_MPS
     is_known = path.has_seconds and (path.has_doppler or abs(speed) > _KNOWN_SIGMAS * sigma or sigma < fine)
@@ -303,12 +290,10 @@ def estimate(path: Any, now: Any, cell: float, found: Any) -> None:
 
 
 @part
-def direction(path: Any, found: Any, now: Any, axis: int) -> tuple[float, float, float, float]:
+def direction(found: Any, now: Any, axis: int) -> tuple[float, float, float, float]:
     """From an estimate: u or v and its standard deviation; then the same of its rate, in a second."""
-    slope = path.slope
-    cosine = _cosine_slope(slope, found.mean, now, 1.0 - axis, 1.0 * axis)
-    variance, rate = _variance(found.covariance, slope), 0.0
-    for row in range(3):
-        rate += slope[row] * (found.mean[row + 3] - now.pose.velocity_mps[row])
-        slope[row], slope[row + 3] = 0.0, slope[row]
-    return min(max(cosine, -1.0), 1.0), math.sqrt(variance), rate, math.sqrt(_variance(found.covariance, slope))
+    (cosine, slope), own = _cosine(found.mean, now, 1.0 - axis, 1.0 * axis), now.pose.velocity_mps
+    of_rate = 0.0, 0.0, 0.0, slope[0], slope[1], slope[2]
+    rate = _dot(of_rate, found.mean) - slope[0] * own[0] - slope[1] * own[1] - slope[2] * own[2]
+    sigma, sigma_rate = math.sqrt(_variance(found.covariance, slope)), math.sqrt(_variance(found.covariance, of_rate))
+    return min(max(cosine, -1.0), 1.0), sigma, rate, sigma_rate

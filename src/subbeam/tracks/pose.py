@@ -64,17 +64,27 @@ def on_the_earth(site: np.ndarray, east_m: np.ndarray, north_m: np.ndarray, up_m
     return dict(zip(EARTH_KEYS, (latitude_deg, longitude_deg, altitude_m + 0 * (up_m + site[:, 2])), strict=True))
 
 
+@lru_cache(maxsize=16)
+def _at_rest(array: Array) -> np.ndarray:
+    pose = np.zeros(1, POSE)
+    pose["heading_deg"], pose["site"] = math.nan, own_site(array) or math.nan
+    return pose
+
+
 class Platform:
     """Carries each stated heading and site on to the middle of the dwells, while the array moves steadily."""
 
     def __init__(self, array: Array) -> None:
-        self._still = np.zeros(1, POSE)
-        self._still["heading_deg"], self._still["site"] = math.nan, own_site(array) or math.nan
+        self._array, self._still = array, _at_rest(array)
         self._pose_pulse: int | None = None
         self._origin_ns: int | None = None
         self._headings: deque[tuple[float, float]] = deque(maxlen=3)  # each with its time
         self._fixes: deque[_Fix] = deque(maxlen=256)
         self._velocity_mps = np.zeros(3)
+
+    def afresh(self) -> "Platform":
+        """For a new stream."""
+        return self if self._pose_pulse is None else Platform(self._array)
 
     def poses(self, dwells: Dwells) -> np.ndarray:
         """(dwells,) of `POSE`, or (1,) for all of them if the pulses state nothing."""

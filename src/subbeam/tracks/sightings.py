@@ -78,7 +78,7 @@ def show_path(shown: Shown, place: int, flight: Any, plot: Any, is_resolved: boo
         return  # the rates are per pulse
     per_pulse = (now.dwell_s or 1.0) / now.pulses_per_dwell
     for axis in range(now.dwell.axes if is_resolved and not now.rules.memory_dwells else 0):
-        real[4 * axis, place], real[4 * axis + 1, place], rate, sigma = direction(flight.path, found, now, axis)
+        real[4 * axis, place], real[4 * axis + 1, place], rate, sigma = direction(found, now, axis)
         real[4 * axis + 2, place], real[4 * axis + 3, place] = rate * per_pulse, sigma * per_pulse
 
 

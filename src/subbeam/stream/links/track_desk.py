@@ -4,11 +4,14 @@ import math
 import time
 from typing import Any
 
+import numpy as np
+
 from subbeam.reports.table import ReportTable
 from subbeam.stream.checkpoint import Checkpoint, StateTooLarge
 from subbeam.stream.job import Job
 from subbeam.stream.links.sockets import Publisher
 from subbeam.stream.wire import messages as wire
+from subbeam.stream.wire.entry_packing import pack_entries
 from subbeam.tracks.keeper import TrackKeeper
 
 _ENTRIES_PER_MESSAGE = 128
@@ -49,11 +52,9 @@ class TrackDesk:
 
     def publish(self, table: ReportTable) -> None:
         """Entries are worked out only for a subscriber."""
-        first = self.sequence
-        self.sequence += sum(entries.count for entries in table.entries)
-        if self.sequence > first and self._publisher.has_subscriber(wire.TRACK):
-            records = table.track_records()
-            for sequence, record in enumerate(records, first):
-                record["sequence"] = sequence
-            for start in range(0, len(records), _ENTRIES_PER_MESSAGE):
-                self._publisher.send([wire.TRACK, wire.PACKERS.for_others.pack(records[start:][:_ENTRIES_PER_MESSAGE])])
+        for entries in table.entries:
+            first, self.sequence = self.sequence, self.sequence + entries.count
+            if self._publisher.has_subscriber(wire.TRACK):
+                columns = entries.columns() | {"sequence": np.arange(first, self.sequence)}
+                for packed in pack_entries(entries.stream, columns, _ENTRIES_PER_MESSAGE):
+                    self._publisher.send([wire.TRACK, packed])
