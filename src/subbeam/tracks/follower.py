@@ -148,7 +148,7 @@ class Follower:
     def _begin(self, form: tuple[Any, ...], dwells: Dwells) -> None:
         self.end()
         array, settings, (stream, is_fixed, _, cells) = self._array, self._settings, form
-        lineages, self._nows = self._nows["lineages"], np.zeros(1, NOW)
+        lineages, self._nows = self._nows["lineages"], np.empty(1, NOW)  # a look is cleared when it is first used
         self._nows.view(np.uint8)[:_BEFORE_LOOKS] = _first_now(array, is_fixed).view(np.uint8)[:_BEFORE_LOOKS]
         self._stream, self._form, self._burst, self._looks, now = stream, form, (), {}, self._nows[0]
         now["lineages"], (now["highest"], now["run"]) = lineages.item(), self._numbered.pop(stream, (0, 0))
