@@ -87,6 +87,7 @@ def cuts(recording: Recording, settings: Settings, step: int | None = None) -> l
     places = [0]
     # What is learned, and a tracker with memory, carry each dwell into the next.
     learns = settings.interference_cells is not None or settings.remove_static or settings.self_calibrate
+    learns = learns or settings.doppler
     if not (_has_rests(recording) or learns or settings.memory or settings.band_hz or settings.dwell_s):
         step = step or max(settings.dwell, PIECE_BYTES // (recording.cells * recording.channels * SAMPLE_BYTES))
         origin, stream, burst = None, None, None
