@@ -15,9 +15,9 @@ import pandas as pd
 import pyproj
 import pytest
 import shapely
-from made_up_files import LINE, command, pair
+from made_up_files import LINE, command, pair, printed_reports
 from read_back import asterix_blocks, asterix_records, points, ros_messages, tshark_fields
-from running import Process, free_endpoint, wait_for
+from running import Process, free_endpoint, patched, wait_for
 
 import subbeam
 from subbeam.stream.lifetime import StopRequest
@@ -43,6 +43,13 @@ def sky(tmp_path_factory):
     assert command("simulate", "surveillance", "--pulses", 8 * 13 * 32, "-o", path).exit_code == 0
     reports = subbeam.resolve_file(path, dwell=32, doppler=True, remove_static=True)
     return path, [report for report in reports if report.count], reports.tracks()
+
+
+def east_north_up_from(latitude_deg, longitude_deg, altitude_m):
+    origin = f"+lat_0={latitude_deg} +lon_0={longitude_deg} +h_0={altitude_m}"
+    return pyproj.Transformer.from_pipeline(
+        f"+proj=pipeline +step +proj=cart +ellps=WGS84 +step +proj=topocentric +ellps=WGS84 {origin}"
+    )
 
 
 def resolved(*arguments):
@@ -76,10 +83,7 @@ def test_surveillance_on_a_map_and_in_ros(sky):
     offsets_m, site = defaultdict(list), entries[0]
     for entry in entries:
         offsets_m[entry.track] += [(entry.x_m, entry.y_m, entry.z_m)] if entry.state in ("new", "seen") else []
-    origin = f"+lat_0={site.site_latitude_deg} +lon_0={site.site_longitude_deg} +h_0={site.site_altitude_m}"
-    local = pyproj.Transformer.from_pipeline(
-        f"+proj=pipeline +step +proj=cart +ellps=WGS84 +step +proj=topocentric +ellps=WGS84 {origin}"
-    )
+    local = east_north_up_from(site.site_latitude_deg, site.site_longitude_deg, site.site_altitude_m)
     assert len(lines) == 6
     for track, line in lines.items():
         drawn = shapely.get_coordinates(shapely.geometry.shape(line["geometry"]), include_z=True)
@@ -89,6 +93,25 @@ def test_surveillance_on_a_map_and_in_ros(sky):
     cloud = np.concatenate([points(each) for _, each in ros_messages(Path("sky.mcap"))["/subbeam/targets"]])
     east_north_up = [(target.x_m, target.y_m, target.z_m) for report in reports for target in report.targets]
     np.testing.assert_allclose(np.transpose([-cloud["y"], cloud["x"], cloud["z"]]), east_north_up, atol=0.01)
+
+
+def test_places_agree_with_pyproj_at_200_km_across_the_date_line_at_80_degrees_north():
+    np.savez("far.npz", snapshots=pair(200)[:, None], range_m=[200e3], pulse_rate_hz=1000)
+    source, local = ("far.npz", "--array=site.toml"), east_north_up_from(80, 179.99, 5)
+
+    def check(places, records):
+        longitudes, latitudes, _ = local.transform(
+            *np.transpose([(each["x_m"], each["y_m"], each["z_m"] or 0) for each in records]), direction="INVERSE"
+        )
+        assert max(longitudes) < -170
+        assert max(pyproj.Geod(ellps="WGS84").inv(longitudes, latitudes, *np.transpose(places))[2]) < 0.5
+
+    resolved(*source, "--topic=report", "-o", "far.geojson")
+    drawn = shapely.get_coordinates(shapely.from_geojson(Path("far.geojson").read_text()))
+    check(drawn, [target for report in printed_reports(*source) for target in report["targets"]])
+    resolved(*source, "-o", "far.ast")
+    sent = [(each["105"]["LON"], each["105"]["LAT"]) for each in asterix_records(Path("far.ast").read_bytes())[62]]
+    check(sent, printed_reports(*source, "--topic=track"))
 
 
 def test_the_track_topic_is_the_same_in_every_form():
@@ -183,14 +206,15 @@ def test_watch_survives_any_value_from_another_program(name, topic, monkeypatch)
 @pytest.mark.parametrize(
     ("arguments", "name", "read"),
     [
-        ("run --speed max --reports tcp://127.0.0.1:*", "b.parquet", pd.read_parquet),
+        ("run --reports tcp://127.0.0.1:*", "b.parquet", pd.read_parquet),
         ("resolve long.npy --array elan-8l", "b.mcap", lambda name: ros_messages(Path(name))),
     ],
     ids=["run", "resolve"],
 )
 def test_a_stopped_command_leaves_a_file_that_opens(arguments, name, read):
     np.save("long.npy", np.tile(pair(200), (2000, 1)))
-    with Process(*arguments.split(), "-o", name) as process:
+    program = patched("reports.formats.parquet._ROWS_PER_GROUP = 8")
+    with Process(*arguments.split(), "-o", name, program=program) as process:
         wait_for(lambda: os.path.exists(name) and os.path.getsize(name) > 1000)
         process.popen.send_signal(signal.SIGHUP if arguments.startswith("run") else signal.SIGTERM)
         process.wait()
