@@ -16,10 +16,12 @@ import subbeam
 from subbeam.arrays.sector import sector_for
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.settings import GAIN_PULSES, Settings
+from subbeam.estimate.fit import Model
+from subbeam.estimate.published import classic
+from subbeam.estimate.workspace import Workspace
+from subbeam.model.effects import laid_out
 from subbeam.simd.matrices import SCRATCH
 from subbeam.stages.chain import Chain
-from subbeam.stages.tracker import classic
-from subbeam.stages.tracker.model import model_for
 
 LINE, DWELL, SNR_DB = subbeam.Array.named("elan-21l"), 20, 7.0
 
@@ -173,14 +175,13 @@ def classic_step(short):
     rng, settings = np.random.default_rng(0), Settings(method="classic", dwell=GAIN_PULSES + steps + 3)
     samples = trials.snapshots(rng, LINE, trials.directions(rng, LINE, cells, [0, 0.5], 0), SNR_DB, settings.dwell)
     (block,) = Chain(LINE, settings).beamformer.process(PulseBlock(samples=np.ascontiguousarray(samples)))
-    model, recipe = (
-        model_for(sector_for(LINE, settings), block.response),
-        classic.recipe_for(settings, 2, 1, LINE.beamwidth),
-    )
+    workspace = Workspace(sector_for(LINE, settings), block.response)
+    model = Model(workspace.steering, laid_out({}, 1, ()), workspace.region)
+    recipe = classic.recipe_for(settings, 2, 1, LINE.beamwidth)
     rows = classic.Rows(
         block.beams.view(np.float32), np.zeros((cells, 2)), np.full(cells, float(steps)), np.ones(cells)
     )
-    inputs = model.steering, model.grid, recipe, rows, np.zeros((cells, 2, 2)), 0, cells
+    inputs = model, workspace.grid.beams, recipe, rows, np.zeros((cells, 2, 2)), 0, cells
     one = samples[: GAIN_PULSES + steps, 0].astype(complex)
     jobs = [
         lambda: SCRATCH.run(classic.track, *inputs),

@@ -23,6 +23,11 @@ def _spread(array):
     return 0.02 if array == "elra" else 0.3
 
 
+def _least(kind, phase):
+    """On a line, a steady pair in equal phase looks most like smooth errors."""
+    return 0.85 if (kind, phase) == ("line", 0) else 0.90
+
+
 class Case(NamedTuple):
     name: str
     array: str
@@ -37,7 +42,7 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case("0.5 BW, -4 dB", "elan-21l", [0, 0.5], -4, 0.90, 0.17),
+    Case("0.5 BW, -4 dB", "elan-21l", [0, 0.5], -4, 0.92, 0.17),
     Case("0.5 BW, -3 dB", "elan-21l", [0, 0.5], -3, 0.96, 0.14),
     Case("0.5 BW, 5 dB", "elan-21l", [0, 0.5], 5, 0.96, 0.048),
     Case("0.5 BW, 7 dB", "elan-21l", [0, 0.5], 7, 0.93, 1.1 * 0.0343),
@@ -50,7 +55,15 @@ CASES = [
     Case("planar, 0.5 BW, 5 dB", "elan-25", [0, 0.5], 5, 0.96, 0.041),
     Case("subarrays, 0.5 BW, 5 dB", "elra", [0, 0.5], 5, 0.96, 0.065),
     *(
-        Case(f"{kind}, 0.5 BW, 10 dB, steady in {words}", array, [0, 0.5], 10, 0.90, 0.18, {"phase": phase})
+        Case(
+            f"{kind}, 0.5 BW, 10 dB, steady in {words}",
+            array,
+            [0, 0.5],
+            10,
+            _least(kind, phase),
+            0.18,
+            {"phase": phase},
+        )
         for kind, array in (("line", "elan-21l"), ("planar", "elan-25"))
         for words, phase in _PHASES.items()
     ),

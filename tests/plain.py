@@ -5,8 +5,12 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import minimize
 
+from subbeam.arrays.sector import sector_for
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.settings import Settings
+from subbeam.estimate.estimator import Estimator
+from subbeam.estimate.evidence import evidence_of
+from subbeam.estimate.workspace import Workspace
 from subbeam.stages.chain import Chain
 
 
@@ -18,6 +22,14 @@ def stages(samples, array, timeless=False, **settings):
     )
     (fits,) = pipeline.tracker.process(beams)
     return beams, fits, pipeline.tester.process(fits)[0]
+
+
+def orders(samples, array, **settings):
+    """The fits of 1, 2, ... plane waves to one dwell, (pulses, cells, channels), and what the count made of them."""
+    block, settings = stages(samples, array, timeless=True, **settings)[0], Settings(dwell=len(samples), **settings)
+    workspace = Workspace(sector_for(array, settings), block.response)
+    estimator = Estimator(workspace, settings, block.survey, None, len(samples) > 2, None)
+    return estimator.counted(evidence_of(block, settings.noise_power), estimator.first_effects)
 
 
 def responses(array, directions):

@@ -58,7 +58,8 @@ def test_a_drift_is_followed_and_a_jump_is_learned_afresh():
 @pytest.mark.parametrize("name", ["elan-8l", "elan-25", "ring-5"])
 @pytest.mark.parametrize("phase", [0.0, 1.5, 3.0, None])
 def test_one_steady_pair_is_not_calibrated_away(name, phase):
-    radar = Radar(array := ARRAYS[name])
+    # Five channels cannot tell such a pair from their own errors, unless those are known to be small.
+    radar = Radar(array := subbeam.Array(ARRAYS[name].positions, accuracy_db=-40 if name == "ring-5" else None))
     phases = radar.rng.uniform(0, 2 * np.pi, (200, 1)) if phase is None else np.full((200, 1), phase)
     pair = array.steering(0.1) + np.exp(1j * phases) * array.steering(0.1 + array.beamwidth / 2)
     assert np.mean(radar.hear(10 * pair[:, None].repeat(20, axis=1), 1).columns["count"] == 2) >= 0.88

@@ -84,8 +84,6 @@ def test_a_replica_is_read_from_a_file(tmp_path, suffix):
         ({"replica": [0, 0]}, "not all 0"),
         ({"doppler": True, "dwell": 2}, "Set dwell to 4"),
         ({"remove_static": True, "dwell": 1}, "Set dwell to 4"),
-        ({"remove_static": True, "coherent": True}, "Give doppler in place"),
-        ({"doppler": True, "memory": 100}, "longer dwell"),
         ({"doppler": True, "method": "classic"}, "set method to newton"),
     ],
 )

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from subbeam.arrays.array import Array
 from subbeam.arrays.covariance import as_snapshots, shortened, snapshots_for
 from subbeam.arrays.snapshots import check_channels, checked_snapshots, refuse_covariance, refuse_real
-from subbeam.batch.lone_dwell import resolve_lone_dwell
 from subbeam.core.blocks import PulseBlock, piece, with_fields
 from subbeam.core.checks import checked_value, whole
 from subbeam.core.errors import InputError
@@ -83,7 +82,6 @@ class Resolver:
         self._pose: dict[str, Any] = {}  # the latest heading and site, and the pulse at which they were given
         self._chain = Chain(array, self._settings)
         self._next_pulse, self._cells = 0, 1
-        self._dwell_shapes = (self._settings.dwell, array.channels), (self._settings.dwell, 1, array.channels)
         self._has_phase = False  # whether a sample has been seen that is not real
 
     def __copy__(self) -> "Resolver":
@@ -99,13 +97,6 @@ class Resolver:
                 `frequency_hz`, `look`, `range_m`, `heading_deg`, `site` and `pulse_times_s`. The heading and the site
                 hold until they are given again.
         """
-        is_dwell = type(snapshots) is np.ndarray and snapshots.shape in self._dwell_shapes
-        if is_dwell and snapshots.dtype.kind == "c" and not keys:
-            if snapshots.dtype != np.complex64:
-                snapshots = _single(snapshots)
-            if (table := self._chain.planned(snapshots.reshape(self._dwell_shapes[0]), self._next_pulse)) is not None:
-                self._next_pulse += len(snapshots)
-                return table
         return self._resolve(self._checked(snapshots, is_all=False), end=False, keys=checked_keys(keys))
 
     def _checked(self, snapshots: ArrayLike, is_all: bool) -> np.ndarray:
@@ -153,8 +144,7 @@ class Resolver:
             block = piece(whole_block, start, start + step)
             single = block.samples if samples.dtype == np.complex64 else _single(block.samples)
             block = with_fields(block, samples=np.ascontiguousarray(single))
-            is_one_dwell = samples.shape == self._dwell_shapes[1] and self._has_phase and not (end or keys)
-            tables += self._chain.plan(block) if is_one_dwell else self._chain.process(block)
+            tables += self._chain.process(block)
         self._next_pulse = 0 if end else whole_block.first_pulse + pulses
         if end and self._pose:
             self._pose["pose_pulse"] = 0
@@ -163,20 +153,6 @@ class Resolver:
         if not tables:
             return ReportTable.empty(total_cells=self._cells, end=end)
         return tables[0] if len(tables) == 1 else ReportTable.concatenate(tables)
-
-
-def _as_lone_dwell(snapshots: ArrayLike, array: Array | str, values: dict[str, Any]) -> ReportTable | None:
-    """None for all but one plain dwell of one cell, and so for whatever may have to be refused."""
-    array = _named_array(array) if isinstance(array, str) else array
-    if type(snapshots) is not np.ndarray or not isinstance(array, Array) or {"pulse_rate_hz", "range_m"} & set(values):
-        return None
-    if snapshots.shape[1:] not in ((array.channels,), (1, array.channels)) or snapshots.dtype.kind != "c":
-        return None
-    if len(snapshots) != (settings := _checked_settings(values)).dwell or not (np.abs(snapshots.imag) > 0).any():
-        return None
-    samples = snapshots.reshape(settings.dwell, 1, -1)
-    refuse_covariance(samples)
-    return resolve_lone_dwell(np.ascontiguousarray(_single(samples)), array, settings)
 
 
 def resolve(snapshots: ArrayLike, array: Array | str, **settings: Any) -> ReportTable:
@@ -195,8 +171,6 @@ def resolve(snapshots: ArrayLike, array: Array | str, **settings: Any) -> Report
     Raises:
         InputError: The snapshots, the array and the settings do not fit together.
     """
-    if (table := _as_lone_dwell(snapshots, array, settings)) is not None:
-        return table
     resolver = Resolver(array, **settings)
     return resolver._resolve(resolver._checked(snapshots, is_all=True), end=True)
 

@@ -16,6 +16,7 @@ class ReceiverModel:
     noise_powers: np.ndarray | None = None  # (channels,) float64, in place of the array's
     gains: np.ndarray | None = None  # (channels,) complex128, in place of the array's
     accuracy: float | None = None  # the error power that those gains leave, over the signal's
+    whitener: np.ndarray | None = None  # (live channels, channels) complex128, where they share noise; keeps its mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,20 +32,23 @@ class Echoes:
     noise_power: np.ndarray | None = None  # (dwells, cells) in one sample, where a step measured it on other cells
     detected: bool = False  # whether every cell that is not empty has already passed a test at `false_alarm`
     pulses_per_snapshot: float = 1.0  # how many were added in phase, so that an SNR can be given for one pulse
+    weight: float = 1.0  # how many independent pulses each observation stands for, as a covariance's factor does
     timeless: bool = False  # whether the snapshots were made up to have a covariance, so that their order means nothing
     receiver: ReceiverModel | None = None
     own_snapshots: np.ndarray | None = None  # (dwells, cells), where some cells have fewer and are padded with NaN
     # Where the interference differs from row to row. The samples are not whitened, and `noise_power` is that of W z.
     whiteners: np.ndarray | None = None  # (kinds, channels, channels) complex64: W z has white noise
     whitening: np.ndarray | None = None  # (dwells, cells) int64, each row's index into `whiteners`; -1 for none
-    # Only in a batch of one dwell:
-    removed: np.ndarray | None = None  # (snapshots, dimensions), orthonormal: the waveforms that were filtered out
-    training: np.ndarray | None = None  # (snapshots, channels) that `interference_cells` held before they were emptied
 
     @property
     def is_from_chirps(self) -> bool:
         """Whether each cell is already one echo of raw chirps, with snapshots in white noise."""
         return "doppler_bin" in self.dwells.cell_labels
+
+    @property
+    def independent_pulses(self) -> float:
+        """What a row's observations are worth."""
+        return max(self.samples.shape[1] * self.weight / (self.receiver.redundancy if self.receiver else 1), 1)
 
     def singly(self) -> list["Echoes"]:
         return [self.part(index, index + 1) for index in range(len(self.samples))]

@@ -29,7 +29,7 @@ FEWEST_FILTERED_PULSES = 4
 # With Q the energy left: grad Q cut to length, grad Q, grad Q / Q, grad Q / (1 + Q^2), and grad Q at unit length.
 CORRECTIONS = ("cut", "plain", "relative", "damped", "unit")
 _ONLY_FOR = {
-    **dict.fromkeys(("coherent", "memory", "doppler"), ("newton",)),
+    **dict.fromkeys(("coherent", "memory", "doppler", "multipath"), ("newton",)),
     **dict.fromkeys(("test", "steps"), ("classic", "grid")),
     **dict.fromkeys(("correction", "cut", "gain", "difference_beam"), ("classic",)),
     "grid_step_bw": ("grid",),
@@ -99,6 +99,9 @@ class Settings:
     object_size_m: float | None = key(
         None, between(1e-3, 1e6), "Echoes that stay within this distance and travel together share one track."
     )
+    multipath: bool = key(
+        False, SWITCH, "newton: each target has an image in a level surface under the array. The two are one target."
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -112,13 +115,9 @@ class Settings:
                     f"{declared.name} has no effect on method {self.method}. Leave it out, or set method to "
                     f"{' or '.join(methods)}."
                 )
-        if self.band_hz and self.doppler:
-            raise InputError("band_hz and doppler both sort the pulses by frequency. Give one.")
         if self.object_size_m and not self.tracks:
             raise InputError("object_size_m gathers echoes on one track, and tracks are off. Leave out one of the two.")
         self._check_filters()
-        if self.coherent and self.memory:
-            raise InputError("coherent adds the pulses of one dwell, so it cannot use memory. Set a longer dwell.")
         if 0 < self.memory <= self.dwell:
             raise InputError(
                 f"memory counts pulses, so {self.memory} is no more than one dwell of {self.dwell}. Raise it, or set 0."
@@ -138,11 +137,6 @@ class Settings:
                     f"{name} filters the pulses of a dwell, and {self.dwell} are too few. Set dwell to "
                     f"{FEWEST_FILTERED_PULSES} or more; 16 to 64 is usual."
                 )
-            if getattr(self, name) and self.coherent:
-                cure = "Leave out coherent." if self.doppler else "Give doppler in place of coherent."
-                raise InputError(f"coherent cannot add pulses that {name} has filtered. {cure}")
-        if self.doppler and self.memory:
-            raise InputError("doppler finds each dwell's echoes anew, so it cannot use memory. Set a longer dwell.")
 
     def check_timeless(self) -> None:
         """Refuses what needs the order of the pulses, which a covariance has lost."""

@@ -1,6 +1,5 @@
 """The front end: cuts dwells, and takes them through the steps that the settings ask for."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -82,10 +81,6 @@ class FrontEnd:
                     for done in (step(batch) if len(batch.samples) or step.holds_dwells else [batch])
                 ]
         return batches if self._own is None else [self._own_part(batch, self._own) for batch in batches]
-
-    def idle_until(self) -> float:
-        """Whole dwells that start before this pulse may go past the front end, if its cutter is told."""
-        return min((step.idle_until() for step in self.steps), default=math.inf) if self.cutter.is_between_dwells else 0
 
     def _own_part(self, batch: Echoes, own: OwnCells) -> Echoes:
         kept = _kept(self._settings, batch.dwells.cells, own)

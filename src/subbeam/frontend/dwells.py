@@ -133,18 +133,6 @@ class DwellCutter:
         """Forgets the dwell that has begun, as after its block was refused."""
         self._held = []
 
-    def pass_over(self, pulses: int) -> None:
-        """Takes note of whole dwells that went another way. Nothing may be held."""
-        self._next_pulse += pulses
-
-    @property
-    def is_between_dwells(self) -> bool:
-        return not (self._held or self._flags) and self._stream is not None
-
-    def is_next(self, first_pulse: int) -> bool:
-        """Whether the next dwell starts at this pulse, with nothing held or to be flagged."""
-        return first_pulse == self._next_pulse and self.is_between_dwells
-
     def _slot(self, pulse: int) -> int:
         return (pulse - self._origin_pulse) // self._dwell
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.arrays.sector import sector_for
-from subbeam.core.blas import one_thread
 from subbeam.core.blocks import Dwells
 from subbeam.core.echoes import Echoes, ReceiverModel
 from subbeam.core.settings import Settings
@@ -43,7 +42,6 @@ class NoiseLearner(Step):
         self._live = np.delete(np.arange(array.channels), array.dead_channels)
         self._stated = np.ones(array.channels) if array.noise_powers is None else array.noise_powers
         self._stream: str | None = None
-        self._idle_until = 0
         self._model: ReceiverModel | None = None
         self._period, self._is_first, self._is_plain = -1, True, False
         self._restart()
@@ -63,7 +61,6 @@ class NoiseLearner(Step):
             self._model, self._period, self._is_first = None, -1, True
         self._stream = None if dwells.end else dwells.stream
         apart = _pulses_apart(self.settings, dwells.total_cells, dwells.pulse_rate_hz)
-        self._idle_until = (int(dwells.first_pulse[-1]) // apart + 1) * apart
         is_done = self._rows >= _ROWS and int(dwells.first_pulse[-1]) // apart == self._period
         if (
             is_done
@@ -88,18 +85,8 @@ class NoiseLearner(Step):
             index = index + 1 if self._rows < _ROWS else int(periods.searchsorted(self._period, "right"))
         return [*done, self._labelled(batch.part(start, len(periods)))]
 
-    def idle_until(self) -> int:
-        return self._idle_until if self._rows >= _ROWS or self.settings.dwell < _FEWEST_PULSES else 0
-
     def _labelled(self, batch: Echoes) -> Echoes:
         return batch if self._model is None else replace(batch, receiver=self._model)
-
-    def finds_nothing_in(self, samples: np.ndarray) -> bool:
-        """Whether a stream of just this dwell, (pulses, 1, channels), would surely pass unchanged and with no note."""
-        if not _FEWEST_PULSES <= len(samples) <= _MOST_PULSES or not len(rows := self._scaled(samples.swapaxes(0, 1))):
-            return False
-        with one_thread():
-            return looks_plain(rows)
 
     def _scaled(self, rows: np.ndarray) -> np.ndarray:
         rows = rows.take(self._live, axis=2)

@@ -62,10 +62,6 @@ class Step:
         """The batch holds at least one dwell. Its samples may be the caller's, and must not be written to."""
         raise NotImplementedError
 
-    def idle_until(self) -> int:
-        """The first pulse of the first dwell that it must see. It would hand on the earlier ones as it did the last."""
-        return 0
-
     def to_save(self) -> Any:
         """Plain values that should outlive a restart, or None."""
         return None

@@ -151,11 +151,9 @@ class Whitening:
         if batch.dwells.stream != self._stream:
             self._stream, self.interference = batch.dwells.stream, self._fresh()
         assert self.interference is not None
-        places = None if batch.training is not None else self.places(batch.dwells.cells)
+        places = self.places(batch.dwells.cells)
         for dwell in batch.samples:
-            training = batch.training
-            if training is None:
-                training = dwell[:, places].reshape(-1, self._array.channels)
+            training = dwell[:, places].reshape(-1, self._array.channels)
             self.interference.learn(training)
             yield training
 

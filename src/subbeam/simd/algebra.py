@@ -6,7 +6,22 @@ import numpy as np
 
 from subbeam.simd.jit import part
 from subbeam.simd.matrices import Matrix, block, is_complex, zero_of
-from subbeam.simd.vectors import LANES, Lanes, Mask, add_inner, complex_lanes, conj, lanes, larger, real, rint
+from subbeam.simd.vectors import (
+    LANES,
+    Lanes,
+    Mask,
+    add_inner,
+    binary_exponent,
+    complex_lanes,
+    conj,
+    lanes,
+    larger,
+    power_of_two,
+    real,
+    rint,
+    smaller,
+    sqrt,
+)
 
 TINY = 1e-150
 _SINE = tuple((-1) ** term / math.factorial(2 * term + 1) for term in range(6))
@@ -95,6 +110,42 @@ def phasor(cycles: Lanes) -> Lanes:
     cosine = c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * c[6])))))
     sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
     return complex_lanes(1.0 - 2.0 * sine * sine, 2.0 * sine * cosine)
+
+
+@part
+def log(values: Lanes) -> Lanes:
+    """The natural logarithm, to 1e-7: the series of 2 artanh((m - 1) / (m + 1)) for the mantissa m."""
+    values = smaller(larger(values, 1e-300), 1e300)
+    twos = binary_exponent(values * math.sqrt(2))
+    mantissa = values * power_of_two(-twos)
+    z = (mantissa - 1.0) / (mantissa + 1.0)
+    return twos * math.log(2) + z * (2.0 + z * z * (2 / 3 + z * z * (2 / 5 + z * z * (2 / 7))))
+
+
+@part
+def exp(values: Lanes) -> Lanes:
+    """To 3e-6 of the result, from -600 to 600."""
+    values = smaller(larger(values, -600.0), 600.0)
+    twos = rint(values * (1 / math.log(2)))
+    x = values - twos * math.log(2)
+    return power_of_two(twos) * (1.0 + x * (1.0 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120))))))
+
+
+@part
+def eliminate(matrix: Matrix, first: int, stop: int) -> Lanes:
+    """Cholesky's steps for those pivots, on the lower triangle of a Hermitian matrix. Returns the pivots' product.
+
+    Their columns become those of the factor, and the corner under them becomes the Schur complement.
+    """
+    determinant = lanes(1.0)
+    for pivot in range(first, stop):
+        size = larger(real(matrix[pivot, pivot]), TINY)
+        determinant, reciprocal = determinant * size, 1.0 / sqrt(size)
+        for row in range(pivot + 1, matrix.shape[0]):
+            factor = matrix[row, pivot] = matrix[row, pivot] * reciprocal
+            for column in range(pivot + 1, row + 1):
+                matrix[row, column] = add_inner(matrix[row, column], matrix[column, pivot], -factor)
+    return determinant
 
 
 @part

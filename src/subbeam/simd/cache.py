@@ -34,7 +34,7 @@ _CHECKSUM_BYTES = 32
 # What an installation brings along, as the image does. It is only read.
 _INSTALLED = Path(sys.prefix, "cache", "subbeam")
 _PROGRESS_S = 3.0
-_MAKE_NO_CODE = ("ahead", "cache", "tape", "threads")
+_MAKE_NO_CODE = ("ahead", "cache", "threads")
 # Compiling makes millions of objects, and collecting every 700 of them, as Python does, takes a tenth of its time.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 progress_log = log.getChild("compiling")

@@ -38,3 +38,18 @@ def kernel(function: Callable[..., Any]) -> Any:
 def part(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call."""
     return numba.njit(function, pipeline_class=PartCompiler, **_PART_OPTIONS)
+
+
+class Entry:
+    """Calls a kernel with arguments whose types never change. Finding them anew would take longer than one dwell does.
+
+    Nothing is checked after the first call, so arrays must come through `for_kernel` or be made on the spot.
+    """
+
+    def __init__(self, compiled: Any) -> None:
+        self._kernel, self._code = compiled, None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._code is None:
+            self._code = self._kernel.compile(tuple(map(self._kernel.typeof_pyval, arguments)))
+        return self._code(*arguments)  # type: ignore[misc]

@@ -12,7 +12,6 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import make_attribute_wrapper, models, register_model
 
-from subbeam.simd import tape
 from subbeam.simd.jit import part
 from subbeam.simd.vectors import COMPLEX, LANES, REAL, Call, Vector, primitive, teach
 
@@ -136,7 +135,7 @@ class Scratch(threading.local):
         """Calls `kernel(scratch, *arguments)`."""
         while True:
             self._memory[0] = LANES
-            tape.call(kernel, self._memory, *arguments)
+            kernel(self._memory, *arguments)
             if (needed := int(self._memory[0])) <= len(self._memory):
                 return
             memory = np.zeros(needed + LANES, np.int64)

@@ -242,6 +242,26 @@ def rint(call: Call) -> Any:
     return call.llvm("rint", *call.values)
 
 
+def _whole_numbers(value: int) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(64), LANES), [value] * LANES)
+
+
+@primitive(_first, Vector)
+def binary_exponent(call: Call) -> Any:
+    """binary_exponent(vector): floor(log2(vector)), for positive numbers."""
+    builder, bias = call.builder, _whole_numbers(1023)
+    stored = builder.lshr(builder.bitcast(call.values[0], bias.type), _whole_numbers(52))
+    return builder.sitofp(builder.trunc(builder.sub(stored, bias), ir.VectorType(_INDEX, LANES)), call.values[0].type)
+
+
+@primitive(_first, Vector)
+def power_of_two(call: Call) -> Any:
+    """power_of_two(vector): 2^vector, for whole numbers from -1022 to 1023."""
+    builder, bias = call.builder, _whole_numbers(1023)
+    stored = builder.add(builder.sext(builder.fptosi(call.values[0], ir.VectorType(_INDEX, LANES)), bias.type), bias)
+    return builder.bitcast(builder.shl(stored, _whole_numbers(52)), call.values[0].type)
+
+
 @primitive(lambda real, imaginary: COMPLEX, Vector, Vector)
 def complex_lanes(call: Call) -> Any:
     """complex_lanes(real, imaginary)."""

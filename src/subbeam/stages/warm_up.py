@@ -1,4 +1,4 @@
-"""One made-up row, on which the later stages compile their kernels without waiting for the beamformer's."""
+"""Made-up rows, on which the later stages compile their kernels without waiting for the beamformer's."""
 
 import numpy as np
 
@@ -11,14 +11,18 @@ from subbeam.core.settings import Settings
 _FEW_PULSES = 20
 
 
-def sample_beams(sector: Sector, settings: Settings) -> BeamBlock:
-    """A strong, steady target at the sector's centre, in a bank of the kind that the beamformer will send."""
+def sample_beams(sector: Sector, settings: Settings) -> list[BeamBlock]:
+    """A strong target at the sector's centre, in a bank of the kind that the beamformer will send.
+
+    It stands still in one block and moves in the other, which calls for the fit with its effects.
+    """
     narrow, channels = not settings.needs_every_channel, sector.array.channels
-    whitened = settings.interference is not None or settings.interference_cells is not None
-    bank = shaped_bank(sector, narrow, None) if whitened else fixed_bank(sector, narrow)
-    pulses = min(settings.dwell, settings.pulses_set_aside + _FEW_PULSES)
-    beams = np.tile(bank.response(sector.look[None]).T, (1, 1 + pulses, 1)).astype(np.complex64)
-    beams[:, 0] *= np.sqrt(pulses)
+    is_whitened = settings.interference is not None or settings.interference_cells is not None or settings.doppler
+    bank = shaped_bank(sector, narrow, None) if is_whitened else fixed_bank(sector, narrow)
+    pulses = max(
+        min(settings.dwell, settings.pulses_set_aside + _FEW_PULSES), _FEW_PULSES * (settings.method == "newton")
+    )
+    path = np.linspace(-0.1, 0.1, pulses)[:, None] * sector.beamwidth
     first = np.zeros(1, np.int64)
     dwells = Dwells(
         stream="",
@@ -43,4 +47,8 @@ def sample_beams(sector: Sector, settings: Settings) -> BeamBlock:
         levels=np.zeros((0, channels), np.float32),
         clipping=np.zeros((0, channels), bool),
     )
-    return BeamBlock(dwells=dwells, survey=survey, response=bank.described(), beams=beams, outside=np.zeros((1, 2)))
+    each = (bank.response(sector.look + share * path).T[None].astype(np.complex64, order="C") for share in (0, 1))
+    return [
+        BeamBlock(dwells=dwells, survey=survey, response=bank.described(), beams=beams, outside=np.zeros(1))
+        for beams in each
+    ]

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from subbeam.batch.resolver import BLOCK_BYTES
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
-from subbeam.detection.plan import depth_for
+from subbeam.estimate.limits import depth_for
 from subbeam.reports.table import ReportTable
 from subbeam.scenes.scene import Scene
 from subbeam.scenes.simulator import Simulator

@@ -13,10 +13,9 @@ from scipy.optimize import least_squares
 from subbeam.arrays.sector import sector_for
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
-from subbeam.detection.glrt import MASKED_SHARE
-from subbeam.detection.plan import depth_for, limits_for
-from subbeam.detection.published import chi_square, normal
-from subbeam.detection.thresholds import EMPTY, FAR, NEAR
+from subbeam.estimate.limits import MASKED_SHARE, WHOLE, chances_for, depth_for, table_for
+from subbeam.estimate.published.thresholds import chi_square, normal
+from subbeam.estimate.thresholds import EMPTY, FAR, NEAR
 from subbeam.theory.case import Case, amplitude_factor, axes, dimensions, remove_span, steering
 from subbeam.theory.quadratic import chance_above
 
@@ -124,7 +123,7 @@ def _newton_step(case: Case, settings: Settings, fit: np.ndarray, next_fit: np.n
 def _newton_chance(case: Case, settings: Settings, fits: list[np.ndarray]) -> float:
     """That the last of `fits` passes. After a failed step the next faces a stricter threshold, if it is tried."""
     sector = sector_for(case.array, settings, tuple(case.directions.mean(axis=0)))
-    table = limits_for(sector, settings, settings.dwell)[0]
+    table = table_for(sector, chances_for(sector.array, settings), settings.dwell)[0, WHOLE]
     energies = [_powers_left(case, fit).sum() + dimensions(case) - len(fit) for fit in fits]
     passed, is_tried = 1.0, False
     for known, (fit, next_fit) in enumerate(pairwise(fits)):

@@ -183,10 +183,3 @@ def name(track: Any, number: int, plots: Plots, target: int, now: Any) -> None:
         for value in (plots.u[target] * 1e4, plots.snr_db[target] * 1e2):
             mark = (mark % 2147483647 * 1000003 + math.floor(value)) % 2147483647
         now.run = mark * 48271 % 2147483647 + 1
-
-
-unsmoothed = int  # these two are for batch/lone_dwell.py
-
-
-def with_tracks(table: Any, *_: object) -> Any:
-    return table

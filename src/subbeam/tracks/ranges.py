@@ -29,7 +29,6 @@ _FIELDS = (
 RANGED = np.dtype([(name, np.float64) for name in _FIELDS])
 # The labels of a cell that only tracks read. A front end that gives `cell_m` has also interpolated its ranges.
 TRACK_LABELS = ("cell_m", "range_cell", "doppler_cycles", "blind_speed_mps", "cell_size_m")
-INNER_LABELS = ()
 # For pairing, in cells and bins. The first is for a range that is its cell's, and for targets that share a report's.
 _ROUGH_SIGMA, _INTERPOLATED_SIGMA = 0.35, 0.12
 _DOPPLER_SIGMA_BINS, _SPEED_SIGMA_CELLS_PER_DWELL = 0.35, 0.25

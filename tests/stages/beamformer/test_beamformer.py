@@ -51,15 +51,11 @@ def test_the_kernel_matches_plain_numpy(case, pulses):
         white, beams = raw @ whitener.T, bank.form(raw)
         sums, energy = white @ grid.conj().T, np.sum(np.abs(white) ** 2)
         powers = np.sum(np.abs(sums) ** 2, axis=0)
-        following = sums[:, powers.argmax()].conj() @ raw / np.sqrt(powers.max())
         assert (block.survey.energy[cell], block.survey.peak[cell]) == pytest.approx(
             (energy, powers.max() / energy), 1e-5
         )
-        np.testing.assert_allclose(block.beams[cell, 1:], beams, atol=1e-5 * np.sqrt(energy))
-        # The waveform's phase means nothing.
-        turn = np.exp(1j * np.angle(np.vdot(bank.form(following), block.beams[cell, 0])))
-        np.testing.assert_allclose(block.beams[cell, 0], bank.form(following) * turn, atol=1e-5 * np.sqrt(energy))
-        assert block.outside[cell, 0] == pytest.approx(energy - np.sum(np.abs(beams) ** 2), abs=1e-7 * energy)
+        np.testing.assert_allclose(block.beams[cell], beams, atol=1e-5 * np.sqrt(energy))
+        assert block.outside[cell] == pytest.approx(energy - np.sum(np.abs(beams) ** 2), abs=1e-7 * energy)
 
 
 @pytest.mark.parametrize("case", CASES)

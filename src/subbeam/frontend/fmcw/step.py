@@ -1,7 +1,6 @@
 """The step that turns raw FMCW chirps into echoes."""
 
 import math
-import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -64,9 +63,6 @@ class ChirpDetector(Step):
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
         return True
-
-    def idle_until(self) -> int:
-        return sys.maxsize if self._sweep is None else 0
 
     def check(self, block: PulseBlock) -> None:
         if (sweep := block.sweep) is None or sweep == self._sweep:

@@ -14,15 +14,16 @@ from subbeam.core.beams import BeamBlock, Response, Survey
 from subbeam.core.blocks import PulseBlock, for_kernel
 from subbeam.core.echoes import Echoes, ReceiverModel
 from subbeam.core.settings import Settings
-from subbeam.detection.glrt import MASKED_SHARE
-from subbeam.detection.plan import depth_for, empty_threshold, live_channels, redundancy
+from subbeam.estimate.limits import MASKED_SHARE, depth_for, empty_threshold, live_channels
+from subbeam.estimate.plane.plan import PlaneScan, plane_scan
 from subbeam.frontend.chain import FrontEnd, OwnCells
 from subbeam.frontend.whitening import Nulls, Whitening
+from subbeam.simd.jit import Entry
 from subbeam.simd.panels import panels
-from subbeam.simd.tape import call
 from subbeam.simd.threads import share_rows
-from subbeam.stages.beamformer.search import Buffers, Findings, Weights, search
-from subbeam.stages.plane.plan import PlaneScan, plane_scan
+from subbeam.stages.beamformer.search import Buffers, Searched, Weights, search
+
+_MOST_WHITENED = 64  # looks whose banks are kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +78,9 @@ def _as_learned(array: Array, receiver: ReceiverModel | None) -> Array:
 
 
 @by_sector
-def _learned_setup(sector: Sector, narrow: bool, array: Array) -> _Setup:
-    return _setup(sector, shaped_bank(sector, narrow, channel_whitener(array), array), array)
+def _learned_setup(sector: Sector, narrow: bool, array: Array, receiver: ReceiverModel) -> _Setup:
+    whitener = channel_whitener(array) if receiver.whitener is None else receiver.whitener
+    return _setup(sector, shaped_bank(sector, narrow, whitener, array), array)
 
 
 @by_sector
@@ -114,12 +116,13 @@ class _LatestBuffers(threading.local):
     _buffers: Buffers
 
     def suiting(self, weights: Weights, pulses: int) -> Buffers:
-        if self._form != (form := _shapes(weights)) or len(self._buffers.raw) != 1 + pulses:
+        if self._form != (form := _shapes(weights)) or len(self._buffers.raw) != pulses:
             self._form, self._buffers = form, Buffers.make(weights, pulses)
         return self._buffers
 
 
 _BUFFERS = _LatestBuffers()
+_SEARCH = Entry(search), Entry(search)  # with a wide plane, and without
 
 
 class Beamformer:
@@ -132,7 +135,7 @@ class Beamformer:
         self._depth = depth_for(array, settings)
         self._narrow = not settings.needs_every_channel
         self._nulls: Nulls | None = None
-        self._whitened_setup = lru_cache(maxsize=64)(_whitened_setup)
+        self._whitened: dict[tuple[Sector, Array], _Setup] = {}  # for those nulls
         self._whitening = Whitening(array, settings)
         # This refuses a search that is too large, before any data.
         self._gates(sector_for(array, settings), settings.dwell, settings.dwell)
@@ -156,23 +159,25 @@ class Beamformer:
         array = _as_learned(sector.array, batch.receiver)
         if batch.whiteners is not None:
             return [self._form(batch, sector, _channel_setup(sector, array))]
+        if batch.detected:  # the detector has dealt with the interference
+            return [self._form(batch, sector, self._setup(sector, array, batch.receiver, None))]
         return [
-            self._form(run, sector, self._setup(sector, array, nulls)) for run, nulls in self._whitening.runs(batch)
+            self._form(run, sector, self._setup(sector, array, batch.receiver, nulls))
+            for run, nulls in self._whitening.runs(batch)
         ]
 
-    def _setup(self, sector: Sector, array: Array, nulls: Nulls | None) -> _Setup:
+    def _setup(self, sector: Sector, array: Array, receiver: ReceiverModel | None, nulls: Nulls | None) -> _Setup:
+        if nulls is None and (receiver is None or (array is sector.array and receiver.whitener is None)):
+            return _fixed_setup(sector, self._narrow)
         if nulls is None:
-            return (
-                _fixed_setup(sector, self._narrow)
-                if array is sector.array
-                else _learned_setup(sector, self._narrow, array)
-            )
-        if nulls is not self._nulls:
-            self._nulls = nulls
-            self._whitened_setup.cache_clear()
-        return self._whitened_setup(sector, self._narrow, array, nulls)
+            return _learned_setup(sector, self._narrow, array, receiver)
+        if nulls is not self._nulls or len(self._whitened) > _MOST_WHITENED:
+            self._nulls, self._whitened = nulls, {}
+        if (sector, array) not in self._whitened:
+            self._whitened[sector, array] = _whitened_setup(sector, self._narrow, array, nulls)
+        return self._whitened[sector, array]
 
-    def _gates(self, sector: Sector, snapshots: int, pulses: float) -> np.ndarray:
+    def _gates(self, sector: Sector, snapshots: float, pulses: float) -> np.ndarray:
         """What the strongest grid beam must pass for a fit to have a chance: a share of the energy, or an energy."""
         if self.settings.fits_every_row:
             return np.zeros(2)
@@ -188,18 +193,18 @@ class Beamformer:
         samples = for_kernel(batch.samples, np.complex64).view(np.float32)
         told = batch.detected or batch.noise_power is not None
         gates, weights = (
-            np.zeros(2) if told else self._gates(sector, pulses, max(pulses / redundancy(batch), 1)),
+            np.zeros(2) if told else self._gates(sector, pulses * batch.weight, batch.independent_pulses),
             setup.weights,
         )
 
-        count, row_floats = dwells * cells, (1 + pulses) * 2 * weights.beams
-        found = Findings(
+        count, row_floats = dwells * cells, pulses * 2 * weights.beams
+        found = Searched(
             good_pulses=np.empty(count, np.int64),
             energy=np.empty(count),
             peak=np.empty(count),
             occupied=np.empty(count, np.int64),
             beams=np.empty((count, row_floats), np.float32),
-            outside=np.empty((count, 2)),
+            outside=np.empty(count),
             suspects=np.empty(count, np.int64),
             levels=np.empty((count, channels), np.float32),
             clipping=np.zeros((count, channels), bool),
@@ -208,12 +213,12 @@ class Beamformer:
         strongest = None if setup.plane is None else np.empty(count, np.int64)
 
         def work(rows: slice) -> tuple[int, int, int]:
-            own = Findings(*(column[rows] for column in found)) if rows.stop - rows.start < count else found
+            own = Searched(*(column[rows] for column in found)) if rows.stop - rows.start < count else found
             buffers = _BUFFERS.suiting(weights, pulses)
             plane = (
                 None if setup.plane is None or strongest is None else setup.plane.workspace(pulses, 0, strongest[rows])
             )
-            return rows.start, *call(search, samples, rows.start, weights, gates, buffers, own, plane)
+            return rows.start, *_SEARCH[plane is None](samples, rows.start, weights, gates, buffers, own, plane)
 
         starts, occupied, suspects = zip(*share_rows(self.settings.threads, count, work), strict=True)
         whole = found._asdict()
@@ -223,7 +228,7 @@ class Beamformer:
         ):
             whole |= {key: _closed_up(whole[key], starts, lengths) for key in keys}
         beams, outside = (
-            whole.pop("beams").view(np.complex64).reshape(-1, 1 + pulses, weights.beams),
+            whole.pop("beams").view(np.complex64).reshape(sum(occupied), pulses, weights.beams),
             whole.pop("outside"),
         )
         own = None if batch.own_snapshots is None else batch.own_snapshots.ravel()
@@ -242,6 +247,7 @@ class Beamformer:
                 timeless=batch.timeless,
                 receiver=batch.receiver,
                 pulses_per_snapshot=batch.pulses_per_snapshot,
+                weight=batch.weight,
                 own_snapshots=own,
                 whiteners=batch.whiteners,
                 whitening=None if batch.whitening is None else batch.whitening.ravel(),

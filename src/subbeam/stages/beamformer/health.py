@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subbeam.detection.plan import QUIET_LEVEL
+from subbeam.core.beams import QUIET_LEVEL
 from subbeam.simd.jit import part
 from subbeam.simd.vectors import WIDE, any_lane, element, larger, load, singles, where
 

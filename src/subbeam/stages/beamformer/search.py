@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subbeam.estimate.plane.plan import Plane
+from subbeam.estimate.plane.shortlist import LEAST_LEVEL, Wanted, shortlist
 from subbeam.simd.jit import kernel, part
 from subbeam.simd.panels import PANEL, RUN, add_squares, aligned_zeros, apply, fold, padded
 from subbeam.simd.vectors import WIDE, add_inner, element, load, singles, store, where
 from subbeam.stages.beamformer.health import clear_live_channels, find_clipping, has_quiet_channel
-from subbeam.stages.plane.plan import Plane
-from subbeam.stages.plane.shortlist import LEAST_LEVEL, Wanted, shortlist
 
 # Outside these energies float32 squares lose digits or overflow, so the row is scaled first.
 _SAFE_ENERGY = (1e-12, 1e24)
@@ -32,7 +32,7 @@ class Weights(NamedTuple):
 
 
 class Buffers(NamedTuple):
-    """One row at each step, as (pulses, floats). Where there are 1 + pulses, the first is the waveform's part."""
+    """One row at each step, as (pulses, floats)."""
 
     raw: np.ndarray
     white: np.ndarray  # is `raw` when there is no whitener
@@ -48,16 +48,16 @@ class Buffers(NamedTuple):
         channel_floats, grid_floats = padded(2 * len(weights.scales)), len(weights.grid) * PANEL
         # A long dwell is bound by memory, so its rows are no wider than need be. Products take whole panels.
         least = channel_floats if len(weights.unbank) else -(-2 * len(weights.scales) // WIDE) * WIDE
-        raw = white = aligned_zeros(1 + pulses, least)
+        raw = white = aligned_zeros(pulses, least)
         if len(weights.whitener) or len(weights.opposites):
-            white = aligned_zeros(1 + pulses, channel_floats if len(weights.whitener) else least)
-        beams = aligned_zeros(1 + pulses, padded(2 * weights.beams)) if len(weights.bank) else white
+            white = aligned_zeros(pulses, channel_floats if len(weights.whitener) else least)
+        beams = aligned_zeros(pulses, padded(2 * weights.beams)) if len(weights.bank) else white
         sums, rebuilt = aligned_zeros(RUN, grid_floats), aligned_zeros(RUN, channel_floats)
         squares, powers = aligned_zeros(channel_floats), aligned_zeros(grid_floats)
         return cls(raw, white, sums, beams, rebuilt, squares, powers, np.arange(WIDE, dtype=np.float32))
 
 
-class Findings(NamedTuple):
+class Searched(NamedTuple):
     """As in `Survey` and `BeamBlock`, with room for every row. The last three are written for suspects only."""
 
     good_pulses: np.ndarray
@@ -116,18 +116,16 @@ def _is_blank(raw: np.ndarray) -> bool:
 
 
 @part
-def _strongest(grid: np.ndarray, points: int, white: np.ndarray, buffers: Buffers) -> tuple[int, float]:
-    """The grid point with the most energy, and that energy."""
+def _strongest(grid: np.ndarray, points: int, white: np.ndarray, buffers: Buffers) -> float:
+    """The most energy in any beam of the grid."""
     for start in range(0, len(white), RUN):
         run = white[start : start + RUN]
         apply(grid, run, buffers.sums)
         add_squares(buffers.sums[: len(run)], 2 * points, buffers.powers, start > 0)
-    best, most = 0, np.float32(0)
+    most = np.float32(0)
     for point in range(points):
-        power = element(buffers.powers, 2 * point) + element(buffers.powers, 2 * point + 1)
-        if power > most:
-            best, most = point, power
-    return best, np.float64(most)
+        most = max(most, element(buffers.powers, 2 * point) + element(buffers.powers, 2 * point + 1))
+    return np.float64(most)
 
 
 @part
@@ -136,29 +134,6 @@ def _best_listed(plane: Plane, white: np.ndarray) -> int:
     for place in range(shortlist(plane, white, 0.0, _ANY_POINT)):
         best = place if plane.gains[place] > plane.gains[best] else best
     return plane.listed[best]
-
-
-@part
-def _follow_waveform(grid: np.ndarray, point: int, power: float, floats: int, buffers: Buffers) -> None:
-    """Sets the first row of `white` to the pulses' projection on the waveform of the grid's beam `point`."""
-    white, sums, by_i, by_q = buffers.white, buffers.sums, buffers.rebuilt, buffers.squares
-    for start in range(1, len(white), RUN):
-        run, column = white[start : start + RUN], 2 * point
-        if len(white) > 1 + RUN:  # only the last run's beams are still at hand
-            apply(grid[point // WIDE : point // WIDE + 1], run, sums)
-            column %= PANEL
-        for first in range(0, floats, WIDE):
-            with_i, with_q = singles(0.0), singles(0.0)
-            for pulse in range(len(run)):
-                values = load(run, pulse * run.shape[1] + first)
-                with_i = add_inner(with_i, element(sums, pulse * sums.shape[1] + column), values)
-                with_q = add_inner(with_q, element(sums, pulse * sums.shape[1] + column + 1), values)
-            store(by_i, first, with_i + load(by_i, first) if start > 1 else with_i)
-            store(by_q, first, with_q + load(by_q, first) if start > 1 else with_q)
-    scale = np.float32(1 / math.sqrt(power))
-    for first in range(0, floats, 2):
-        white[0, first] = (element(by_i, first) + element(by_q, first + 1)) * scale
-        white[0, first + 1] = (element(by_i, first + 1) - element(by_q, first)) * scale
 
 
 @part
@@ -199,7 +174,7 @@ def search(
     weights: Weights,
     gates: np.ndarray,
     buffers: Buffers,
-    found: Findings,
+    found: Searched,
     plane: Plane | None,
 ) -> tuple[int, int]:
     """Fills `found` for the rows from `first_row` on, and returns how many are occupied and how many suspect.
@@ -208,7 +183,7 @@ def search(
     the share `gates[0]` of its energy, or more than the energy `gates[1]`. A row that lost a pulse always is.
     """
     _, pulses, cells, floats = samples.shape
-    raw, white, squares = buffers.raw[1:], buffers.white[1:], buffers.squares
+    raw, white, squares = buffers.raw, buffers.white, buffers.squares
     occupied = suspects = 0
     for index in range(len(found.energy)):
         row = first_row + index
@@ -232,16 +207,14 @@ def search(
             plane.strongest[occupied] = _best_listed(plane, white)
             panel = plane.strongest[occupied] // WIDE
             grid, points = grid[panel : panel + 1], WIDE
-        point, power = _strongest(grid, points, white, buffers)
+        power = _strongest(grid, points, white, buffers)
         if power > 0:
             found.energy[index], found.peak[index] = energy / scale**2, power / energy
         if power > 0 and (power > gates[0] * energy or power > gates[1] * scale**2 or good < pulses):
             suspect |= find_clipping(raw, found.clipping[suspects])
-            _follow_waveform(grid, point, power, 2 * weights.dimensions, buffers)
-            beams, rebuilt, unbank = buffers.beams, buffers.rebuilt, weights.unbank
-            apply(weights.bank, buffers.white, beams)
-            found.outside[occupied, 0] = _energy_outside(unbank, white, beams[1:], rebuilt) if len(unbank) else 0.0
-            found.outside[occupied, 1] = _energy_outside(unbank, buffers.white[:1], beams[:1], rebuilt)
+            beams, unbank = buffers.beams, weights.unbank
+            apply(weights.bank, white, beams)
+            found.outside[occupied] = _energy_outside(unbank, white, beams, buffers.rebuilt) if len(unbank) else 0.0
             _copy_out(beams, 2 * weights.beams, found.beams, occupied)
             found.occupied[occupied] = row
             occupied += 1

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from subbeam.core.beams import Survey
-from subbeam.detection.plan import QUIET_LEVEL
+from subbeam.core.beams import QUIET_LEVEL, Survey
 
 _CHANCE_BY_LUCK = 1e-7
 _SILENT_LEVEL = 0.003
@@ -15,11 +14,14 @@ _CONFIRMING_SHARE = 0.3
 
 
 def dead_channels(survey: Survey, noise: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
-    """(suspects, channels) bool. `noise` and `unexplained` are (suspects,), as in `Decisions`.
+    """(suspects, channels) bool. `noise` and `unexplained` are (suspects,), as in `Fits`.
 
     Coherent echoes can cancel in a working channel. But they cannot take it below the noise, and the fit explains them.
     """
-    pulses, channels = np.maximum(survey.good_pulses[survey.suspects], 1)[:, None], survey.levels.shape[1]
+    pulses, channels = (
+        np.maximum(survey.good_pulses[survey.suspects] * survey.weight, 1)[:, None],
+        survey.levels.shape[1],
+    )
     noise_level = noise[:, None] * pulses * channels
     # The lower tail of a gamma distribution, with Stirling's formula.
     by_luck = (_CHANCE_BY_LUCK * np.sqrt(2 * np.pi * pulses)) ** (1 / pulses) / np.e

@@ -7,17 +7,19 @@ import numpy as np
 
 from subbeam.core.beams import Fits
 from subbeam.core.flags import Flag
-from subbeam.detection.glrt import ALONG, CANCELLATION, LEAST_RESIDUAL, RESIDUAL
-from subbeam.detection.model_order import Decisions
+from subbeam.estimate.limits import LEAST_RESIDUAL
 from subbeam.simd.jit import kernel, part
 
 # Two targets in opposite phase reach this at 0.08 beamwidths apart.
 _RUN_TOGETHER = 100.0
 _ALIAS_SIGMAS, _MOST_PAST_RIM = 3.0, 0.1
 _MERGED, _AMBIGUOUS = int(Flag.MERGED), int(Flag.AMBIGUOUS)
+_POOR_FIT, _MAX_TARGETS = int(Flag.POOR_FIT), int(Flag.MAX_TARGETS)
 
 # The keys of a target that the kernel works out. `arrays.directions` adds the angles.
-MEASURED = np.dtype([(key, float) for key in ("u", "sigma_u", "snr_db", "v", "sigma_v", "correlation_uv")])
+MEASURED = np.dtype(
+    [(key, float) for key in ("u", "sigma_u", "snr_db", "reflection", "v", "sigma_v", "correlation_uv")]
+)
 PLANAR_KEYS = ("v", "sigma_v", "correlation_uv")  # the last
 # The rows of `Found.work`, which has a column for each target: its direction and power, the root of the noise and
 # mismatch that its error bars scale with, and its place in the fit.
@@ -36,6 +38,7 @@ class View(NamedTuple):
 class Found(NamedTuple):
     targets: np.ndarray  # (targets,) of `MEASURED`
     covariance: np.ndarray  # (rows with targets, depth * axes, depth * axes)
+    counts: np.ndarray  # (occupied,), lower than the fits' where targets ran together
     flags: np.ndarray  # (occupied,)
     work: np.ndarray  # (WORK_ROWS, depth)
 
@@ -109,35 +112,28 @@ def _copy_covariance(unit: np.ndarray, work: np.ndarray, count: int, view: View,
             out[row, column] = out[column, row] = shared if abs(shared) < bound else 0.0
 
 
-@part
-def _coherence(orders: np.ndarray, count: int) -> float:
-    """How far the last target follows the strongest waveform, which a real bank misses in quadrature."""
-    gain = max(orders[count - 1, RESIDUAL] - orders[count, RESIDUAL], LEAST_RESIDUAL)
-    return min(max((orders[count - 1, ALONG] - orders[count, ALONG]) / gain, 0.0), 1.0)
-
-
 @kernel
-def describe(fits: Fits, pulses: np.ndarray, decisions: Decisions, view: View, found: Found) -> tuple[int, int]:
-    """Fills `found`, and lowers the counts where targets ran together. Returns how many targets and rows it filled."""
+def describe(fits: Fits, pulses: np.ndarray, along_noise: np.ndarray, view: View, found: Found) -> tuple[int, int]:
+    """Fills `found`, and returns how many targets and rows of its covariance that took.
+
+    `pulses` is (rows,), the pulses that the row's noise would be summed over if it added as an echo does.
+    """
     work, axes, filled, filled_rows = found.work, view.axes, 0, 0
-    for row in range(len(decisions.counts)):
-        count, found.flags[row] = decisions.counts[row], 0
+    for row in range(len(fits.counts)):
+        count = found.counts[row] = fits.counts[row]
+        found.flags[row] = _POOR_FIT if fits.is_poor[row] else 0
         if count == 0:
             continue
-        index, echo = count - 1, max(1 - decisions.left[row], LEAST_RESIDUAL)
-        unit, covariance = fits.covariance[row, index], found.covariance[filled_rows]
+        if count == fits.powers.shape[1]:
+            found.flags[row] |= _MAX_TARGETS
+        unit, covariance = fits.covariance[row], found.covariance[filled_rows]
         for one in range(count):
-            work[_U, one], work[_V, one] = fits.directions[row, index, one * axes], 0.0
-            if axes == 2:
-                work[_V, one] = fits.directions[row, index, 2 * one + 1]
-            work[_POWER, one], work[_PLACE, one] = fits.powers[row, index, one], one
-            exposed = min(fits.coherent_energies[row, index, one] / echo, 1.0)
-            mismatch = decisions.mismatch[row] * (exposed + (1 - exposed) * _coherence(fits.orders[row], count))
-            work[_SPREAD, one] = math.sqrt(
-                max(decisions.noise[row] * decisions.along_noise[row] + mismatch, LEAST_RESIDUAL)
-            )
-        if count > 1 and fits.orders[row, count, CANCELLATION] > _RUN_TOGETHER:
-            count = decisions.counts[row] = _merge(work, count, fits.orders[row, count, CANCELLATION])
+            work[_U, one], work[_V, one] = fits.directions[row, one, 0], fits.directions[row, one, 1]
+            work[_POWER, one], work[_PLACE, one] = fits.powers[row, one], one
+            disturbance = fits.noise[row] * along_noise[row] + fits.mismatch[row] * fits.exposures[row, one]
+            work[_SPREAD, one] = math.sqrt(max(disturbance, LEAST_RESIDUAL))
+        if count > 1 and fits.cancellation[row] > _RUN_TOGETHER:
+            count = found.counts[row] = _merge(work, count, fits.cancellation[row])
             found.flags[row] |= _MERGED
         for one in range(count):
             place = int(work[_PLACE, one]) * axes
@@ -150,12 +146,13 @@ def describe(fits: Fits, pulses: np.ndarray, decisions: Decisions, view: View, f
         _copy_covariance(unit, work, count, view, covariance)
         for one in range(count):
             u, v, first, last = work[_U, one], work[_V, one], one * axes, one * axes + axes - 1
-            snr = work[_POWER, one] * view.power_gain / (pulses[row] * decisions.noise[row])
+            snr = work[_POWER, one] * view.power_gain / (pulses[row] * fits.noise[row])
             target = found.targets[filled]
             target.u, target.sigma_u = u, math.sqrt(covariance[first, first])
             target.v, target.sigma_v = v, math.sqrt(covariance[last, last])
             target.correlation_uv = covariance[first, last] / (target.sigma_u * target.sigma_v)
             target.snr_db = 10 * math.log10(max(snr, 1e-20))
+            target.reflection = fits.reflections[row, int(work[_PLACE, one])]
             filled += 1
         filled_rows += 1
     return filled, filled_rows

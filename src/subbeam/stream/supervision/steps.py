@@ -15,20 +15,19 @@ from subbeam.stream.checkpoint import LARGE_SLOT_BYTES, Checkpoint
 from subbeam.stream.job import Job
 from subbeam.stream.links.ledger import TestedDwells
 from subbeam.stream.links.runner import Item, Step
-from subbeam.stream.wire.messages import COPIED_BYTES, Progress
+from subbeam.stream.wire.messages import Progress
 from subbeam.tracks.ranges import cell_size_m
 
 _HOMES = {
     "beamformer": "subbeam.stages.beamformer.beamformer",
-    "tracker": "subbeam.stages.tracker.tracker",
+    "tracker": "subbeam.stages.tracker",
     "tester": "subbeam.stages.tester.tester",
 }
-_PLANS = "subbeam.stages.dwell_plan"
 
 
 def import_stages() -> None:
     """Does now what every stage would do first."""
-    for home in (*_HOMES.values(), _PLANS):
+    for home in _HOMES.values():
         import_module(home)
     import_module("subbeam.simd.cache").prepare_loading()
 
@@ -39,15 +38,6 @@ def make_stage(job: Job) -> Any:
         return stage(setup.array, setup.settings, is_shard=True)  # the collector keeps the tracks
     is_split = job.stage == "beamformer" and setup.shards > 1
     return stage(setup.array, setup.settings, *[partial(setup.own_cells, shard=job.shard)] * is_split)
-
-
-def _planned(job: Job, stage: Any) -> Any:
-    plans = import_module(_PLANS)
-    if not plans.can_be_planned(job.setup.settings):
-        return stage
-    if job.stage == "beamformer":
-        return plans.PlannedBeamformer(stage, COPIED_BYTES // 2)  # larger beams would leave without being copied
-    return plans.Planned(stage, plans.FitPlan if job.stage == "tracker" else plans.ReportPlan)
 
 
 class ShardStep(Step):
@@ -83,7 +73,7 @@ class StageStep(Step):
     """The tracker's step, and the base of the others."""
 
     def __init__(self, job: Job, stage: Any) -> None:
-        self._job, self._stage, self.counters = job, _planned(job, stage), stage.counters
+        self._job, self._stage, self.counters = job, stage, stage.counters
 
     def __call__(self, item: Item) -> list[Item]:
         if item.block is None:

@@ -1,1 +1,0 @@
-"""The statistics and thresholds of the count, which all three stages share."""

@@ -1,0 +1,1 @@
+"""The search, the fit and the count."""

@@ -1,0 +1,1 @@
+"""Nickel's tracker, grid searches and sequential tests, as he published them."""

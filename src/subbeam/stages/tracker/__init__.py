@@ -1,1 +1,0 @@
-"""Fits the directions of 1, 2, ... targets within one dwell. Tracks across dwells are in `subbeam.tracks`."""
