@@ -9,7 +9,8 @@ from subbeam.arrays.sector import sector_for
 from subbeam.core.blocks import Dwells
 from subbeam.core.echoes import Echoes, ReceiverModel
 from subbeam.core.settings import Settings
-from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, condensed, looks_plain
+from subbeam.frontend.noise_statistics import calmed, channel_powers, colour, condensed, looks_plain, rounded_up
+from subbeam.frontend.outside_noise import OutsideNoise, outside_noise, outside_shapes
 from subbeam.frontend.step import Findings, Step, learning_cells
 
 # A survey takes so many rows. They measure a channel's noise four times as well as one dwell can show it.
@@ -19,6 +20,8 @@ _ROWS_APART, _SECONDS_APART = 4096, 5.0
 _FEWEST_PULSES = 4
 # Of a longer dwell only the covariance is kept. So many pulses show a band down to 1 / 100 of the pulse rate.
 _MOST_PULSES = 512
+# Outside noise that strays from its shape by more than this many times chance counts as fewer pulses.
+_CHANCE_UNEVENNESS = 1.2
 
 
 def _pulses_apart(settings: Settings, total_cells: int, pulse_rate_hz: float | None) -> int:
@@ -113,33 +116,53 @@ class NoiseLearner(Step):
         rows, tails, self._learned_from = np.concatenate(self._heads), self._tails, self._rows
         if self._rows >= _ROWS:
             self._heads, self._tails, self._is_first = [], [], False
-        self._is_plain = not tails and looks_plain(rows)
+        array, settings = self.array.tuned(dwells.tuned_hz), self.settings
+        self._is_plain = not tails and looks_plain(rows, outside_shapes(array))
         if self._is_plain:
-            self._tell(1.0, None, 0)
+            self._tell(1.0, None, 0, None)
             return None
         rows, impulses, uneven = calmed(rows)
-        sector = sector_for(self.array.tuned(dwells.tuned_hz), self.settings, dwells.look)
-        grid = sector.own_grid_steering[:, self._live]
-        correlation, redundancy = colour(rows, self._snapshots, grid / np.sqrt(self._stated[self._live]))
-        settings, powers = self.settings, None
+        grid = sector_for(array, settings, dwells.look).own_grid_steering[:, self._live]
+        grid = grid / np.sqrt(self._stated[self._live])
+        correlation, redundancy = colour(rows, self._snapshots, grid)
+        powers = outside = None
         if settings.interference is None and settings.interference_cells is None:
             whole = np.concatenate([rows, np.concatenate(tails)], axis=1) if tails else rows
-            if (found := channel_powers(whole, self._snapshots / (redundancy * uneven))) is not None:
+            worth = self._snapshots / (redundancy * uneven)
+            outside = outside_noise(whole, worth, outside_shapes(array), grid)
+            if outside is None and (found := channel_powers(whole, worth)) is not None:
                 powers = self._stated.copy()
                 powers[self._live] *= found
                 powers /= powers[self._live].mean()
-        self._tell(redundancy, powers, impulses)
+        self._tell(redundancy, powers, impulses, outside)
+        if outside is not None:
+            redundancy = rounded_up(redundancy * max(outside.unevenness / _CHANCE_UNEVENNESS, 1))
+            return ReceiverModel(correlation=correlation, redundancy=redundancy, whitener=self._whitener(outside))
         if correlation is None and powers is None:
             return None
         return ReceiverModel(correlation=correlation, redundancy=redundancy, noise_powers=powers)
 
-    def _tell(self, redundancy: float, powers: np.ndarray | None, impulses: int) -> None:
+    def _whitener(self, outside: OutsideNoise) -> np.ndarray:
+        """(live channels, channels). It keeps the noise's mean power."""
+        scales = np.sqrt(self._stated[self._live])
+        covariance = outside.covariance * np.outer(scales, scales)
+        sizes, vectors = np.linalg.eigh(covariance)
+        return (vectors * np.sqrt(sizes.mean() / sizes)) @ vectors.conj().T @ np.eye(self.array.channels)[self._live]
+
+    def _tell(self, redundancy: float, powers: np.ndarray | None, impulses: int, outside: OutsideNoise | None) -> None:
         powers_db = None if powers is None else (10 * np.log10(powers)).round(2)
         self.findings.status["noise"] = {
             "independent_share": round(1 / redundancy, 4),
             "channel_powers_db": None if powers_db is None else powers_db.tolist(),
             "impulses": impulses,
+            "outside_db": None if outside is None else round(10 * float(np.log10(max(outside.ratio, 1e-6))), 1),
         }
+        if outside is not None:
+            self.findings.note(
+                "outside noise",
+                "Some noise comes in through the antennas from all round, at "
+                f"{self.findings.status['noise']['outside_db']:+z.0f} dB to the receiver's own. It is allowed for.",
+            )
         if redundancy > 1:
             self.findings.note(
                 "noise colour",

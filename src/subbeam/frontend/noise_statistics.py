@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from subbeam.arrays.self_calibration import energies, strongest_echo
+from subbeam.frontend.outside_noise import SUSPECT_SIGMAS
 
 _MOST_ECHOES, _USUAL_ECHOES = 4, 2
 _MOST_LAGS, _MOST_CHANNELS = 128, 48  # enough to show the colour
@@ -36,12 +37,17 @@ def condensed(rows: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(sizes, 0))[:, None]).transpose(0, 2, 1)
 
 
-def looks_plain(rows: np.ndarray) -> bool:
-    """Whether (rows, pulses, channels) is clearly echoes in white, even noise. It takes a tenth of a full analysis."""
+def looks_plain(rows: np.ndarray, shapes: np.ndarray) -> bool:
+    """Whether (rows, pulses, channels) is clearly echoes in white, even noise.
+
+    It takes a tenth of a full analysis. `shapes` are those of `outside_shapes`.
+    """
     count, pulses, channels = rows.shape
     rest, kept, echoes = rows, np.ones((count, channels)), min(_USUAL_ECHOES, min(pulses, channels) // 4)
+    taken = []
     for _ in range(echoes):
         vectors, amplitudes = strongest_echo(rest, 1)
+        taken.append(vectors)
         rest, kept = rest - amplitudes * vectors, kept - np.abs(vectors[:, 0]) ** 2
     if (
         not echoes or (kept := kept.mean(axis=0)).min() < 0.6 * kept.mean()
@@ -57,7 +63,22 @@ def looks_plain(rows: np.ndarray) -> bool:
         and unevenness * samples < 1 + 3 * np.sqrt(2 / channels)
         and powers.sum(axis=2).max() < _IMPULSE / (pulses + _IMPULSE)
         and (sizes := (np.abs(rows) ** 2).sum(axis=2)).max(axis=1, initial=0) @ (1 / sizes.sum(axis=1)) < 0.5 * count
+        and not any(_shared_sigmas(rest, np.hstack(taken), shape) > SUSPECT_SIGMAS for shape in shapes)
     )
+
+
+def _shared_sigmas(rest: np.ndarray, taken: np.ndarray, shape: np.ndarray) -> float:
+    """How far rows of unit energy lean toward a covariance `shape`, with (rows, echoes, channels) `taken` out."""
+    (_, pulses, channels), echoes = rest.shape, taken.shape[1]
+    shape = shape.astype(np.complex64)
+    along = np.vdot(rest, rest.reshape(-1, channels) @ shape.T).real
+    through = taken @ shape.T
+    inner = through @ taken.conj().transpose(0, 2, 1)
+    # The mean and the mean square of the shape's eigenvalues, in the dimensions that are left.
+    mean = (channels - np.trace(inner, axis1=1, axis2=2).real) / (channels - echoes)
+    square = (np.vdot(shape, shape).real - 2 * energies(through) + energies(inner)) / (channels - echoes)
+    variance = np.maximum(square - mean**2, 1e-6).sum() / ((channels - echoes) * (pulses - echoes))
+    return float((along - mean.sum()) / np.sqrt(variance))
 
 
 def calmed(rows: np.ndarray) -> tuple[np.ndarray, int, float]:
@@ -107,6 +128,10 @@ def _plane_waves(vectors: np.ndarray, powers: np.ndarray, grid: np.ndarray) -> n
     return np.maximum(echoes, powers[:, 0] > _CLEAR_ECHO * powers[:, 1])
 
 
+def rounded_up(redundancy: float) -> float:
+    return float(_STEP ** np.ceil(np.log(redundancy) / np.log(_STEP) - 1e-9))
+
+
 def colour(rows: np.ndarray, snapshots: int, grid: np.ndarray) -> tuple[np.ndarray | None, float]:
     """The noise's correlation and redundancy in a dwell of `snapshots`, from (rows, pulses, channels).
 
@@ -143,7 +168,7 @@ def colour(rows: np.ndarray, snapshots: int, grid: np.ndarray) -> tuple[np.ndarr
         best, least = correlation, redundancy
     scatter = np.sqrt(least / (len(rows) * pulses * max(len(modes) - 1, 1)))
     least *= _tail_factor(best, snapshots) * (1 + 2 * scatter)
-    return best, float(_STEP ** np.ceil(np.log(least) / np.log(_STEP)))
+    return best, rounded_up(least)
 
 
 def channel_powers(rows: np.ndarray, worth: float) -> np.ndarray | None:
