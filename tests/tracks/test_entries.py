@@ -17,7 +17,7 @@ from subbeam.reports.table import ReportTable
 from subbeam.scenes.scene_file import load_scene
 from subbeam.scenes.simulator import Simulator
 from subbeam.stages.chain import Chain
-from subbeam.tracks.keeper import TrackKeeper
+from subbeam.tracks.keeper import TrackKeeper, _dwells_of
 
 CELLS_M = 5000 + 100.0 * np.arange(8)
 
@@ -94,6 +94,17 @@ def test_a_stream_that_comes_back_goes_on_with_its_numbers():
     entries = [entry for table in chain.run(blocks) for entry in table.tracks()]
     assert [(entry.stream, entry.track) for entry in entries if entry.state == "new"] == [("a", 1), ("b", 1), ("a", 2)]
     assert [(entry.stream, entry.track) for entry in entries if entry.state == "ended"] == [("a", 1), ("b", 1)]
+
+
+@pytest.mark.parametrize(("may_be_late", "expected"), [(False, "nsse" + "nss"), (True, "nss" + "s" * 5)])
+def test_pulse_numbers_that_go_back_start_afresh_unless_a_shard_may_be_late(may_be_late, expected):
+    table, covariance = made_up([[0.1]] * 5)
+    table, keeper = (
+        TrackKeeper(LINE, Settings(), is_shard=True).update(table, covariance),
+        TrackKeeper(LINE, Settings()),
+    )
+    entries = [entry for _ in range(2) for entry in keeper.follow(table, _dwells_of(table), may_be_late).tracks()]
+    assert states(entries) == expected
 
 
 def test_two_files_of_one_name_give_different_runs_and_one_file_the_same(tmp_path):

@@ -31,6 +31,7 @@ _REAL = (
     *("dwell_s", "pulses_per_dwell"),  # the unit of time; the first is 0 if not known
     *("start", "end", "time", "step"),  # of this dwell: its ends, its middle, and that less the last one's
     "seconds",  # of its middle, or NaN
+    "seen_at",  # the share of a dwell at which its echoes stand: a half, but a frame's chirps come at its start
     "visits",  # 1, and the dwells that were lost before it
     "pace",  # the usual step: over 1 for a radar that rests between its bursts
     "scan",  # the period of the latest look to come round again; 0 while the beam stares

@@ -79,15 +79,20 @@ class Follower:
         return np.ndarray(_WHOLE_FIELDS, np.int64, self._nows)
 
     def follow(
-        self, table: ReportTable, covariance: np.ndarray, dwells: Dwells, poses: np.ndarray
+        self, table: ReportTable, covariance: np.ndarray, dwells: Dwells, poses: np.ndarray, may_be_late: bool
     ) -> tuple[ReportTable, np.ndarray | None]:
-        """The table with its tracks and entries; and with ranges, (2, targets) as `ranges.unfolded` takes them."""
+        """The table with its tracks and entries; and with ranges, (2, targets) as `ranges.unfolded` takes them.
+
+        Pulse numbers that go back start the tracks afresh, unless the dwells `may_be_late`.
+        """
         is_ranged, columns, targets = self._settings.doppler or has_ranges(table), table.columns, table.target_columns
         # A radar's tracks outlast a change of frequency. A receiver that is retuned hears other sources.
         cells = () if is_ranged else (table.total_cells, dwells.tuned_hz or self._array.frequency_hz)
         form = table.stream, dwells.heading_deg is None, "range_m" in columns, cells
-        if form != self._form:
+        has_gone_back = not may_be_late and dwells.first_pulse.item(0) < self._counts().item(_AT["first_pulse"])
+        if form != self._form or has_gone_back:
             self._begin(form, dwells)
+            self._nows["seen_at"] = 0.0 if "doppler_bin" in columns else 0.5
         if (burst := (dwells.look, dwells.pulse_rate_hz, dwells.tuned_hz)) != self._burst:
             self._adopt(burst)
         counts, u = self._counts(), targets["u"]

@@ -84,8 +84,8 @@ class TrackKeeper:
                 self.tracks.forget_numbers()
         return table
 
-    def follow(self, table: ReportTable, dwells: Dwells) -> ReportTable:
-        """As `update`, for a table that a shard's keeper has given."""
+    def follow(self, table: ReportTable, dwells: Dwells, may_be_late: bool = False) -> ReportTable:
+        """As `update`, for a table that a shard's keeper has given. A slow shard's dwells `may_be_late`."""
         columns, targets = table.columns, dict(table.target_columns)
         covariance, counts = targets.pop(_CARRIED, np.zeros((0, 0, 0))), columns["count"]
         if self.tracks is None or not len(dwells.pulses):
@@ -98,7 +98,7 @@ class TrackKeeper:
         ):
             raise InputError("The reports do not fit this array. Give every stage the same array and settings.")
         covariance = for_kernel(covariance[table.first_targets()[counts > 0]], float)
-        return self._follow(replace(table, target_columns=targets), covariance, dwells)
+        return self._follow(replace(table, target_columns=targets), covariance, dwells, may_be_late)
 
     def end(self) -> ReportTable:
         """Ends every track, and gives their last entries in a table with no rows."""
@@ -109,13 +109,15 @@ class TrackKeeper:
             self.tracks.ended.clear()
         return table
 
-    def _follow(self, table: ReportTable, covariance: np.ndarray, dwells: Dwells) -> ReportTable:
+    def _follow(
+        self, table: ReportTable, covariance: np.ndarray, dwells: Dwells, may_be_late: bool = False
+    ) -> ReportTable:
         array, tracks, truth, range_m = self._array, self.tracks, None, None
         if table.stream != self._stream:
             self._stream, self._platform = table.stream, self._platform.afresh()
         poses = self._platform.poses(dwells)
         if tracks is not None and len(dwells.pulses):
-            table, truth = tracks.follow(table, covariance, dwells, poses)
+            table, truth = tracks.follow(table, covariance, dwells, poses, may_be_late)
             if tracks.ended:
                 table.add_entries(*tracks.ended, first=True)
                 tracks.ended.clear()

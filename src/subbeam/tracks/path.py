@@ -286,7 +286,7 @@ def estimate(path: Any, now: Any, cell: float, found: Any) -> None:
     fine = min(_KNOWN_MPS, _KNOWN_CELLS_PER_DWELL * cell / now.dwell_s) if now.dwell_s else _KNOWN_MPS
     is_known = path.has_seconds and (path.has_doppler or abs(speed) > _KNOWN_SIGMAS * sigma or sigma < fine)
     found.velocity_mps, found.sigma_velocity_mps = (speed, sigma) if is_known else (math.nan, math.nan)
-    found.pose, found.since_first_pulse_s = now.pose, (now.time - now.start) * now.dwell_s
+    found.pose, found.since_first_pulse_s = now.pose, now.seen_at * (now.end - now.start) * now.dwell_s
 
 
 @part

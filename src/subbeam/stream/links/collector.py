@@ -195,7 +195,9 @@ class Collector(Outlet):
         tables = []
         for table, dwells in parts:
             try:
-                tables.append(self._tracks.keeper.follow(table, dwells))
+                tables.append(
+                    self._tracks.keeper.follow(table, dwells, self._merger is not None and self._merger.may_be_late)
+                )
             except InputError as error:
                 if self._job.strict:
                     raise

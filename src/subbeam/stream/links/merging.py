@@ -62,6 +62,11 @@ class Merger:
         self._patience_s = patience_s
         self._reached: list[tuple[int, float]] = [(0, 0)] * shards
         self._waiting: list[_Waiting] = []
+        self._overtaken_ns = -1  # the epoch in which reports last went ahead of a shard
+
+    @property
+    def may_be_late(self) -> bool:
+        return self._overtaken_ns >= min(self._reached)[0]
 
     def put(self, shard: int, progress: Progress, tested: tuple[ReportTable, Dwells] | None) -> None:
         self._reached[shard] = max(self._reached[shard], (progress.epoch_ns, progress.position))
@@ -76,6 +81,8 @@ class Merger:
         for entry in self._waiting:
             total = len(entry.dwells.pulses)
             done = total if entry.since_s < due_s or entry.epoch_ns < epoch_ns else 0
+            if entry.since_s < due_s:
+                self._overtaken_ns = max(self._overtaken_ns, entry.epoch_ns)
             if not done and entry.epoch_ns == epoch_ns:
                 done = int(entry.dwells.first_pulse.searchsorted(position - entry.offset))
             if done:
