@@ -151,7 +151,7 @@ def test_a_report_that_may_be_interference_starts_no_track_but_goes_on_one():
     assert (states(entries), entries[0].first_pulse, entries[-1].flags) == ("nsssss", 160, ["interference"])
 
 
-@pytest.mark.parametrize("twin", [copy.deepcopy, copy.copy])
+@pytest.mark.parametrize("twin", [copy.deepcopy, copy.copy, lambda resolver: pickle.loads(pickle.dumps(resolver))])
 @pytest.mark.parametrize("settings", [{}, {"doppler": True, "remove_static": True}, {"self_calibrate": True}])
 def test_a_copy_of_a_resolver_goes_on_as_it_would_have(twin, settings):
     blocks = list(bursts([Mover.at(5330, 10, (0, 25, 0))], 10, range_m=CELLS_M if settings else None))

@@ -15,14 +15,14 @@ from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_LOOKS
 from subbeam.core.settings import MOST_TARGETS, Settings
 from subbeam.reports.table import ReportTable
-from subbeam.tracks.across_cells import FlightTracks
 from subbeam.tracks.clock import NOW, ROTATES, SHIFTS, DwellColumns
 from subbeam.tracks.entries import Entries
+from subbeam.tracks.flights.across_cells import FlightTracks
+from subbeam.tracks.flights.radial import FLIGHT
 from subbeam.tracks.in_cells import CellTracks
 from subbeam.tracks.plots import DIRECTION_KEYS, RANGE_KEYS, RANGE_ROW, TRUE_RANGE_ROW, TRUE_SPEED_ROW, Plots, Shown
 from subbeam.tracks.pooled.pool import TrackPool
 from subbeam.tracks.pose import array_frame
-from subbeam.tracks.radial import FLIGHT
 from subbeam.tracks.ranges import RANGED, has_ranges, ranged
 from subbeam.tracks.rules import rules_for
 

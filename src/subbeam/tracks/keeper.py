@@ -11,7 +11,7 @@ from subbeam.core.blocks import NO_TIME, Dwells, for_kernel
 from subbeam.core.errors import InputError
 from subbeam.core.settings import MOST_TARGETS, Settings
 from subbeam.reports.table import ReportTable
-from subbeam.tracks.pose import Platform, placed, pointings
+from subbeam.tracks.pose import Carrier, placed, pointings
 from subbeam.tracks.ranges import TRACK_LABELS, has_ranges, unfolded, with_error_bars
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class TrackKeeper:
     def __init__(self, array: Array, settings: Settings, is_shard: bool = False) -> None:
         self._array, self._settings, self._is_shard = array, settings, is_shard
         self._stream: str | None = None
-        self._platform = Platform(array)
+        self._carrier = Carrier(array)
         self.tracks: Follower | None = None
         if settings.tracks and not is_shard:
             from subbeam.tracks import follower  # numba is slow to import, and only tracks need it
@@ -114,8 +114,8 @@ class TrackKeeper:
     ) -> ReportTable:
         array, tracks, truth, range_m = self._array, self.tracks, None, None
         if table.stream != self._stream:
-            self._stream, self._platform = table.stream, self._platform.afresh()
-        poses = self._platform.poses(dwells)
+            self._stream, self._carrier = table.stream, self._carrier.afresh()
+        poses = self._carrier.poses(dwells)
         if tracks is not None and len(dwells.pulses):
             table, truth = tracks.follow(table, covariance, dwells, poses, may_be_late)
             if tracks.ended:

@@ -71,7 +71,7 @@ def _at_rest(array: Array) -> np.ndarray:
     return pose
 
 
-class Platform:
+class Carrier:
     """Carries each stated heading and site on to the middle of the dwells, while the array moves steadily."""
 
     def __init__(self, array: Array) -> None:
@@ -82,9 +82,9 @@ class Platform:
         self._fixes: deque[_Fix] = deque(maxlen=256)
         self._velocity_mps = np.zeros(3)
 
-    def afresh(self) -> "Platform":
+    def afresh(self) -> "Carrier":
         """For a new stream."""
-        return self if self._pose_pulse is None else Platform(self._array)
+        return self if self._pose_pulse is None else Carrier(self._array)
 
     def poses(self, dwells: Dwells) -> np.ndarray:
         """(dwells,) of `POSE`, or (1,) for all of them if the pulses state nothing."""

@@ -8,7 +8,8 @@ import numpy as np
 from subbeam.core.flags import Flag
 from subbeam.simd.jit import part
 from subbeam.tracks.clock import wrapped
-from subbeam.tracks.path import direction, estimate, follow
+from subbeam.tracks.flights.path import direction, estimate, follow
+from subbeam.tracks.flights.radial import GATE_SIGMAS, bring_up, unfolded_range
 from subbeam.tracks.plots import (
     RANGE_ROW,
     TRUE_RANGE_ROW,
@@ -19,7 +20,6 @@ from subbeam.tracks.plots import (
     off_beam,
     v_of,
 )
-from subbeam.tracks.radial import GATE_SIGMAS, bring_up, unfolded_range
 from subbeam.tracks.records import COASTING
 from subbeam.tracks.visits import close_track, close_visit
 

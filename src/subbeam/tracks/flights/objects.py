@@ -8,8 +8,8 @@ import numpy as np
 from subbeam.simd.jit import part
 from subbeam.tracks.association import NOBODY
 from subbeam.tracks.clock import period_of, wrapped
+from subbeam.tracks.flights.radial import unfolded_range
 from subbeam.tracks.plots import Plots, normal_cosine, v_of
-from subbeam.tracks.radial import unfolded_range
 
 _ALLOWED_SIGMAS = 2.0  # by which an echo's direction may be off
 _TOGETHER_VISITS = 10

@@ -12,9 +12,9 @@ import numpy as np
 from subbeam.simd.jit import part
 from subbeam.tracks.association import TRACK
 from subbeam.tracks.clock import FIXED, period_of, wrapped
-from subbeam.tracks.folds import ALIASES, least_surprise, list_aliases, narrow
+from subbeam.tracks.flights.folds import ALIASES, least_surprise, list_aliases, narrow
+from subbeam.tracks.flights.path import PATH, SIGHTING
 from subbeam.tracks.kalman import ACCELERATION_VARIANCE, MOTION, begin, correct, hold_rate, predict
-from subbeam.tracks.path import PATH, SIGHTING
 from subbeam.tracks.plots import turn
 from subbeam.tracks.records import ESTIMATE
 
