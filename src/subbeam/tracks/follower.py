@@ -63,7 +63,7 @@ class Follower:
     def __init__(self, array: Array, settings: Settings) -> None:
         self._array, self._settings, self._pool = array, settings, TrackPool(array, settings)
         self._keys = DIRECTION_KEYS[: 4 if array.is_line else 8]
-        self._is_low = bool(getattr(settings, "multipath", False))
+        self._is_low = settings.multipath
         self._nows = _first_now(array, True)  # until a stream begins, and gets its own
         self._tracks: CellTracks | FlightTracks | None = None
         self._stream: str | None = None
