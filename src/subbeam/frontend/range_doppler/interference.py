@@ -23,6 +23,7 @@ from subbeam.frontend.range_doppler.nulls import (
 from subbeam.frontend.range_doppler.pulses import NOISE_BINS
 from subbeam.frontend.range_doppler.search import Search
 
+_NO_NOISE = 1e-13  # in samples of a size near 1
 _MOST_ZONES = 256  # in a longer dwell, neighbouring bins share a shape
 # Neighbouring cells may share half of their noise, so a false band needs 4 real standard deviations.
 _BAND_SIGMAS, _LONE_CHANCE = 6.0, 1e-6
@@ -121,7 +122,7 @@ def _target_free(directions: np.ndarray, sizes: np.ndarray, past: np.ndarray) ->
     The members of a formation share one null, and stand out only over several dwells. `past` has that, and is updated.
     """
     zones, count, channels = directions.shape
-    limited = np.minimum(sizes / (2 * cfar.local_median(sizes) + 1e-30), 1)
+    limited = np.minimum(sizes / (2 * cfar.local_median(sizes) + 1e-3), 1)
     shapes = shapes_of(*_mean(directions, limited))
     (inside, outside), rows = _split(directions, shapes), np.arange(zones)
     past += np.minimum(inside * limited, 4.0) - _FORGOTTEN * past
@@ -215,15 +216,17 @@ def _widespread(
     is_directed[list(memory.shapes)] = True
     zones = np.flatnonzero(is_directed | is_raised.reshape(rows.shape).any(axis=1))
     is_raised, found = is_raised.reshape(rows.shape), {}
+    live = np.sort(noise[noise > 2 * _NO_NOISE])  # a radar may blank some cells
+    lowest = float(live[len(live) // 8]) if len(live) else _NO_NOISE
     training, powers = spectra[rows[zones].ravel()], sizes[rows[zones].ravel()]
-    if len(zones) and remove_sidelobes(training, powers, search.response, float(noise.min())):
+    if len(zones) and remove_sidelobes(training, powers, search.response, lowest):
         still_raised, is_directed[zones] = _suspects(training, powers, noise, zone_bins)
         is_raised[zones] = still_raised.reshape(-1, zone_bins)
         is_directed[list(memory.shapes)] = True
     if (chosen := is_directed[zones]).any():
         directions = _directions(training, powers).reshape(len(zones), -1, channels)[chosen]
         found = _trained(
-            directions, (powers / noise.min()).reshape(len(zones), -1)[chosen], zones[chosen].tolist(), memory
+            directions, (powers / lowest).reshape(len(zones), -1)[chosen], zones[chosen].tolist(), memory
         )
     memory.shapes = {zone: kept for zone, kept in memory.shapes.items() if zone in found}
     is_raised[list(found)] = True
@@ -264,7 +267,7 @@ def find_interference(spectra: np.ndarray, search: Search, memory: Memory, remov
     bins, cells, channels = spectra.shape
     sizes = energies(spectra)
     quiet = np.flatnonzero(quiet_bins(sizes[int(removes_mean) :] / channels, channels)) + removes_mean
-    least = 1e-11 / channels * sizes.max(axis=0) + 1e-30  # the rounding of complex64
+    least = 1e-11 / channels * sizes.max(axis=0) + _NO_NOISE  # the rounding of complex64
     noise = np.maximum(_cell_noise(sizes[quiet] / channels, channels), least)
     levels, zone_bins = sizes / (channels * noise), -(-bins // _MOST_ZONES)
     is_filled = _skirts(levels, channels) if removes_mean else np.zeros(bins, bool)

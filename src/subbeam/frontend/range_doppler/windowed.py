@@ -117,7 +117,7 @@ class WindowedSearch:
     def _level(self, energy: np.ndarray, dimensions: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """From an energy over the noise, and with the samples behind it. A jammer's null holds only noise."""
         filled = np.maximum(dimensions - self._nulled, 1.0)
-        return np.maximum(energy / dimensions, 1 + (energy - dimensions) / filled), filled
+        return np.maximum(energy / dimensions + 1e-6, 1 + (energy - dimensions) / filled), filled
 
     def _beside(self, zone: int) -> np.ndarray | None:
         """(dimensions, channels): the directions outside a zone's nulls, in which its levels are measured."""
