@@ -78,7 +78,7 @@ def test_a_formation_does_not_train_the_detector_against_itself(name):
 @pytest.mark.slow
 def test_slow_targets_and_those_beside_rain_are_kept():
     sky = Sky(LINE, 16, seed=4).diffuse().rain().jammer()
-    sky.target(10, 0, 0.12, 0.3).target(20, 50, -0.04, -0.1).target(30, 30, 0.14, 0.6).target(39, 0, 0.21, -0.1)
+    sky.target(10, -8, 0.09, 0.3).target(20, 50, -0.04, -0.1).target(30, 30, 0.14, 0.6).target(39, 0, 0.21, -0.1)
     assert_right(sky.score())
 
 

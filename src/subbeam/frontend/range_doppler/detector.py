@@ -19,6 +19,7 @@ from subbeam.frontend.range_doppler.echoes import each_once
 from subbeam.frontend.range_doppler.interference import Interference, Memory, find_interference
 from subbeam.frontend.range_doppler.jitter import common_phase
 from subbeam.frontend.range_doppler.lines import find_lines
+from subbeam.frontend.range_doppler.narrowing import is_no_remnant, narrowed
 from subbeam.frontend.range_doppler.nulls import Broadband, find_broadband, jammer_cells, leftover
 from subbeam.frontend.range_doppler.pulses import NOISE_BINS, Clear, PulseTrain, evened
 from subbeam.frontend.range_doppler.search import Echo, Search
@@ -180,9 +181,16 @@ class _Dwell:
     def detections(self) -> Detections:
         (pulses, cells, channels), train, search = self._samples.shape, self._train, self._search
         clear, heights = self._clear, self._broadband.shape.heights
+        wide = clear
+        if not self._found.shapes:
+            levels = energies(self._spectra[int(train.removes_mean)]) / self._found.noise
+            clear = narrowed(wide, self._white, self._powers, levels, self._found.noise, search.beams)
         echoes, spiked = self._clear_echoes(clear) if clear.dimensions else ([], [])
+        if clear is not wide:
+            threshold = search.beams.threshold(search.false_alarm, pulses)
+            echoes = [echo for echo in echoes if is_no_remnant(echo, wide, self._white[:, echo.cell], threshold)]
         # Where the notch loses more than the window, the window takes over.
-        shares = clear.shares[np.rint(np.fft.fftfreq(pulses) * train.padding * pulses).astype(int)]
+        shares = wide.shares[np.rint(np.fft.fftfreq(pulses) * train.padding * pulses).astype(int)]
         is_searched = (self._found.powers > 0) | ((shares < 1.2 / NOISE_BINS) & self._powers.any())
         is_searched[0] &= not train.removes_mean
         if is_searched.any():
@@ -257,15 +265,12 @@ def _merged(
     for echo in echoes:
         by_cell.setdefault(echo.cell, []).append(echo)
 
-    def share(echo: Echo) -> float:
-        return float(energies(clear.tones(np.array([[echo.doppler]])), 3))
-
     for cell, peaks in groupby(sorted(windowed.peaks(memory), key=lambda peak: peak.cell), lambda peak: peak.cell):
         own = by_cell.get(cell, [])
-        sure = [echo for echo in own if echo.half_width >= 0.5 or share(echo) > 1 / NOISE_BINS]
+        sure = [echo for echo in own if echo.half_width >= 0.5 or clear.share(echo.doppler) > 1 / NOISE_BINS]
         found = list(windowed.echoes(list(peaks), sure, sidelobes))
         for echo in found:
-            leak = 2 * NOISE_BINS * share(echo) * energies(echo.snapshots, 2)
+            leak = 2 * NOISE_BINS * clear.share(echo.doppler) * energies(echo.snapshots, 2)
             own = [
                 other
                 for other in own
@@ -274,6 +279,8 @@ def _merged(
             ]
         by_cell[cell] = own + found
     hidden = {
-        echo for echo in echoes if echo.half_width == 0 and share(echo) < _HIDDEN and windowed.covers(echo.doppler)
+        echo
+        for echo in echoes
+        if echo.half_width == 0 and clear.share(echo.doppler) < _HIDDEN and windowed.covers(echo.doppler)
     }
     return [echo for own in by_cell.values() for echo in own if echo not in hidden]

@@ -225,9 +225,7 @@ def _widespread(
         is_directed[list(memory.shapes)] = True
     if (chosen := is_directed[zones]).any():
         directions = _directions(training, powers).reshape(len(zones), -1, channels)[chosen]
-        found = _trained(
-            directions, (powers / lowest).reshape(len(zones), -1)[chosen], zones[chosen].tolist(), memory
-        )
+        found = _trained(directions, (powers / lowest).reshape(len(zones), -1)[chosen], zones[chosen].tolist(), memory)
     memory.shapes = {zone: kept for zone, kept in memory.shapes.items() if zone in found}
     is_raised[list(found)] = True
     return is_raised.ravel()[:bins], found

@@ -3,6 +3,7 @@
 Doppler is in cycles a pulse, and time in mean pulse intervals from the middle of the dwell.
 """
 
+import copy
 import math
 from functools import cached_property, lru_cache
 
@@ -164,16 +165,21 @@ def evened(samples: np.ndarray, train: PulseTrain, left_out: np.ndarray, powers:
 
 
 @lru_cache(maxsize=512)
-def _clear_basis(times: bytes, left_out: bytes, powers: bytes, removes_mean: bool) -> np.ndarray:
-    """(pulses, dimensions), orthonormal, with each column from its own part of the dwell, in order of time."""
+def _clear_basis(times: bytes, left_out: bytes, powers: bytes, removes_mean: bool) -> tuple[np.ndarray, np.ndarray]:
+    """(pulses, dimensions) twice, orthonormal: the clear waveforms, and those that the interference may fill."""
     good = ~np.frombuffer(left_out, bool)
     basis, when = np.eye(len(good))[:, good], np.frombuffer(times)
     if removes_mean and good.any():
         basis = basis @ np.linalg.qr(np.ones((good.sum(), 1)), "complete")[0][:, 1:]
     waves = basis.T @ _waves(when, np.frombuffer(powers))
     sizes, axes = np.linalg.eigh(waves @ adjoint(waves))
-    basis = basis @ axes[:, sizes <= max(HARMLESS, 1e-14 * sizes.max(initial=0))]
-    return basis @ np.linalg.eigh(adjoint(basis) @ (when[:, None] * basis))[1]
+    is_clear = sizes <= max(HARMLESS, 1e-14 * sizes.max(initial=0))
+    return in_order_of_time(basis @ axes[:, is_clear], when), basis @ axes[:, ~is_clear]
+
+
+def in_order_of_time(basis: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The same span, with each column from its own part of the dwell."""
+    return basis @ np.linalg.eigh(adjoint(basis) @ (times[:, None] * basis))[1]
 
 
 class Clear:
@@ -187,14 +193,30 @@ class Clear:
     def __init__(self, train: PulseTrain, left_out: np.ndarray, powers: np.ndarray) -> None:
         self.train, self._parts = train, parts_of(train.pulses)
         self._bases: list[np.ndarray] = []  # none if every waveform is clear
+        self.notch: np.ndarray | None = None  # (pulses, dimensions) that `powers` took, in a dwell of one part
         if train.removes_mean or left_out.any() or powers.any():
             # Rounded up to steps of 6 dB, so that a steady sky's notch is planned once.
             powers = _pooled(powers)
             rounded = (4.0 ** np.ceil(np.log2(powers + 1e-30) / 2) * (powers > 0)).astype(float).tobytes()
             for part in self._parts:
                 times = (train.times[part] - train.times[part][0]).tobytes()
-                self._bases.append(_clear_basis(times, left_out[part].tobytes(), rounded, train.removes_mean))
+                basis, notch = _clear_basis(times, left_out[part].tobytes(), rounded, train.removes_mean)
+                self._bases.append(basis)
+                self.notch = notch if len(self._parts) == 1 and notch.size else None
         self.dimensions = sum(basis.shape[1] for basis in self._bases) if self._bases else train.pulses
+
+    def with_more(self, waveforms: np.ndarray) -> "Clear":
+        """Which are (pulses, dimensions), orthonormal, and lie in `notch`."""
+        more = copy.copy(self)
+        more._bases = [in_order_of_time(np.hstack([self._bases[0], waveforms]), self.train.times)]
+        more.dimensions, more.notch = self.dimensions + waveforms.shape[1], None
+        for name in ("shares", "pulse_shares"):
+            vars(more).pop(name, None)
+        return more
+
+    def share(self, doppler: float) -> float:
+        """Of a tone, that is clear."""
+        return float(energies(self.reduce(self.train.tones(np.array(doppler)))))
 
     def reduce(self, samples: np.ndarray) -> np.ndarray:
         """(dimensions, ...) from (pulses, ...)."""
