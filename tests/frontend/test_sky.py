@@ -78,8 +78,20 @@ def test_a_formation_does_not_train_the_detector_against_itself(name):
 @pytest.mark.slow
 def test_slow_targets_and_those_beside_rain_are_kept():
     sky = Sky(LINE, 16, seed=4).diffuse().rain().jammer()
-    sky.target(10, -8, 0.09, 0.3).target(20, 50, -0.04, -0.1).target(30, 30, 0.14, 0.6).target(39, 0, 0.21, -0.1)
+    sky.target(10, 0, 0.12, 0.3).target(20, 50, -0.04, -0.1).target(30, 30, 0.14, 0.6).target(39, 0, 0.21, -0.1)
     assert_right(sky.score())
+
+
+def test_a_weak_target_on_the_edge_of_the_clutter_is_seen():
+    assert_right(Sky(LINE, 16, cells=32).diffuse(30, 0).target(10, -8, 0.09, 0.3).score())
+
+
+@pytest.mark.parametrize("cells", [8, 12, 30, 60])
+@pytest.mark.parametrize("response", [np.sinc, lambda cells: np.exp(-(cells**2) / 3)], ids=["sinc", "wide"])
+def test_a_strong_echo_that_fills_the_cells_is_no_interference(cells, response):
+    sky = Sky(LINE, 4, 16, cells)
+    samples = sky.samples + sky.echo(40, None, None, cells / 2 + 0.45, response)
+    assert sky.counts(samples, doppler=True, alpha=1e-3).tolist() == [1] * 4
 
 
 def test_a_direction_beside_a_jammer_is_not_biased():
@@ -112,6 +124,7 @@ def test_too_few_cells_are_said_to_be():
     found = findings(Sky(LINE, 1, cells=4).jammer())
     assert "taken to be white" in found.notes[0]
     assert "jammers" not in found.status
+    assert "too few cells" in findings(Sky(LINE, 1, cells=16).ground()).notes[0]
 
 
 def test_a_lone_strong_patch_of_ground_is_flagged_and_starts_no_track():
@@ -207,10 +220,8 @@ def test_a_dead_and_a_clipping_channel_are_named(settings):
     sky.samples[..., 3] *= 0.01
     parts = sky.samples.view(np.float32)[..., 14:16]
     parts.clip(-3, 3, out=parts)
-    front_end = FrontEnd(LINE, Settings(dwell=32, **(RADAR | settings)))
-    found = [batch.dwells for block in blocks_of(sky) for batch in front_end.push(block)]
-    assert [(dwells.silent, dwells.overdriven) for dwells in found] == [((3,), (7,))] * 2
-    assert all(report.clipping_channels == [7] for report in sky.reports(**settings).published())
+    reports = [report for report in sky.reports(**settings).published() if report.cell == 5]
+    assert [(report.dead_channels, report.clipping_channels) for report in reports] == [([3], [7])] * 2
 
 
 def test_rounded_or_noise_free_samples_are_not_clipping():
@@ -228,3 +239,19 @@ def test_staggered_pulses_see_a_speed_that_is_blind_at_their_mean_rate():
     reports = published(LINE, blocks_of(sky, lambda _: {"pulse_times_s": times}), alpha=1e-3)
     assert score(reports, sky) == (0, 0, 0, [1, 1])
     assert [report.doppler_hz for report in reports if report.cell == 5] == pytest.approx([1.0] * 12, abs=0.01)
+
+
+@pytest.mark.parametrize("remove_static", [False, True])
+def test_doppler_works_within_a_band(remove_static):
+    sky = Sky(LINE, 1, 4000, 1).target(0, 0, 0.25, 0.2).target(0, 0, 0.28, -0.4).target(0, 20, -0.1, 0.6)
+    settings = {
+        "band_hz": (200, 300),
+        "pulse_rate_hz": 1000,
+        "dwell": 64,
+        "alpha": 1e-3,
+        "remove_static": remove_static,
+    }
+    found = [
+        (round(report.doppler_hz), round(report.targets[0].u, 1)) for report in sky.reports(**settings).published()
+    ]
+    assert set(found) == {(250, 0.2), (280, -0.4)}

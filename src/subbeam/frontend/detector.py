@@ -17,7 +17,7 @@ from subbeam.frontend.compression import unit_replica
 from subbeam.frontend.jammers import JammerSurvey
 from subbeam.frontend.range_doppler.beams import Beams, energies
 from subbeam.frontend.range_doppler.cfar import FEWEST_NEIGHBOURS, median
-from subbeam.frontend.range_doppler.detector import AdaptiveDetector, Detections
+from subbeam.frontend.range_doppler.detector import FEWEST_FOR_GROUND, AdaptiveDetector, Detections
 from subbeam.frontend.range_doppler.echoes import find_in_range
 from subbeam.frontend.range_doppler.pulses import PulseTrain, steady_train
 from subbeam.frontend.range_doppler.response import CompressedResponse, RangeResponse
@@ -156,6 +156,12 @@ class EchoDetector(Step):
             findings.status["clutter"] = {"pulses_left": found.clear_pulses, "pulses": train.pulses}
         if found.jitter_rad or "jitter_deg" in findings.status:
             findings.status["jitter_deg"] = round(float(np.degrees(found.jitter_rad)), 3)
+        if found.is_untrained:
+            findings.note(
+                "few cells",
+                "There are too few cells to train on the interference, so reports at its Doppler are flagged "
+                f"interference. Give {FEWEST_FOR_GROUND} cells or more.",
+            )
         if found.spikes:
             findings.counters["spikes_blanked"] += found.spikes
         if found.jammers is not None:

@@ -37,6 +37,7 @@ _USUAL_SPREAD, _USUAL_CLUTTER = 0.02, 1e5
 _FILLED_BEAM = 2.0
 _ROUNDING = 1e-9  # a floor this far under the samples is no measure of their noise
 _UNEVEN_SIDELOBES = 0.3  # of a tone's power, which a hole or a stagger may put into a far bin
+FEWEST_FOR_GROUND = 32  # cells. On 16 channels, 24 leave over one ghost a dwell, and 32 leave 0.1.
 _HIDDEN = 0.05  # with less of it clear, a tone is better seen through the window
 
 
@@ -46,6 +47,7 @@ class Detections:
     noise: np.ndarray  # (cells,) in one sample
     jammers: Broadband | None  # None if there are too few cells to tell them from a target
     is_directed: bool  # whether something from one direction fills every Doppler bin
+    is_untrained: bool  # whether there are too few cells for the directions of the interference
     clear_pulses: int  # how many dimensions of the dwell hold no interference
     spikes: int
     jitter_rad: float  # the RMS of the common phase that was taken out
@@ -205,11 +207,17 @@ class _Dwell:
         else:
             self._memory.levels = None
         echoes = each_once(echoes, pulses, cells, search, joins=True)
+        # Nulls from so few cells leave too much of the interference, unless it has only one direction.
+        rank = max((np.count_nonzero(shape.heights > 1) for shape in self._found.shapes.values()), default=0)
+        if is_untrained := rank > 1 and cells * self._found.zone_bins < FEWEST_FOR_GROUND:
+            for echo in echoes:
+                echo.is_doubtful |= bool(is_searched[round(echo.doppler * pulses) % pulses])
         return Detections(
             echoes=[echo for echo in echoes if _stands_out(echo, cells, search, pulses)],
             noise=self._found.noise,
             jammers=self._broadband if cells >= cfar.FEWEST_NEIGHBOURS else None,
             is_directed=bool(heights[0] > 10 * channels),
+            is_untrained=bool(is_untrained),
             clear_pulses=clear.dimensions,
             jitter_rad=self._jitter_rad,
             spikes=len(spiked),

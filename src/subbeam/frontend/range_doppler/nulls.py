@@ -86,15 +86,18 @@ def _amplitudes(snapshots: np.ndarray, direction: np.ndarray, noise: float) -> t
     return parts - beside @ shares, 1 + float(energies(shares))
 
 
-def remove_sidelobes(spectra: np.ndarray, powers: np.ndarray, response: RangeResponse, noise: float) -> bool:
+def remove_sidelobes(
+    spectra: np.ndarray, powers: np.ndarray, response: RangeResponse, noise: float, lowest: float = 0.15
+) -> bool:
     """Takes strong echoes and their range sidelobes out of (bins, cells, channels), and of its (bins, cells) energies.
 
     They fill many cells from one direction, as interference does, but stay under the response's envelope.
-    Returns whether there were any.
+    Among few cells they fill most, so a peak is compared with a lower quantile, down to `lowest`. Returns whether
+    there were any.
     """
-    rows, found = np.arange(len(spectra)), False
+    rows, found, share = np.arange(len(spectra)), False, min(max(spectra.shape[1] / 64, lowest), 1 - TRIMMED)
     for _ in range(_MOST_DIRECTIONS):
-        floors, expected = cfar.local_quantiles(powers[rows], 1 - TRIMMED)[0], spectra.shape[2] * noise
+        floors, expected = cfar.local_quantiles(powers[rows], share)[0], spectra.shape[2] * noise
         if response.reach:  # an echo that does not compress fills the cells around it
             floors = np.minimum(floors, np.sort(powers[rows], axis=1)[:, powers.shape[1] // 8, None])
         is_peak = powers[rows] > np.maximum(floors + _PEAK * (floors - expected), expected + _FAINTEST * noise)
@@ -117,7 +120,8 @@ def _remove_strongest(
     peak = int(peaks[0])
     direction = snapshots[peak] / np.sqrt(powers[peak])
     parts, gain = _amplitudes(snapshots, direction, noise)
-    if gain > _MOST_GAIN:  # it lies within the interference, and cannot be told from it
+    # Within other interference it cannot be told from that, unless it has a direction of its own and stands out.
+    if gain > _MOST_GAIN or (gain > 1 and not response.reach and powers[peak] < _PEAK * cfar.median(powers)):
         return False
     left, near, sizes = noise * gain, slice(max(peak - response.reach, 0), peak + response.reach), np.abs(parts)
     bound = sizes[peaks] @ response.envelope(np.abs(cells - peaks[:, None]), np.ones(1))
@@ -172,7 +176,7 @@ def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
     if cells >= cfar.FEWEST_NEIGHBOURS:
         powers = energies(spectra)
         if noise := float(np.partition(powers.ravel(), powers.size // 4)[powers.size // 4]) / channels:
-            remove_sidelobes(spectra, powers, response, noise)
+            remove_sidelobes(spectra, powers, response, noise, lowest=0.5)
     groups = max(min(_GROUPS, bins // 2, bins * cells // 8), 1)
     grouped = spectra[: bins - bins % groups].reshape(groups, -1, channels)
     sizes, axes = np.linalg.eigh(_inverses(grouped, overlap).mean(axis=0))
@@ -194,7 +198,8 @@ def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
             return Broadband(shapes_of(harmonic, float(channels)), grouped.shape[1] / overlap)
         chosen = spectra[quiet][trains].astype(complex)
         count = max(len(chosen) / (overlap if len(levels) > 1 else 1), 1.0)
-        found = Broadband(shapes_of(covariances(chosen) / max(len(chosen), 1), count), count)
+        # Neighbouring cells may share half of their noise.
+        found = Broadband(shapes_of(covariances(chosen) / max(len(chosen), 1), count / 2), count)
         if cells >= cfar.WINDOW_CELLS / 2 and (top := found.shape.heights[0] * found.shape.floor) > found.shape.floor:
             # A jammer that fills only some of the cells is stronger there than its mean.
             along = np.square(np.abs(spectra[quiet] @ found.shape.axes[:, 0].conj())).mean(axis=0) / top
