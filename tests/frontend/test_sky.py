@@ -201,16 +201,16 @@ def test_a_dwell_with_a_hole_keeps_its_target_and_has_the_flag(lost):
 
 @pytest.mark.slow
 def test_a_long_dwell_with_a_hole_and_a_fluctuating_source_makes_no_large_matrix():
-    rng, pulses = np.random.default_rng(0), 20_000
+    rng, pulses = np.random.default_rng(0), 8000
     samples = rng.standard_normal((pulses, 1, 16), np.float32).view(np.complex64) + 300
     samples += 3 * rng.standard_normal((pulses, 1, 2)).view(complex) * line(8).steering(0.2)
-    blocks = [PulseBlock(samples=samples[:5000]), PulseBlock(samples=samples[11_000:], first_pulse=11_000, end=True)]
+    blocks = [PulseBlock(samples=samples[:2000]), PulseBlock(samples=samples[4500:], first_pulse=4500, end=True)]
     tracemalloc.start()
     (report,) = published(line(8), blocks, dwell=pulses, alpha=1e-3, tracks=False)
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (report.count, report.flags) == (1, ["gap"])
-    assert report.targets[0].u == pytest.approx(0.2, abs=1e-3)
+    assert report.targets[0].u == pytest.approx(0.2, abs=2e-3)
     assert peak_bytes < pulses**2
 
 

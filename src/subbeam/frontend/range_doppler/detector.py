@@ -273,9 +273,10 @@ def _merged(
     for echo in echoes:
         by_cell.setdefault(echo.cell, []).append(echo)
 
+    least_share = _HIDDEN if clear.train.is_staggered else 1 / NOISE_BINS  # the window cannot tell the folds apart
     for cell, peaks in groupby(sorted(windowed.peaks(memory), key=lambda peak: peak.cell), lambda peak: peak.cell):
         own = by_cell.get(cell, [])
-        sure = [echo for echo in own if echo.half_width >= 0.5 or clear.share(echo.doppler) > 1 / NOISE_BINS]
+        sure = [echo for echo in own if echo.half_width >= 0.5 or clear.share(echo.doppler) > least_share]
         found = list(windowed.echoes(list(peaks), sure, sidelobes))
         for echo in found:
             leak = 2 * NOISE_BINS * clear.share(echo.doppler) * energies(echo.snapshots, 2)

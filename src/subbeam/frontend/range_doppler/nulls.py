@@ -87,20 +87,24 @@ def _amplitudes(snapshots: np.ndarray, direction: np.ndarray, noise: float) -> t
 
 
 def remove_sidelobes(
-    spectra: np.ndarray, powers: np.ndarray, response: RangeResponse, noise: float, lowest: float = 0.15
+    spectra: np.ndarray, powers: np.ndarray, response: RangeResponse, noise: float, may_be_jammed: bool = False
 ) -> bool:
     """Takes strong echoes and their range sidelobes out of (bins, cells, channels), and of its (bins, cells) energies.
 
     They fill many cells from one direction, as interference does, but stay under the response's envelope.
-    Among few cells they fill most, so a peak is compared with a lower quantile, down to `lowest`. Returns whether
-    there were any.
+    Among few cells they fill most, so a peak is compared with a lower quantile. Returns whether there were any.
+
+    Args:
+        may_be_jammed: Whether `noise` may be a jammer's, whose peaks must be left alone.
     """
-    rows, found, share = np.arange(len(spectra)), False, min(max(spectra.shape[1] / 64, lowest), 1 - TRIMMED)
+    rows, found = np.arange(len(spectra)), False
+    share = min(max(spectra.shape[1] / 64, 0.5 if may_be_jammed else 0.15), 1 - TRIMMED)
     for _ in range(_MOST_DIRECTIONS):
         floors, expected = cfar.local_quantiles(powers[rows], share)[0], spectra.shape[2] * noise
-        if response.reach:  # an echo that does not compress fills the cells around it
+        if response.reach and not may_be_jammed:  # an echo that does not compress fills the cells around it
             floors = np.minimum(floors, np.sort(powers[rows], axis=1)[:, powers.shape[1] // 8, None])
-        is_peak = powers[rows] > np.maximum(floors + _PEAK * (floors - expected), expected + _FAINTEST * noise)
+        excess = floors if may_be_jammed else floors - expected
+        is_peak = powers[rows] > np.maximum(floors + _PEAK * excess, expected + _FAINTEST * noise)
         changed = [
             row
             for row, peaks in zip(rows.tolist(), is_peak, strict=True)
@@ -176,7 +180,7 @@ def find_broadband(spectra: np.ndarray, response: RangeResponse) -> Broadband:
     if cells >= cfar.FEWEST_NEIGHBOURS:
         powers = energies(spectra)
         if noise := float(np.partition(powers.ravel(), powers.size // 4)[powers.size // 4]) / channels:
-            remove_sidelobes(spectra, powers, response, noise, lowest=0.5)
+            remove_sidelobes(spectra, powers, response, noise, may_be_jammed=True)
     groups = max(min(_GROUPS, bins // 2, bins * cells // 8), 1)
     grouped = spectra[: bins - bins % groups].reshape(groups, -1, channels)
     sizes, axes = np.linalg.eigh(_inverses(grouped, overlap).mean(axis=0))
