@@ -22,7 +22,7 @@ from subbeam.tracks.pooled.visits import VISIT
 # The variances of the wander that are tried, over the noise's, and their priors. The first filter is that of a lone
 # aircraft. Its place in the evidence goes to dwells that split the target too often, which is how a pair shows whose
 # echoes change from pulse to pulse.
-_ALONE, _WANDERS, _PRIORS = 0, (0.0, 4.0, 16.0, 200.0), (0.15, 0.45, 0.3, 0.1)
+_ALONE, _WANDERS, _PRIORS = 0, (0.0, 4.0, 16.0, 200.0), (0.06, 0.56, 0.3, 0.08)
 FORMATION = np.dtype(
     [
         ("lineage", np.int64),
@@ -59,7 +59,7 @@ _FREEDOM = 31
 _MOST_EVIDENCE, _KEEPING_EVIDENCE = 1000.0, 0.3
 # Ville's bound is reached only by evidence that creeps up to the threshold. This jumps over it, and the chance that a
 # lone aircraft gets there is smaller by more than this factor: `benchmarks/formations.py` measures it.
-_OVERSHOOT = 5.0
+_OVERSHOOT = 8.0
 _FROM_THE_START, _SPLIT_CHANCE, _LEAST_SHARE = 0.8, 0.35, 0.25
 # Above this energy over the noise, an array's errors can split a target as often as a second one does.
 _MOST_SPLIT_ENERGY = 1000.0

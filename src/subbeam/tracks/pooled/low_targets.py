@@ -35,6 +35,7 @@ LOW_TARGET = np.dtype(
         ("visits", np.int64),
         ("count", np.int64),  # of guesses; 0 until the track is low
         ("unused", np.int64),  # the latest visits, which were too high, crowded or unlike the model
+        ("passed", np.int64),  # the latest visits, which came too soon after the one before
         ("time_s", np.float64),  # this and the next of the latest visit; NaN if not known
         ("range_m", np.float64),
         ("has_geometry", np.bool_),
@@ -59,14 +60,21 @@ _MOST_MISFIT, _MOST_UNUSED, _MISFIT_UNUSED = 60.0, 6, 3
 # step is a second and they are in metres. Without, it is a visit and they are in natural units.
 _IN_METRES, _IN_NATURAL_UNITS = (0.1**2, 1.0**2, 4.0**2), (7e-4**2, 2e-3**2, 0.02**2)
 # Where the time is not known it is taken from the change in range at this speed, or else from the number of visits.
-_USUAL_SPEED_MPS, _USUAL_STEP_S = 300.0, 0.02
+_USUAL_SPEED_MPS, _MOST_SPEED_MPS, _USUAL_STEP_S = 300.0, 1200.0, 0.02
 # The reflection's size changes with the grazing angle, by 0.08 RMS as the range falls by a third. The rest: a step.
 _SIZE_BY_RANGE, _SIZE_WALK, _PHASE_WALK, _TIDE_WALK = 0.015, 2e-3**2, 0.01**2, 0.01**2
 # A tide is hard to tell from none. So the estimate leans on the stated height, and the error bar on the guesses that
 # doubt it. The error bar also takes the weights to this power, since those of linearised filters are too sure.
-_LEAN, _CAUTION = 0.7, 0.75
-_TIED_FROM, _CLIMBS_FROM, _TEMPERING = 2, 4, 0.98
-_CLIMBS_AT_FIRST, _TURN_CHANCE, _TURN_VISITS, _RETRY_CHANCE, _RETRY_VISITS = 0.4, 0.02, 4, 0.05, 16
+_LEAN, _CAUTION = 0.7, 0.6
+# The weights forget over 50 visits, so that a slight fault in a model cannot add up to certainty.
+_TEMPERING = 0.98
+# After which visit the tied guesses are first made, and how often and with what prior they are tried again.
+_TIED_FROM, _RETRY_VISITS, _RETRY_CHANCE = 2, 16, 0.05
+# The same for guesses that start or stop climbing. One of them pulls up this many times as hard.
+_CLIMBS_FROM, _CLIMBS_AT_FIRST, _TURN_VISITS, _TURN_CHANCE, _PULL_UP = 4, 0.4, 4, 0.02, 8.0
+# The waves and a range's error hold over about this time. Visits that come faster add no news of them, and would make
+# the weights too sure. So once a track has some visits, it takes ever fewer, down to one in this time.
+_STEADY_S, _VISITS_PER_PASSED = 0.25, 12
 
 
 class LowConstants(NamedTuple):
@@ -129,11 +137,9 @@ def _carry_on(state: Any, time_s: float, sight: Any, guesses: np.ndarray) -> int
     steps, range_change, unit, count = 1.0, 0.0, sight.natural**-2, state.count
     if sight.range_m:
         moved_m, unit = abs(sight.range_m - state.range_m), 1.0
-        steps = abs(time_s - state.time_s) if time_s - state.time_s > 0 else _USUAL_STEP_S
-        steps, range_change = (
-            max(steps, moved_m / _USUAL_SPEED_MPS / (1 if time_s != time_s else 4)),
-            moved_m / sight.range_m,
-        )
+        steps, range_change = max(moved_m / _USUAL_SPEED_MPS, _USUAL_STEP_S), moved_m / sight.range_m
+        if time_s > state.time_s:
+            steps = max(time_s - state.time_s, moved_m / _MOST_SPEED_MPS)
     for index in range(count):
         guesses[index] = state.guesses[index]
     free, best = heaviest(guesses, count, np.bool_(True)), heaviest(guesses, count, np.bool_(False))
@@ -146,6 +152,11 @@ def _carry_on(state: Any, time_s: float, sight: Any, guesses: np.ndarray) -> int
             turned.climbs = not turned.climbs
             turned.weight += math.log(_CLIMBS_AT_FIRST if is_first else _TURN_CHANCE)
             redraw(turned, RATE, 0.0, new_rate * unit if turned.climbs else 0.0)
+    if state.visits % (_TURN_VISITS // 2) == 0:
+        guesses[count] = guesses[free]
+        pulling, count = guesses[count], count + 1
+        pulling.climbs, pulling.weight = True, pulling.weight + math.log(_TURN_CHANCE / _PULL_UP)
+        pulling.covariance[RATE, RATE] += _PULL_UP**2 * new_rate * unit
     for index in range(count):
         guesses[index].weight *= _TEMPERING
         _predict(guesses[index], steps, range_change, walk * unit, acceleration * unit)
@@ -191,23 +202,32 @@ def _add_visit(state: Any, offset: float, errors: float, smooth: float, time_s: 
 
 
 @part
-def _sum_up(state: Any, work: Any, pooled: np.ndarray, target: int) -> None:
+def _is_too_soon(state: Any, time_s: float, sight: Any) -> bool:
+    if not (state.count and state.has_geometry and state.passed < state.visits // _VISITS_PER_PASSED - 1):
+        return False
+    is_near = abs(sight.range_m - state.range_m) < sight.range_m * (0.01 + 3 * sight.range_share)
+    return is_near and not abs(time_s - state.time_s) >= _STEADY_S and not state.unused
+
+
+@part
+def _sum_up(state: Any, time_s: float, work: Any, pooled: np.ndarray, target: int) -> None:
     sight, parts = work.sight, work.parts
+    ahead_s = time_s - state.time_s if sight.range_m and time_s > state.time_s else 0.0
     for index in range(state.count):
         guess = state.guesses[index]
         variance = guess.covariance[LEVEL, LEVEL] - 2 * guess.covariance[LEVEL, TIDE] + guess.covariance[TIDE, TIDE]
         lean = _LEAN * ((guess.kind == EXACT) - (guess.kind == TIDAL))
         parts[0, index], parts[1, index] = math.exp(guess.weight) * (1 + lean), direct_sine(sight, guess)
+        parts[1, index] += ahead_s * guess.mean[RATE] / (sight.range_m or 1.0)
         parts[2, index] = variance / (sight.range_m or 1.0) ** 2
         parts[3, index] = math.exp(_CAUTION * guess.weight) * (1 - lean * 0.75)
     sine, pooled[1, target] = median_and_error(parts, state.count)
     pooled[0, target] = upward_cosine(sine, sight.u, sight.tilt_rad)
     if sight.range_m:
         for index in range(state.count):
-            parts[1, index], parts[2, index] = (
-                state.guesses[index].mean[LEVEL],
-                state.guesses[index].covariance[LEVEL, LEVEL],
-            )
+            guess = state.guesses[index]
+            parts[1, index] = guess.mean[LEVEL] + ahead_s * guess.mean[RATE]
+            parts[2, index] = guess.covariance[LEVEL, LEVEL]
         pooled[2, target], pooled[3, target] = median_and_error(parts, state.count)
 
 
@@ -239,7 +259,8 @@ def pool_low_targets(of_targets: Any, numbers: np.ndarray, of_pool: Any) -> None
             2 * (visit.spare - 1.5) / energy if visit.spare > 1.5 else 0.0, constants.stated_errors / basis.channels
         )
         if 0 < energy < math.inf and offset < HIGHEST and visit.distortion < _MOST_DISTORTION:
-            is_used = _add_visit(state, offset, errors, smooth, targets.time_s[target], work)
+            state.passed = state.passed + 1 if _is_too_soon(state, targets.time_s[target], work.sight) else 0
+            is_used = state.passed > 0 or _add_visit(state, offset, errors, smooth, targets.time_s[target], work)
             state.unused = 0 if is_used else state.unused + _MISFIT_UNUSED
             targets.pooled[4, target] = _monopulse_height_m(visit, work.sight)
         else:
@@ -247,4 +268,4 @@ def pool_low_targets(of_targets: Any, numbers: np.ndarray, of_pool: Any) -> None
         # A dwell that splits the target by chance changes nothing, so the track's estimate holds over it.
         is_held = visit.count > 1 and state.unused < _MISFIT_UNUSED and state.has_geometry == (work.sight.range_m > 0)
         if state.count and (is_held or not state.unused):
-            _sum_up(state, work, targets.pooled, target)
+            _sum_up(state, targets.time_s[target], work, targets.pooled, target)

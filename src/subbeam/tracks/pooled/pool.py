@@ -18,6 +18,7 @@ from subbeam.tracks.pooled.visits import COLUMN, WIDTH
 
 # A dwell is taken to split a lone target up to this many times as often as `alpha` says.
 _SPLIT_MARGIN = 1.5
+_FEW_TARGETS = 256
 _FORMATION_KEYS = ("track_count", "track_spread_u", "track_spread_v")
 _MISMATCH = "The reports do not carry what tracks need. Run the same version in every stage."
 
@@ -28,7 +29,7 @@ class TrackPool:
     def __init__(self, array: Array, settings: Settings) -> None:
         self._keys, self._multipath = (
             _FORMATION_KEYS[: 2 if array.is_line else 3],
-            getattr(settings, "multipath", False),
+            settings.multipath,
         )
         # With `memory` successive dwells share their errors, so their splits tell nothing.
         split_chance = 0.5 if settings.memory else _SPLIT_MARGIN * settings.alpha
@@ -64,6 +65,9 @@ class TrackPool:
         numbers = for_kernel(targets.pop(COLUMN), float)
         if numbers.shape != (len(lineages), WIDTH):
             raise InputError(_MISMATCH)
+        has_spills = np.count_nonzero(lineages) < len(lineages)
+        if len(lineages) > _FEW_TARGETS:  # those that are born and end in this block, unconfirmed, show nothing
+            lineages = lineages * np.isin(lineages, np.append(alive(), lineages[targets["track"] > 0]))
         added = (
             {"track_count": np.minimum(targets["track"], 1)}
             if self._multipath
@@ -73,7 +77,7 @@ class TrackPool:
         if self._heights is not None and len(lineages):
             added |= self._heights.columns(table, numbers, lineages)
             self._heights.free_the_ended(alive)
-        if np.count_nonzero(lineages) < len(lineages):
+        if has_spills:
             _repeat_for_spills(table, lineages, added)
         if table.end:
             self._stream = None

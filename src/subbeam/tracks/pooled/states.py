@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 _FIRST_ROOM = 2
+# Ended tracks are looked for only once they may hold this much, since that costs time.
+_SLACK_BYTES = 1 << 17
 
 
 class States(dict[int, int]):
@@ -17,7 +19,7 @@ class States(dict[int, int]):
         super().__init__()
         self.records = np.zeros(_FIRST_ROOM, record)
         self._free: list[int] = []
-        self._crowded = _FIRST_ROOM
+        self._crowded = self._slack = min(max(_SLACK_BYTES // record.itemsize, _FIRST_ROOM), 64)
 
     def __missing__(self, lineage: int) -> int:
         self[lineage] = self._free.pop() if self._free else len(self)
@@ -32,10 +34,13 @@ class States(dict[int, int]):
 
     def shown(self, lineages: np.ndarray) -> np.ndarray:
         """(fields, lineages): the records' `shown`, or NaN for a lineage that has none."""
-        slots = np.array([self.get(lineage, -1) for lineage in lineages.tolist()], np.int64)
-        return np.where((slots >= 0) & (lineages > 0), self.records["shown"][slots].T, np.nan)
+        slots = [self.get(lineage, -1) if lineage else -1 for lineage in lineages.tolist()]
+        shown = self.records["shown"][slots]
+        if -1 in slots:
+            shown[np.equal(slots, -1)] = np.nan
+        return shown.T
 
     def free_the_ended(self, alive: Callable[[], np.ndarray]) -> None:
         if len(self) > self._crowded:
             self._free += [self.pop(lineage) for lineage in self.keys() - alive().tolist()]
-            self._crowded = 2 * len(self) + _FIRST_ROOM
+            self._crowded = 2 * len(self) + self._slack
