@@ -177,7 +177,7 @@ def test_a_line_on_end_shows_elevations_heights_and_a_formations_count(feed, pag
     feed.send("report", list(map(low, range(100))))
     shows(page, "#height-title", "Height against range, track 7")
     (row,) = listed(page)
-    assert (row["height m"], row["count"], row["elevation"], "azimuth" in row) == ("31.2", "×2", "0.06°", False)
+    assert (row["height m"], row["count"], row["elevation"], "azimuth" in row) == ("31.2 ± 1.00", "×2", "0.06°", False)
     assert "0.06 ± 0.01°" in page.inner_text("#targets")
     assert "Elevation against time" in page.inner_text("#timeline-title")
     assert len(inked(page, "height", BLUE)) > 100

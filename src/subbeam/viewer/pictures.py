@@ -182,12 +182,12 @@ def heights(
     every = max(1, 2 * len(found) // _TRUE_DOTS)
     return [
         Height(
-            shown.range_m,
+            point.track_range_m or shown.range_m,  # a cell's range moves in steps
             point.height_m,
             point.track_height_m,
             point.track_sigma_height_m,
             point.monopulse_height_m,
-            None if index % every else true_height_m(shown, shown.range_m),
+            None if index % every else true_height_m(shown, point.track_range_m or shown.range_m),
         )
         for index, (shown, point) in enumerate(found)
         if shown.range_m is not None and point.height_m is not None

@@ -195,7 +195,7 @@ class Plot:
         low_m, high_m = np.nanpercentile([steady_m, ordinary_m, true_m], [3, 97])
         low_m, high_m = min(low_m, 0.0), max(high_m, 1.0)
         panel.set(title=f"Height against range, track {track}", xlabel="range (m)", ylabel="height (m)")
-        panel.set_ylim(low_m - 0.1 * (high_m - low_m), high_m + 0.1 * (high_m - low_m))
+        panel.set_ylim(low_m - 0.1 * (high_m - low_m), high_m + 0.4 * (high_m - low_m))
         panel.legend(fontsize="small")
 
     def _draw_beam(self, panel: Any, shown: ShownReport, truth: list[tuple[float, float]]) -> None:

@@ -47,6 +47,7 @@ class Visit(NamedTuple):
     elevation_deg: float | None = None
     sigma_elevation_deg: float | None = None
     height_m: float | None = None
+    sigma_height_m: float | None = None
     x_m: float | None = None
     y_m: float | None = None
     z_m: float | None = None
@@ -121,6 +122,7 @@ def _implied_visit(shown: ShownReport, point: Point, born_pulse: int, tilt_deg: 
         elevation_deg=elevation_deg,
         sigma_elevation_deg=None if elevation_deg is None else sigma_rise_deg,
         height_m=point.height_m if point.track_height_m is None else point.track_height_m,
+        sigma_height_m=point.track_sigma_height_m,
         z_m=range_m * math.sin(math.radians(elevation_deg)) if range_m and elevation_deg is not None else None,
     )
     if range_m is None or azimuth_deg is None or not point.is_placed:

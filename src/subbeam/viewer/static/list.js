@@ -1,6 +1,6 @@
 // The list of tracks. Rows are changed in place, so that the focus and the scroll position stay.
 
-import { angle, duration, measure, plural, turnName, turnOf, turnText, whole } from "./numbers.js";
+import { SIGMAS, angle, duration, measure, plural, turnName, turnOf, turnText, whole } from "./numbers.js";
 import { byId, element, say, sentences, signed } from "./text.js";
 import { styleOf } from "./theme.js";
 
@@ -10,6 +10,7 @@ const MANY_MS = 500;
 
 const folded = (row, flag) => (row.folded.includes(flag) ? "*" : "");
 const short = (sigma) => sigma && Math.max(sigma, 0.005); // so that an angle has two decimals at the most
+const bar = (sigma) => (sigma === null ? "" : ` ± ${measure(SIGMAS * sigma)}`);
 const speedOf = (row) => (row.velocity_east_mps === null ? null : Math.hypot(row.velocity_east_mps, row.velocity_north_mps, row.velocity_up_mps));
 
 // `width` is in ems. A column with no value in any row is left out.
@@ -22,7 +23,7 @@ function columnsOf(frame, rows) {
     { title: "range m", width: 4.7, value: (row) => row.range_m, text: (value, row) => measure(value) + folded(row, "folded_range") },
     { title: turnName(frame), width: 8.6, value: (row) => turnOf(row, frame), text: (value, row) => turnText(value, short(row.sigma_bearing_deg), frame) },
     { title: "elevation", width: 8, value: (row) => (hasHeights && hasTurns ? null : row.elevation_deg), text: (value, row) => angle(value, short(row.sigma_elevation_deg)) },
-    { title: "height m", width: 4.1, value: heightOf, text: measure },
+    { title: "height m", width: isOverSurface ? 7.5 : 4.1, value: heightOf, text: (value, row) => measure(value) + bar(row.sigma_height_m) },
     { title: "speed m/s", width: 4, value: speedOf, text: measure },
     { title: "radial m/s", width: 3.9, value: (row) => row.velocity_mps, text: (value, row) => measure(value) + folded(row, "folded_speed") },
     { title: "count", width: 3.6, value: (row) => row.count, text: (value) => (value > 1 ? `×${value}` : "1") },

@@ -37,7 +37,7 @@ export function drawHeights(canvas, { heights: rows, track }) {
   const values = rows.flatMap(([, own, smoothed, , ordinary, truth]) => [isPooled ? smoothed : own, ordinary, truth]).filter((value) => value !== null).sort((a, b) => a - b);
   const [low, high] = extent([0, 1, ...[0.03, 0.97].map((share) => values[Math.floor(share * values.length)])]);
   const ranges = extent(rows.map(([range]) => range));
-  const chart = new Chart(pen, box(width, height, 8, whole(high).length + 1), extent(ranges, 0.02 * ranges[1] + 1e-3), extent([low, high], 0.1 * (high - low)));
+  const chart = new Chart(pen, box(width, height, 8, whole(high).length + 1), extent(ranges, 0.02 * ranges[1] + 1e-3), [low - 0.1 * (high - low), high + 0.4 * (high - low)]);
   chart.axes("range (m)", "height (m)");
   const marks = (column) => rows.filter((row) => row[column] !== null).map((row) => chart.held(row[0], row[column]));
   const line = (sigmas) => rows.filter((row) => row[2] !== null).map(([range, , smoothed, sigma]) => chart.at(range, smoothed + sigmas * sigma));
