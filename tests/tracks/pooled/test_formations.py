@@ -48,7 +48,8 @@ def test_the_count_follows_a_formation_that_forms_and_splits():
     counts = by_visit(formations(apart_bw * [0, 1], 3, 130, 30), "track_count", 130)
     over_one = (counts > 1).any(axis=2).sum(axis=1) / (counts > 0).any(axis=2).sum(axis=1).clip(1)
     assert over_one[10:40].mean() < 0.05
-    assert over_one[52:70].mean() > 0.7
+    together = np.nansum(counts[52:70], axis=2)  # a dwell that resolves them gives each track 1
+    assert np.mean(together[together > 0] == 2) > 0.85
     assert over_one[110:].mean() < 0.05
 
 
