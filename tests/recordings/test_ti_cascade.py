@@ -87,3 +87,16 @@ def test_calibrate_measures_the_delays_and_gains_on_a_near_reflector(tmp_path):
     mine = load_array(tmp_path / "mine.toml")
     assert np.ptp(mine.delays_s * BOARD.samples * np.diff(BOARD.hertz)[0] - BOARD.faults[1][::-1].ravel()) < 0.05
     assert abs(np.vdot(mine.gains, tis.gains)) > 0.998 * np.linalg.norm(mine.gains) * np.linalg.norm(tis.gains)
+
+
+@pytest.mark.slow
+def test_near_fast_close_and_far_parted_targets(tmp_path):
+    scenes = [
+        [Reflector(1, 0, -45, 0, 100)],
+        [Reflector(1.5, -7, 20, 3, 30)],
+        [Reflector(3, 0, 20, 0, 30), Reflector(3, 0, 20.62, 0, 30j)],
+        [Reflector(3, 0, -30, 0, 40), Reflector(3.02, 0, 45, 0, 60)],
+    ]
+    reports = echoes(BOARD.write(tmp_path / "a", [BOARD.chirps(each, seed=seed) for seed, each in enumerate(scenes)]))
+    assert angles(reports) == [pytest.approx(each[2:4], abs=0.3) for scene in scenes for each in scene]
+    assert [each.velocity_mps for each in reports] == pytest.approx([0, -7, 0, 0], abs=0.05)
