@@ -161,7 +161,7 @@ def ti_cascade(short, folder):
     if short:
         return rows
     board, frames = Cascade(loops=64, samples=256, rate_ksps=8000), 12
-    still = [each._replace(speed_mps=0) for each in crowd(Sweep(samples=256, rate_ksps=13000), 20)]
+    still = [each._replace(speed_mps=0) for each in crowd(Sweep(samples=256, rate_ksps=3000), 20)]
     chirps = board.chirps(still)
     cube = chirps.astype(np.complex64).reshape(64, 192, 256)
     board.write(folder / "one", [chirps])

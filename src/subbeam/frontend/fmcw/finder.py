@@ -50,6 +50,10 @@ class ChirpEchoes:
         return replace(self, **{key: each[indices] for key, each in vars(self).items() if isinstance(each, np.ndarray)})
 
 
+def _energies(observations: np.ndarray) -> np.ndarray:
+    return (np.abs(observations) ** 2).sum(axis=(1, 2))
+
+
 class EchoFinder:
     """Cell number = range bin + the number of range bins x the echo's rank in strength at that range.
 
@@ -182,14 +186,14 @@ class EchoFinder:
         assert focus is not None
         found, waves = [directions], focus.waves(directions, ranges_m)[:, None]
         flattening = focus.flattening(directions, ranges_m)[:, None]
+        rest = joined - focus.parts(joined, waves)[:, 0]
+        least = np.maximum(_CLEAR_SOURCE * noise_power * joined.shape[1], _WEAKEST_SOURCE * _energies(joined))
         while len(found) < _MOST_SOURCES:
-            rest = joined - focus.parts(joined, waves).sum(axis=1)
             towards = self._aliases.directions(rest * flattening)
             more = np.concatenate([waves, focus.waves(towards, ranges_m)[:, None]], axis=1)
-            energies = (np.abs(focus.parts(joined, more)) ** 2).sum(axis=(2, 3))
-            least = np.maximum(_CLEAR_SOURCE * noise_power * joined.shape[1], _WEAKEST_SOURCE * energies[:, 0])
+            before, rest = _energies(rest), joined - focus.parts(joined, more).sum(axis=1)
             is_apart = np.abs(np.array(found)[..., 0] - towards[:, 0]).min(axis=0) > _APART_BW * self._beamwidth
-            if not (is_there := is_apart & (energies[:, -1] > least) & waves[:, -1].any(axis=1)).any():
+            if not (is_there := is_apart & (before - _energies(rest) > least) & waves[:, -1].any(axis=1)).any():
                 break
             more[~is_there, -1] = 0
             found, waves = [*found, towards], more
