@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pooled_cases import DWELL, MAST, by_visit, closing, closing_errors, hovering
-from trials import margin
+from pooled_cases import DWELL, MAST, by_visit, closing, closing_errors, heard, hovering
+from trials import gaussian, margin
 
 import subbeam
 from subbeam.scenes.scene_file import load_scene
@@ -83,6 +83,15 @@ def test_a_high_target_has_the_height_of_its_track(multipath):
     height_m = 20 + 40e3 * 3 * MAST.beamwidth + 40e3**2 * (1 - (3 * MAST.beamwidth) ** 2) / (2 * 8.495e6)
     assert target.height_m == pytest.approx(height_m, abs=100)
     assert abs(target.track_height_m - height_m) < 3 * target.track_sigma_height_m < 100
+
+
+def test_two_low_targets_in_a_cell_each_get_their_elevation():
+    rng, sines = np.random.default_rng(0), np.array([0.15, 0.3]) * PLANE.beamwidth
+    reflections = 0.85 * np.exp(2j * np.pi * rng.random((12, 1, 2, 1)))
+    rays = PLANE.steering([-0.2, 0.15], sines) + reflections * PLANE.steering([-0.2, 0.15], -sines)
+    snapshots = heard(rng, 3 * gaussian(rng, 12, DWELL, 1, 2) @ rays)
+    targets = [target for target in subbeam.resolve(snapshots, PLANE, multipath=True)[-1].targets if target.track]
+    assert [target.track_v for target in targets] == pytest.approx(sines, abs=0.04 * PLANE.beamwidth)
 
 
 def test_without_a_range_there_is_no_height():

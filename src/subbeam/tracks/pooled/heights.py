@@ -71,7 +71,7 @@ class Heights:
         upward = for_kernel(table.target_columns[self._axis], float)
         # A record is large, so a track gets one only once it is low.
         offsets = (upward - visits["centre"][:, 0 if self._array.is_line else 1]) * self._natural * visits["scale"]
-        firsts = dict.fromkeys(lineages[(offsets < HIGHEST) & (visits["count"] == 1)].tolist())
+        firsts = dict.fromkeys(lineages[(offsets < HIGHEST) & (visits["members"] == 1)].tolist())
         lineages = lineages * [lineage in self._low or lineage in firsts for lineage in lineages.tolist()]
         rate_hz, time_ns = visits["pulse_rate_hz"], _of_reports(table, "time_ns")
         time_s = np.where(

@@ -266,6 +266,8 @@ def pool_low_targets(of_targets: Any, numbers: np.ndarray, of_pool: Any) -> None
         else:
             state.unused += 1
         # A dwell that splits the target by chance changes nothing, so the track's estimate holds over it.
-        is_held = visit.count > 1 and state.unused < _MISFIT_UNUSED and state.has_geometry == (work.sight.range_m > 0)
+        is_held = (
+            visit.members != 1 and state.unused < _MISFIT_UNUSED and state.has_geometry == (work.sight.range_m > 0)
+        )
         if state.count and (is_held or not state.unused):
             _sum_up(state, targets.time_s[target], work, targets.pooled, target)

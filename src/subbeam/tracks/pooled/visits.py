@@ -123,15 +123,16 @@ def _form_groups(found: _Found, first: int, count: int, basis: Any, visits: np.n
 
 @part
 def _load(
-    found: _Found, visits: np.ndarray, chosen: Any, used: int, response: Any, waves: Matrix, vectors: Matrix
+    found: _Found, visits: np.ndarray, chosen: Any, about: Any, response: Any, waves: Matrix, vectors: Matrix
 ) -> int:
-    """Starts each lane on the group at `visits[chosen[lane]]`. Returns how many other targets a lane has at most.
+    """Starts each lane on the group at `visits[chosen[lane]]`. Returns the most other rays that a lane has.
 
-    `waves` gets those targets and then the group's centre. The column of `vectors` after the beams gets the data.
+    `waves` gets those, of the other targets and their images, and then the group's centre. The column of `vectors`
+    after the beams gets the data.
     """
-    others = 0
+    others, used, rays = 0, len(chosen), 2 if about.multipath else 1
     for lane in range(used):
-        others = max(others, int(visits[chosen[lane]].count - visits[chosen[lane]].members))
+        others = max(others, rays * int(visits[chosen[lane]].count - visits[chosen[lane]].members))
     for column in range(others + 1):
         u = v = size = lanes(0.0)
         for lane in range(used):
@@ -143,8 +144,13 @@ def _load(
             first = chosen[lane] - int(visit.place)
             for other in range(first, first + int(visit.count)):
                 if visits[other].group != visit.group:
-                    if skipped == column:
-                        u, v = with_lane(u, lane, found.u[other]), with_lane(v, lane, found.v[other])
+                    if skipped == column // rays:
+                        own_u, own_v, horizon = found.u[other], found.v[other], visits[other].centre
+                        if column % rays:
+                            own_u, own_v = (
+                                (2 * horizon[0] - own_u, 0.0) if about.is_line else (own_u, 2 * horizon[1] - own_v)
+                            )
+                        u, v = with_lane(u, lane, own_u), with_lane(v, lane, own_v)
                         size = with_lane(size, lane, 1.0)
                     skipped += 1
         turn_nodes(response, u, v, size, waves, column)
@@ -206,7 +212,7 @@ def _describe(
 ) -> None:
     """Fills `numbers`, for the rows of one whitener. The tuples are plain, since numba is slow to type a named one."""
     found, response, about = _Found(*of_rows), SparseResponse(*of_response), _About(*of_block)
-    visits, columns, beams = numbers.view(VISIT), MOST_TARGETS + BEAMS, found.leading.shape[1]
+    visits, columns, beams = numbers.view(VISIT), 2 * MOST_TARGETS + BEAMS, found.leading.shape[1]
     waves, vectors = allocate(scratch, len(response.nodes), columns, 1j), allocate(scratch, beams, columns, 1j)
     room, chosen = allocate(scratch, columns, columns, 1j), scratch[scratch[0] :]
     scratch[0] += LANES
@@ -221,14 +227,14 @@ def _describe(
                 visit.row, visit.place, visit.count, visit.group = place_of_row, place, count, place
                 visit.scale, visit.pulse_rate_hz, visit.frequency_hz = about.scale, about.rate_hz, about.frequency_hz
             _form_groups(found, first, count, basis[0], visits)
-            if about.multipath:
-                _aim_at_the_horizon(about, found.range_m[row] if len(found.range_m) else 0.0, visits[first])
+            for place in range(count if about.multipath else 0):
+                _aim_at_the_horizon(about, found.range_m[row] if len(found.range_m) else 0.0, visits[first + place])
         first += count
     for target in range(len(visits)):
-        if visits[target].members and visits[target].row >= 0 and not (about.multipath and visits[target].count > 1):
+        if visits[target].members and visits[target].row >= 0 and not (about.multipath and visits[target].members > 1):
             chosen[used], used = target, used + 1
         if used == LANES or (used and target == len(visits) - 1):
-            others = _load(found, visits, chosen, used, response, waves, vectors)
+            others = _load(found, visits, chosen[:used], about, response, waves, vectors)
             differentiate(response, basis, about.scale, block(waves, 0, others, waves.shape[0], BEAMS))
             into_bank(response, block(waves, 0, 0, waves.shape[0], others + BEAMS), vectors)
             factor = orthonormalise(block(vectors, 0, 0, beams, others + BEAMS + 1), room)
