@@ -36,7 +36,7 @@ def cases(dwells):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    dwells = int(sys.argv[1]) if sys.argv[1:] else 1000
+    dwells = int(sys.argv[1]) if sys.argv[1:] else 500
     if "cases" not in sys.argv:
         skies(dwells // 5)
     if "skies" not in sys.argv:
