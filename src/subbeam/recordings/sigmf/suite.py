@@ -149,7 +149,7 @@ class _Track:
         poses[:, 1:] = (poses[:, 1:] + np.array([180, 0])) % 360 - [180, 0]
         # The tracks carry a turn on into the dwell after its end.
         places = self._times_s.searchsorted([times_s, times_s - DWELL_S], "right")
-        return poses, self._is_unsure[places].any(axis=0) & self.has_headings
+        return poses, (self._is_unsure[places[0]] | self._is_unsure[places[1]]) & self.has_headings
 
 
 def _cut(segment: Segment, first: int, last: int) -> Segment:
