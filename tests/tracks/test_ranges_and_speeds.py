@@ -92,6 +92,14 @@ def test_idle_time_between_bursts_is_no_loss_and_no_speed(skip, doppler):
     assert ("folded_speed" in reports[-1].flags) == doppler
 
 
+def test_a_lone_cell_that_follows_a_fast_target_keeps_its_track():
+    blocks = enumerate(bursts([Mover.at(8000, 10)], 12, rates_hz=(16.0,)))
+    (track,) = by_track(
+        pushed((samples, keys | {"range_m": 8000 - 250 * at}) for at, (samples, keys) in blocks).tracks()
+    )
+    assert (len(track), track[-2].velocity_mps) == (11, pytest.approx(-250, abs=5))
+
+
 def test_among_regular_bursts_one_that_is_lost_is_a_gap():
     blocks = enumerate(bursts([Mover.at(5100, 0)], 9, range_m=CELLS_M, idle_s=0.02))
     reports = pushed((samples, keys | {"first_pulse": 56 * burst}) for burst, (samples, keys) in blocks if burst != 5)

@@ -128,6 +128,8 @@ def take_off(flight: Any, plot: Any, now: Any) -> None:
     list_aliases(flight.speeds, plot.speed, plot.fold, -plot.fastest, plot.fastest)
     fastest = _CELLS_PER_DWELL * plot.cell
     if plot.has_metres and now.dwell_s:
+        if plot.may_spill and not plot.is_cell_centre:  # a lone cell, whose size is only guessed, may follow its target
+            fastest = math.inf
         fastest = min(fastest, _SPEED_MPS * now.dwell_s) + (abs(plot.speed) * now.dwell_s if plot.has_mps else 0.0)
     flight.radial.rate_variance = fastest**2
 
