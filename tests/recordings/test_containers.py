@@ -78,6 +78,8 @@ def test_i_and_q_in_two_variables(tmp_path, names):
 def test_range_limits_that_cannot_apply_are_told(tmp_path):
     np.save(tmp_path / "a.npy", SAMPLES)
     assert "--max-range-m had no effect" in open_recording(tmp_path / "a.npy", ReadOptions(max_range_m=2)).notes[0]
+    np.savez(tmp_path / "a.npz", snapshots=SAMPLES, range_m=[900.0])
+    assert open_recording(tmp_path / "a.npz", ReadOptions(max_range_m=2e5)).notes == []
 
 
 def test_headerless_samples(tmp_path):

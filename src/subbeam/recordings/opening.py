@@ -10,7 +10,6 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.chosen_array import adjusted, given_array, sign_is_stated
 from subbeam.arrays.snapshots import check_channels, refuse_real
-from subbeam.core.checks import keys_of
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_BLOCK_BYTES, SAMPLE_BYTES
 from subbeam.core.read_options import CHIRP_OPTIONS, ReadOptions, flag
@@ -72,7 +71,8 @@ def open_recording(
     recording = open_format(request)
     if recording.pulses == 0:
         raise InputError(f"{file} holds no pulses. Record it again.")
-    unused = [flag(name) for name in options.given() if name in CHIRP_OPTIONS and name not in keys_of(Settings)]
+    used = ("max_range_m",) if "range_m" in recording.stated_keys else ()  # it unfolds a pulse radar's ranges too
+    unused = [flag(name) for name in options.given() if name in CHIRP_OPTIONS and name not in used]
     if recording.dwell is None and recording.sweep is None and unused:
         recording.notes.append(f"{file} holds no raw chirps, so {' and '.join(unused)} had no effect.")
     if recording.dwell is None and recording.sweep is None:
