@@ -59,7 +59,7 @@ _FREEDOM = 31
 _MOST_EVIDENCE, _KEEPING_EVIDENCE = 1000.0, 0.3
 # Ville's bound is reached only by evidence that creeps up to the threshold. This jumps over it, and the chance that a
 # lone aircraft gets there is smaller by more than this factor: `benchmarks/formations.py` measures it.
-_OVERSHOOT = 8.0
+_OVERSHOOT = 6.0
 _FROM_THE_START, _SPLIT_CHANCE, _LEAST_SHARE = 0.8, 0.35, 0.25
 # Above this energy over the noise, an array's errors can split a target as often as a second one does.
 _MOST_SPLIT_ENERGY = 1000.0
