@@ -52,7 +52,7 @@ class World:
         distance = effects["near"] * 2 * (0.887 / array.beamwidth) ** 2
         return np.sqrt(distance**2 - 2 * distance * along + (points**2).sum(axis=-1)) - distance
 
-    def _echo(self, rng, truth):
+    def echo(self, rng, truth):
         """(trials, pulses, channels) of unit power. A band is cut from a longer signal, so it leaks as a real one."""
         paths, trials = self._paths(rng, truth), len(truth)
         if self.is_steady:
@@ -90,7 +90,7 @@ class World:
         rng, total = np.random.default_rng(seed), trials + LEARNING_DWELLS
         truth = directions(rng, self.array, total, offsets_bw, self.spread if centre is None else 0)
         truth[..., 0] += centre or 0
-        echoes = sum(self._echo(rng, each) for each in truth.transpose(1, 0, 2))
+        echoes = sum(self.echo(rng, each) for each in truth.transpose(1, 0, 2))
         dwells, array = self._received(rng, echoes * np.sqrt(10 ** (self.snr_db / 10) / len(offsets_bw))), self.array
         if "band" in self.effects and tells_band:
             array = subbeam.Array(array.positions, frequency_hz=CARRIER_HZ)

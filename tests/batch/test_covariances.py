@@ -4,7 +4,7 @@ import scipy.io
 from made_up_files import PAIR_U, command, pair, printed_reports
 
 import subbeam
-from subbeam.arrays.covariance import as_snapshots
+from subbeam.arrays.covariance import as_factors
 
 
 def covariance_of(samples):
@@ -15,7 +15,7 @@ def covariance_of(samples):
 @pytest.mark.parametrize("pulses", [1, 3, 8, 200])
 def test_the_snapshots_have_the_covariance(pulses):
     covariances = np.array([[covariance_of(pair(pulses, seed=cell + 3 * at)) for cell in range(3)] for at in range(2)])
-    samples = as_snapshots(covariances, pulses)
+    samples = as_factors(covariances, pulses)
     np.testing.assert_allclose(covariance_of(samples[pulses:, 2]), covariances[1, 2], atol=1e-3)
 
 

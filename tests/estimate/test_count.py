@@ -1,9 +1,107 @@
+from itertools import product
+
 import numpy as np
+import plain
+import plain_count
 import pytest
 from receiver_cases import ARRAYS, resolved
-from trials import directions, snapshots
+from trials import directions, gaussian, margin, snapshots, trial
+from worlds import World, drawn, smooth_errors
 
 import subbeam
+from subbeam.model.effects import BAND, MOTION
+
+LINE = ARRAYS["elan-21l"]
+SMOOTH = {"smooth errors": (-20, 0.5, False)}
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+@pytest.mark.parametrize("targets", [1, 2])
+def test_the_free_pulses_measure_the_noise_and_the_held_ones_the_errors(name, targets):
+    array, rng = ARRAYS[name], np.random.default_rng(0)
+    samples = snapshots(rng, array, directions(rng, array, 12, np.arange(targets)), 20, errors_db=-30)
+    fits, axes = plain.orders(samples, array, max_targets=targets).fits, 2 - array.is_line
+    for row, dwell in enumerate(samples.swapaxes(0, 1).astype(complex)):
+        vectors = plain_count.steering(array.positions[:, :axes], fits.directions[row, :, :axes])
+        expected = np.array(plain_count.noise_and_mismatch(dwell, vectors)) / np.sum(np.abs(dwell) ** 2)
+        assert (fits.noise[row], fits.mismatch[row]) == pytest.approx(expected, rel=1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize(("effect", "size"), [("moving", 0.1), ("band", 0.03)])
+def test_an_effect_that_is_asked_for_has_the_score_of_least_squares(effect, size):
+    rng, lags = np.random.default_rng(1), np.arange(20)[:, None] - np.arange(20)
+    truth = directions(rng, LINE, 12, [0], 0) + np.array([0.5, 0])
+    dwells = 30 * World(LINE, effects={effect: size}).echo(rng, truth[:, 0]) + gaussian(rng, 12, 20, 21)
+    counted = plain.orders(dwells.swapaxes(0, 1).astype(np.complex64), LINE)
+    scores = counted.requests.effects[:, MOTION if effect == "moving" else BAND]
+    by_frequency = np.where(lags, (-1.0) ** lags / (2j * np.pi * np.where(lags, lags, 1)), 0)
+    operator = np.diag(np.arange(20.0)) if effect == "moving" else by_frequency
+    assert np.count_nonzero(scores) >= 10
+    for row in np.flatnonzero(scores):
+        direction, dwell = counted.orders.unknowns[row, 0, 0, :1], dwells[row]
+        expected = plain_count.drift_score(dwell, LINE.positions[:, :1], direction, operator)
+        assert scores[row] * np.sum(np.abs(dwell) ** 2) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_steady_neighbour_counts_where_the_full_bayes_factor_says_so():
+    """The kernel keeps only the errors' first modes, and takes them for independent. This keeps everything.
+
+    The two factors differ by about 1 in their logarithm, and by up to 2.5.
+    """
+    rng, array = np.random.default_rng(2), subbeam.Array.named("elan-11l")
+    truth = directions(rng, array, 60, [0, 0.5])
+    samples = snapshots(rng, array, truth, 25, noise=0, powers_db=[0, -13], phase=rng.uniform(0, 6.3, (60, 1, 1)))
+    samples = (samples * smooth_errors(rng, array, 60, -26) + gaussian(rng, *samples.shape)).astype(np.complex64)
+    counted, positions = plain.orders(samples, array, max_targets=2), array.positions[:, :1]
+    logs = np.array(
+        [
+            plain_count.log_bayes_factor(dwell, positions, fits[0, :1, :1], fits[1, :, :1], 1.0, 0.09, unseen=10)
+            for dwell, fits in zip(samples.swapaxes(0, 1).astype(complex), counted.orders.unknowns, strict=True)
+        ]
+    )
+    margins, is_two = logs - np.log(0.38 / 0.05), counted.fits.counts == 2
+    is_clear = (np.abs(margins) > 2.5) & (counted.orders.is_near[:, 2] > 0)
+    assert min(np.count_nonzero(is_clear & is_two), np.count_nonzero(is_clear & ~is_two)) >= 5
+    assert np.array_equal(is_two[is_clear], margins[is_clear] > 0)
+
+
+@pytest.mark.parametrize("name", ["elan-8l", "elan-21l", "elan-25", "elra"])
+def test_smooth_errors_leave_one_target_one(name):
+    world = World(subbeam.Array.named(name), 20, 30, effects=SMOOTH, spread=0.02 if name == "elra" else 0.4)
+    assert world.run(600).too_many <= 0.05
+
+
+def test_a_pair_is_counted_through_smooth_errors():
+    assert World(LINE, 20, 25, effects=SMOOTH).run(600, offsets_bw=(0, 0.5)).right >= 0.93
+
+
+def test_a_stated_accuracy_wins_back_a_steady_pair():
+    accurate = subbeam.Array(LINE.positions, accuracy_db=-35)
+    assert trial(accurate, [0, 0.5], 10, 1000, phase=0.0).right >= 0.95
+
+
+@pytest.mark.slow
+def test_the_rate_holds_over_worlds_drawn_at_random():
+    trials = 60
+    split = [drawn(seed).run(trials, seed, tells_band=seed % 2).too_many for seed in range(1000, 1030)]
+    assert np.mean(split) <= 0.05
+    assert max(split) <= 0.15 + margin(0.15, trials)
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+@pytest.mark.parametrize(
+    "settings", [{}, {"dwell": 1}, {"noise_power": 1.0}, {"coherent": True, "memory": 60}], ids=str
+)
+def test_the_count_is_the_last_statistic_over_its_threshold(name, settings):
+    array, rng, scenes = ARRAYS[name], np.random.default_rng(3), ({}, {"errors_db": -18}, {"phase": 2.0})
+    rows = [
+        snapshots(rng, array, directions(rng, array, 4, offsets_bw), snr_db, settings.get("dwell", 60), **scene)
+        for offsets_bw, snr_db, scene in product(([0], [0, 0.4], [0, 0.6, 3]), (-8, 5, 45), scenes)
+    ]
+    for report in resolved(np.concatenate(rows, axis=1).swapaxes(0, 1), array, **{"dwell": 20} | settings):
+        passed = np.flatnonzero(np.greater(report.statistics, report.thresholds))
+        assert "merged" in report.flags or report.count == max(passed, default=-1) + 1
 
 
 def _ring_with_reflection(accuracy_db, errors_db):

@@ -32,8 +32,8 @@ def test_with_nothing_to_search_the_tail_is_that_of_f():
     ],
 )
 def test_one_target_is_split_a_little_less_often_than_alpha(name, pulses, alpha, trials):
-    # A lone pulse has no part that errors cannot reach, so they must be ruled out for it to use up `alpha`.
-    array = replace(subbeam.Array.named(name), accuracy_db=-80 if pulses == 1 else None)
+    # One or two pulses have little that errors cannot reach, so those must be ruled out to use up `alpha`.
+    array = replace(subbeam.Array.named(name), accuracy_db=-80 if pulses <= 2 else None)
     result = trial(array, [0], 40, trials, pulses=pulses, phase=0.0, settings={"alpha": alpha})
     assert 0.5 * alpha - margin(alpha, trials) < result.too_many < alpha + margin(alpha, trials)
 

@@ -1,6 +1,4 @@
-"""Covariances in place of snapshots: told apart from them, checked, and turned back into some."""
-
-from functools import lru_cache
+"""Covariances in place of snapshots: told apart from them, checked, and factored."""
 
 import numpy as np
 
@@ -26,7 +24,7 @@ def looks_like_covariance(matrix: np.ndarray) -> bool:
 
 
 def snapshots_for(pulses: int, cells: int, channels: int) -> int:
-    """How many snapshots stand for a mean over `pulses`: as many, where they fit in a dwell."""
+    """How many pulses a mean over `pulses` is taken for: as many, where they fit in a dwell."""
     return min(pulses, _MOST_SNAPSHOTS, max(channels, MOST_BLOCK_BYTES // (4 * cells * channels * SAMPLE_BYTES)))
 
 
@@ -35,17 +33,11 @@ def shortened(pulses: int, snapshots: int) -> list[str]:
     return [told] * (snapshots < pulses)
 
 
-@lru_cache(maxsize=2)
-def _waveforms(snapshots: int, count: int) -> np.ndarray:
-    """(snapshots, count) of unit power and exactly uncorrelated. They look like noise, so no check takes offence."""
-    drawn = np.random.default_rng(0).standard_normal((snapshots, 2 * count)).view(complex)
-    return np.linalg.qr(drawn)[0] * np.sqrt(snapshots)
+def as_factors(covariances: np.ndarray, snapshots: int) -> np.ndarray:
+    """(dwells * snapshots, cells, channels) complex64 from (dwells, cells, channels, channels), means of z z*.
 
-
-def as_snapshots(covariances: np.ndarray, snapshots: int) -> np.ndarray:
-    """(dwells * snapshots, cells, channels) complex64 whose mean of z z* is (dwells, cells, channels, channels).
-
-    A covariance that is not finite gives bad snapshots.
+    Each dwell starts with its covariance's eigenvectors, scaled so that their sum of z z* is that of the lost pulses.
+    Zeros fill it up, so that the pulse numbers stay true. A covariance that is not finite gives bad snapshots.
     """
     is_bad = ~np.isfinite(covariances).all(axis=(-1, -2))
     matrices = np.where(is_bad[..., None, None], 0, covariances).astype(complex)
@@ -61,6 +53,7 @@ def as_snapshots(covariances: np.ndarray, snapshots: int) -> np.ndarray:
     roots = shapes[..., -count:] * np.sqrt(np.maximum(powers[..., None, -count:], 0))
     roots[is_bad] = np.nan
     dwells, cells, channels, _ = roots.shape
-    samples = _waveforms(snapshots, count) @ roots.reshape(dwells, cells * channels, count).swapaxes(1, 2)
-    with np.errstate(over="ignore"):
-        return samples.astype(np.complex64).reshape(dwells * snapshots, cells, channels)
+    samples = np.zeros((dwells, snapshots, cells, channels), np.complex64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        samples[:, :count] = roots.transpose(0, 3, 1, 2) * np.sqrt(snapshots)
+    return samples.reshape(dwells * snapshots, cells, channels)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.covariance import as_snapshots, shortened, snapshots_for
+from subbeam.arrays.covariance import as_factors, shortened, snapshots_for
 from subbeam.arrays.snapshots import check_channels, checked_snapshots, refuse_covariance, refuse_real
 from subbeam.core.blocks import PulseBlock, piece, with_fields
 from subbeam.core.checks import checked_value, whole
@@ -209,7 +209,7 @@ def resolve_covariance(covariance: ArrayLike, pulses: int, array: Array | str, *
     step = max(1, BLOCK_BYTES // (dwell * cells * channels * 8))
     return ReportTable.concatenate(
         [
-            resolver._resolve(as_snapshots(matrices[at : at + step], dwell), at + step >= len(matrices), timeless=True)
+            resolver._resolve(as_factors(matrices[at : at + step], dwell), at + step >= len(matrices), timeless=True)
             for at in range(0, len(matrices), step)
         ]
     )

@@ -33,7 +33,7 @@ class Echoes:
     detected: bool = False  # whether every cell that is not empty has already passed a test at `false_alarm`
     pulses_per_snapshot: float = 1.0  # how many were added in phase, so that an SNR can be given for one pulse
     weight: float = 1.0  # how many independent pulses each observation stands for, as a covariance's factor does
-    timeless: bool = False  # whether the snapshots were made up to have a covariance, so that their order means nothing
+    timeless: bool = False  # whether the observations' order means nothing, as with a covariance's factors
     receiver: ReceiverModel | None = None
     own_snapshots: np.ndarray | None = None  # (dwells, cells), where some cells have fewer and are padded with NaN
     # Where the interference differs from row to row. The samples are not whitened, and `noise_power` is that of W z.

@@ -21,7 +21,7 @@ from subbeam.estimate.evidence import Layout
 from subbeam.estimate.fit import Model
 from subbeam.estimate.limits import FAINTEST, LEAST_RESIDUAL, ONE_PULSE, OWN_WAVEFORM, SHARED_WAVEFORM, WHOLE, Limits
 from subbeam.estimate.orders import Orders, count_over_noise, needed_over_noise, place_of, recall
-from subbeam.estimate.residuals import Residuals, allocate_residuals, along, exposures, find_gram, find_residuals
+from subbeam.estimate.residuals import Residuals, allocate_residuals, along, exposures, find_residuals, find_slopes
 from subbeam.estimate.scores import ScoreRoom, allocate_scores, score
 from subbeam.estimate.thresholds import EMPTY
 from subbeam.model.effect import NOTHING, TIME, Ray
@@ -49,8 +49,9 @@ _LARGEST_SHOWN = 1e15  # JSON has no infinity
 # In units of one sample's noise. Each real unknown removes half a unit by chance, and two remove this much once in
 # 3,000 dwells.
 _SIGNIFICANT = 8.0
-# A score falls short of what its fit removes, so at this share of the next target's gain it may be all of that.
-_SHARE_OF_GAIN = 0.25
+# A score falls short of what its fit removes, so at this share of the next target's gain it may be all of that. A
+# neighbour with its own waveform reaches it in one dwell of 20 pulses in 20,000.
+_SHARE_OF_GAIN = 0.4
 # An effect that does not vary must explain this share of the held part. Smooth errors do in one dwell of ten.
 _SHARE_OF_HELD = 0.7
 _CREDIT_MARGIN = 1.5  # a drift within `memory` is measured on a grid, and falls short by up to a third
@@ -153,17 +154,22 @@ def _try_effects(
     Asks for those that may explain the next `gain`.
     """
     explained, leak, effects, noise = lanes(0.0), lanes(0.0), model.effects, level.noise
+    least = noise * rows.along_noise * (_SIGNIFICANT + targets - 1) + FAINTEST
+    has_misfit = level.held - noise * rows.along_noise * ((rows.dimensions - targets) * targets) > least
     for effect in range(len(effects.first)):
         if effects.first[effect] == len(effects.effect):
             continue
-        found = score(model, room.ray, layout, fit, targets, effect, rows.pulses, noise, room.scores)
-        needed = level.held * _SHARE_OF_HELD
         if effects.varies_with[effects.first[effect]] != NOTHING:
+            found = score(model, room.ray, layout, fit, targets, effect, rows.pulses, noise, room.scores)
             explained += larger(found.energy - found.unknowns * noise * 0.5, 0.0)
             leak += found.leak
-            needed = gain * _SHARE_OF_GAIN
-        needed = larger(needed, noise * rows.along_noise * (_SIGNIFICANT + targets - 1) + FAINTEST)
-        scatter(requests.effects[:, effect], rows.first, found.energy, asking & (found.energy > needed))
+            is_asked = asking & (found.energy > larger(gain * _SHARE_OF_GAIN, least))
+        elif any_lane(asking & has_misfit):
+            found = score(model, room.ray, layout, fit, targets, effect, rows.pulses, noise, room.scores)
+            is_asked = asking & has_misfit & (found.energy > larger(level.held * _SHARE_OF_HELD, least))
+        else:
+            continue
+        scatter(requests.effects[:, effect], rows.first, found.energy, is_asked)
     return explained, leak
 
 
@@ -294,6 +300,7 @@ def _judge(
     held, gain = energy(after), before.left - left
     noise = _noise_in_free(rows, left, held, known, known + 1, before.noise)
     level = _Level(before.left, before.held, noise)
+    find_slopes(model, room.ray, known, fewer)
     explained, leak = _try_effects(model, layout, rows, fewer, known, level, gain, asking, room, requests)
     explained += leak + gather(limits.credit, rows.first, 0) * _CREDIT_MARGIN
 
@@ -301,34 +308,34 @@ def _judge(
     own_gain = gain - held_gain - explained
     least = larger(needed.own_waveform * noise * free, held_gain * smaller(free * (_LEAST_FREE_SHARE / known), 1.0))
     # After a step that errors or an effect explained, a further target would bring that ghost into the count.
-    margin = where((free > 0.5) & ~earlier.is_explained, own_gain - least, -np.inf)
-    is_explained, undecided = earlier.is_explained | (own_gain < gain * 0.5), wanted & ~(margin > 0.0)
-    if not any_lane(undecided):
-        return _Step(margin, zero, is_explained, explained, noise, zero, zero)
+    own_margin = where((free > 0.5) & ~earlier.is_explained, own_gain - least, -np.inf)
+    is_explained = earlier.is_explained | (own_gain < gain * 0.5)
     # What leaks from an effect has no waveform of its own, so one pulse's share of it is in the held part too.
     floor, worst = noise * rows.along_noise * limits.leakage[0] + leak / rows.pulses, limits.worst_errors
+    # An effect that is not fitted moves the echo's centre from dwell to dwell.
+    wander = (explained - leak) * 2.0 / rows.pulses
+    # A gain in the held part that noise alone could make cannot beat the errors either.
+    over_noise, has_failed = held_gain - needed.one_pulse * floor, wanted & ~(own_margin > 0.0)
+    if (known + 1) * (2 + model.steering.axes) > 2 * rows.dimensions:  # so many can mimic any one snapshot
+        over_noise = smaller(over_noise, -noise - TINY)
+    undecided = has_failed & (over_noise > 0.0)
+    margin = where(has_failed, larger(smaller(over_noise, 0.0), own_margin), own_margin)
+    if not any_lane(undecided):
+        return _Step(margin, earlier.log_ratio, is_explained, explained, noise, floor + wander, zero)
+    find_slopes(model, room.ray, known + 1, more)
     found = compare(
         model, room.ray, errors, fewer, more, after, floor, rows.dimensions, worst, undecided, room.comparison
     )
-    log_ratio = earlier.log_ratio + found.log_ratio
+    log_ratio, variance = earlier.log_ratio + where(undecided, found.log_ratio, 0.0), found.more_errors
     # Where errors would be lost in the noise, the Bayes factor is too strict, and the exact test for noise takes over.
-    by_noise, over_noise = (
-        found.faintness * found.faintness,
-        smaller(held_gain / found.more_errors - needed.one_pulse, needed.one_pulse),
-    )
-    shared_margin = (
-        (log_ratio - needed.shared_waveform) * (1.0 - by_noise) + over_noise * by_noise
-    ) * found.more_errors
-    return _Step(
-        where(undecided, larger(shared_margin, margin), margin),
-        log_ratio,
-        is_explained,
-        explained,
-        noise,
-        # An effect that is not fitted moves the echo's centre from dwell to dwell.
-        where(undecided, found.fewer_errors + (explained - leak) * 2.0 / rows.pulses, 0.0),
-        where(undecided, found.more_errors, 0.0),
-    )
+    by_noise = found.faintness * found.faintness
+    against_noise = smaller(held_gain / variance - needed.one_pulse, needed.one_pulse)
+    shared_margin = ((log_ratio - needed.shared_waveform) * (1.0 - by_noise) + against_noise * by_noise) * variance
+    margin = where(undecided, larger(shared_margin, own_margin), margin)
+    # The new target absorbs the smooth errors, so their size is half a guess. The rest of the residual weighs in.
+    more_errors = sqrt(variance * larger(held / max(rows.dimensions - known - 1, 1), floor))
+    fewer_errors, more_errors = where(undecided, found.fewer_errors, floor), where(undecided, more_errors, 0.0)
+    return _Step(margin, log_ratio, is_explained, explained, noise, fewer_errors + wander, more_errors)
 
 
 @part
@@ -358,7 +365,6 @@ def _count(
         fewer, more, wanted, targets = more, fewer, judged > targets, targets + 1
         recall(orders, rows.first, targets, more.unknowns)
         left = find_residuals(model, room.ray, room.pulses, layout, targets, more)
-        find_gram(model, targets, more)
         gain = gather(orders.left, rows.first, targets - 1) - gather(orders.left, rows.first, targets)
         thresholds = _thresholds(orders, limits, rows.first, targets, counts)
         needed = thresholds.whole
@@ -405,6 +411,7 @@ def _count(
             is_uneven |= is_last & doubts.may_be_uneven(more, targets, left, room.expected)
         is_misfit = passed & is_last & (gather(out.unexplained, rows.first, 0) > _LEAST_MISFIT)
         if any_lane(is_misfit):
+            find_slopes(model, room.ray, targets, more)
             _try_effects(model, layout, rows, more, targets, level, lanes(np.inf), is_misfit, room, requests)
         counts, explained = where(passed, targets, where(is_first, 1.0, counts)), where(passed, 0.0, explained)
         step = _Step(

@@ -6,7 +6,7 @@ import numpy as np
 
 from subbeam.core.beams import Fits, Survey
 from subbeam.core.settings import Settings
-from subbeam.estimate.evidence import Evidence, arranged, energies, is_long, put_rows, some_rows, thinned
+from subbeam.estimate.evidence import Evidence, arranged, energies, is_long, joined_rows, put_rows, some_rows, thinned
 from subbeam.estimate.limits import FAINTEST, WHOLE, Chances, chances_for, limits_for, table_for
 from subbeam.estimate.thresholds import EMPTY
 from subbeam.estimate.workspace import Counted, Possible, Workspace
@@ -60,12 +60,14 @@ class Estimator:
         range_m: np.ndarray | None,
     ) -> None:
         self._workspace, self._settings, self._survey, self._band = workspace, settings, survey, band
-        self._order = TIME if is_timed else NOTHING
+        self._order, self._range_m = TIME if is_timed else NOTHING, range_m
         self._possible: Possible = workspace.possible(band, is_timed, settings.multipath, range_m)
         self.first_effects = self._possible.first_effects
         self._chances: Chances = chances_for(workspace.sector.array, settings, survey, workspace.grid.beams.shape[1])
 
     def estimate(self, evidence: Evidence, strongest: np.ndarray | None = None) -> Estimate:
+        if self._possible.has_more is not None:
+            return self._in_two_parts(evidence, self._possible.has_more)
         effects, impulses = self.first_effects, 0
         counted = self.counted(evidence, effects, strongest)
         fits, asked, fitted_band = counted.fits, counted.requests.effects, self._finished(counted, effects)
@@ -81,9 +83,6 @@ class Estimator:
                 evidence = Evidence(*(column.copy() for column in evidence))
                 put_rows(evidence, rows, even)
                 put_rows((*fits, asked), rows, (*again.fits, again.requests.effects))
-        for effect, terms in self._possible.terms.items():
-            if isinstance(terms.is_certain, np.ndarray):
-                asked[:, effect] = np.where(terms.is_certain, np.inf, asked[:, effect])
         if is_long_run:  # condensed, it has lost the order in which a score test would look
             for effect, terms in self._possible.terms.items():
                 if terms.varies_with != NOTHING:
@@ -101,6 +100,19 @@ class Estimator:
             waveforms = self._waveforms(evidence.beams[:, :_SPECTRUM_PULSES], fits.directions, fits.counts)[0]
             fits.directions[:] = bands.at_carrier(fits.directions, fitted_band, self._band, waveforms)
         return Estimate(evidence, fits, impulses)
+
+    def _in_two_parts(self, evidence: Evidence, is_first: np.ndarray) -> Estimate:
+        assert self._range_m is not None
+        parts = []
+        for rows in (np.flatnonzero(is_first), np.flatnonzero(~is_first)):
+            inputs = self._workspace, self._settings, self._survey, self._band, self._order == TIME, self._range_m[rows]
+            parts.append(Estimator(*inputs).estimate(some_rows(evidence, rows)))
+        back = np.argsort(np.argsort(~is_first, kind="stable"))
+        return Estimate(
+            joined_rows(parts[0].evidence, parts[1].evidence, back),
+            joined_rows(parts[0].fits, parts[1].fits, back),
+            parts[0].impulses + parts[1].impulses,
+        )
 
     def counted(self, evidence: Evidence, effects: Effects, strongest: np.ndarray | None = None) -> Counted:
         varying = [each for each in effects.varies_with[: effects.freed].tolist() if each != NOTHING]
@@ -142,13 +154,14 @@ class Estimator:
         order = np.where(scores[FREQUENCY] > scores[TIME], FREQUENCY, TIME)
         for effect, own in terms.items():
             chosen[:, effect] &= (own.varies_with == NOTHING) | (own.varies_with == order)
-        always = [effect for effect, own in terms.items() if own.is_certain is True]
         for kind in np.unique(chosen[chosen.any(axis=1)], axis=0):
             rows = np.flatnonzero((chosen == kind).all(axis=1))
-            effects = self._for_rows(laid_out(terms, self._possible.rows, [*always, *np.flatnonzero(kind)]), rows)
+            effects = self._for_rows(
+                laid_out(terms, len(self.first_effects.priors), [*self._possible.certain, *np.flatnonzero(kind)]), rows
+            )
             again = self.counted(some_rows(evidence, rows), effects)
             band, new = self._finished(again, effects), again.fits
-            is_better = _is_better(new, some_rows(fits, rows), bool(kind[BAND])) | np.isinf(asked[rows]).any(axis=1)
+            is_better = _is_better(new, some_rows(fits, rows), bool(kind[BAND]))
             # The leading snapshot stays that of the plain fit, whose pulses were in their own order.
             new = new._replace(leading=fits.leading[rows], leading_noise=fits.leading_noise[rows])
             put_rows((*fits, fitted_band), rows[is_better], (*some_rows(new, is_better), band[is_better]))

@@ -265,6 +265,9 @@ def fit_rows(
             wanted = _promising(orders, limits, first_row, wanted, most)
             if most == 2 and model.steering.axes == 2:
                 _retry_across(model, limits, orders, first_row, work, most, wanted)
+            if most == 2 and model.effects.freed and any_lane(wanted):  # the grid's plane waves are a poor start
+                _retry_fewer(model, limits, orders, first_row, work, most, wanted)
+                wanted = _promising(orders, limits, first_row, wanted, most)
             if most > 2:
                 stalled = entered & _may_be_stalled(model.region, limits, orders, first_row, work, most)
                 if any_lane(stalled):

@@ -28,7 +28,7 @@ _USUAL_DEPTH = 4
 _ECHO_SHARE = 0.45
 # The free pulses are tested at this times `alpha`. What is taken off for the effects brings it to 0.6 or 0.7.
 _OWN_WAVEFORM_SHARE = 1.2
-# A Bayes factor over this / alpha is reached by one target in under alpha / 2 of the worlds of benchmarks/worlds.py.
+# A Bayes factor over this / alpha keeps the rate in benchmarks/random_worlds.py, and on the real recordings.
 _BAYES_SCALE = 0.38
 # A whitened response with less than this share of its power lies in a null, or on its edge.
 _NULLED_SHARE = 0.7
@@ -98,7 +98,8 @@ def chances_for(array: Array, settings: Settings, survey: Survey | None = None, 
     if settings.coherent and pulses > 1 and not is_detected:
         noise_samples = noise_samples or (pulses - 1) * live_channels(array)
         false_alarm /= _DOPPLER_TRIES * pulses
-    alpha = settings.alpha * (_ECHO_SHARE if settings.doppler else 1)
+    # With an image, a false neighbour has two places: beside the target, and beside that.
+    alpha = settings.alpha * (_ECHO_SHARE if settings.doppler else 1) / (2 if settings.multipath else 1)
     return Chances(depth_for(array, settings), alpha, false_alarm, noise_samples, beams, is_detected)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from subbeam.estimate.evidence import Layout
 from subbeam.estimate.fit import Model, invert_gram
-from subbeam.model.effect import WAVE, Ray
+from subbeam.model.effect import FIRST_EXTRA, WAVE, Ray
 from subbeam.model.response import steer_target
 from subbeam.simd.algebra import TINY, add_product, energy, mirror, multiply, product
 from subbeam.simd.jit import part
@@ -64,17 +64,19 @@ def allocate_residuals(scratch: np.ndarray, model: Model, observations: int, dep
 
 
 @part
-def _conjugated(matrix: Matrix) -> Matrix:
-    for row in range(matrix.shape[0]):
-        for column in range(matrix.shape[1]):
-            matrix[row, column] = conj(matrix[row, column])
-    return matrix
-
-
-@part
 def along(observations: Matrix, waveforms: Matrix, out: Matrix) -> Matrix:
-    """(N, M): the sum over k of observations[k] conj(waveforms[k]), in the corner of `out`."""
-    return _conjugated(product(out, observations, waveforms))
+    """(N, M): the sum over k of observations[k] conj(waveforms[k]), in the corner of `out`. M is mostly 1."""
+    last = observations.shape[1] - 1
+    for n0 in range(0, last + 1, 4):  # four sums at once hide the latency; at the edge some are the same sum
+        n1, n2, n3 = min(n0 + 1, last), min(n0 + 2, last), min(n0 + 3, last)
+        for column in range(waveforms.shape[1]):
+            s0 = s1 = s2 = s3 = zero_of(out)
+            for k in range(observations.shape[0]):
+                weight = waveforms[k, column]
+                s0, s1 = add_inner(s0, weight, observations[k, n0]), add_inner(s1, weight, observations[k, n1])
+                s2, s3 = add_inner(s2, weight, observations[k, n2]), add_inner(s3, weight, observations[k, n3])
+            out[n0, column], out[n1, column], out[n2, column], out[n3, column] = s0, s1, s2, s3
+    return block(out, 0, 0, last + 1, waveforms.shape[1])
 
 
 @part
@@ -123,23 +125,19 @@ def _remove(responses: Matrix, pulses: Matrix, first: int, out: Residuals) -> No
 
 @part
 def find_residuals(model: Model, ray: Ray, pulses: Matrix, layout: Layout, targets: int, out: Residuals) -> Lanes:
-    """Fills `out` from its unknowns. Returns the energy left in the beams."""
-    steering, effects, each, (count, beams) = model.steering, model.effects, slopes_each(model), pulses.shape
-    for target in range(targets):
-        response, slopes = (
-            block(out.vectors, 0, target, beams, 1),
-            block(out.vectors, 0, targets + target * each, beams, each),
-        )
-        steer_target(steering, effects, out.unknowns, target, _MIDDLE, ray, response, slopes)
-        for node in range(len(steering.nodes)):
-            out.at_nodes[node, target] = ray.waves[node, WAVE]
+    """Fills `out` from its unknowns, but for the slopes. Returns the energy left in the beams."""
+    (count, beams), freed = pulses.shape, model.effects.freed
+    responses, no_slopes = block(out.spare, 0, 0, beams, targets), block(out.spare, 0, 0, beams, 0)
+    priors, waves = (
+        block(ray.priors, 0, 0, freed, ray.priors.shape[1]),
+        block(ray.waves, 0, 0, len(ray.nodes), FIRST_EXTRA + freed),
+    )
+    fitted = Ray(ray.nodes, ray.transmitters, priors, ray.direction, ray.jacobian, waves)
     for group in range(len(layout.places)):
-        responses, first = block(out.vectors, 0, 0, beams, targets), group * layout.group_size
-        if len(layout.places) > 1:
-            responses = block(out.spare, 0, 0, beams, targets)
-            for target in range(targets):
-                response, none = block(responses, 0, target, beams, 1), block(responses, 0, 0, beams, 0)
-                steer_target(steering, effects, out.unknowns, target, layout.places[group], ray, response, none)
+        first, place = group * layout.group_size, layout.places[group]
+        for target in range(targets):
+            response = block(responses, 0, target, beams, 1)
+            steer_target(model.steering, model.effects, out.unknowns, target, place, fitted, response, no_slopes)
         _remove(responses, block(pulses, first, 0, min(layout.group_size, count - first), beams), first, out)
     _make_basis(out.waveforms, targets, out.basis)
     along(out.left, block(out.basis, 0, 0, count, targets), out.held)
@@ -150,12 +148,18 @@ def find_residuals(model: Model, ray: Ray, pulses: Matrix, layout: Layout, targe
 
 
 @part
-def find_gram(model: Model, targets: int, out: Residuals) -> None:
-    """Fills `out.gram` and `out.inverse` for all of `out.vectors`."""
-    columns = targets * (1 + slopes_each(model))
-    vectors = block(out.vectors, 0, 0, out.vectors.shape[0], columns)
+def find_slopes(model: Model, ray: Ray, targets: int, out: Residuals) -> None:
+    """Fills the first four matrices after the unknowns."""
+    beams, each = out.vectors.shape[0], slopes_each(model)
+    for target in range(targets):
+        response = block(out.vectors, 0, target, beams, 1)
+        slopes = block(out.vectors, 0, targets + target * each, beams, each)
+        steer_target(model.steering, model.effects, out.unknowns, target, _MIDDLE, ray, response, slopes)
+        for node in range(len(ray.nodes)):
+            out.at_nodes[node, target] = ray.waves[node, WAVE]
+    vectors = block(out.vectors, 0, 0, beams, targets * (1 + each))
     add_product(out.gram, vectors, vectors, np.bool_(False), np.bool_(True))
-    mirror(block(out.gram, 0, 0, columns, columns))
+    mirror(block(out.gram, 0, 0, vectors.shape[1], vectors.shape[1]))
     invert_gram(out.gram, targets, lanes(_RIDGE), out.inverse)
 
 

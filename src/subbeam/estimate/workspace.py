@@ -41,8 +41,9 @@ class Possible(NamedTuple):
     """The effects that can apply to some rows."""
 
     terms: dict[int, Terms]
-    first_effects: Effects  # with those freed that every row has for certain
-    rows: int  # 1 if all are alike
+    certain: list[int]  # those that every row has
+    first_effects: Effects  # with those freed
+    has_more: np.ndarray | None  # (rows,) bool, if some rows have another for certain
 
 
 class Workspace:
@@ -64,8 +65,9 @@ class Workspace:
         self, band: float | None, is_timed: bool, multipath: bool, range_m: np.ndarray = NO_RANGE
     ) -> Possible:
         terms = terms_for(Situation(self.sector, range_m, band, is_timed, multipath))
-        certain = [effect for effect, own in terms.items() if own.is_certain is True]
-        return Possible(terms, laid_out(terms, len(range_m), certain), len(range_m))
+        certain = [effect for effect, own in terms.items() if np.all(own.is_certain)]
+        mixed = [own.is_certain for effect, own in terms.items() if effect not in certain and np.any(own.is_certain)]
+        return Possible(terms, certain, laid_out(terms, len(range_m), certain), np.asarray(mixed[0]) if mixed else None)
 
     def possible(self, band: float | None, is_timed: bool, multipath: bool, range_m: np.ndarray | None) -> Possible:
         if range_m is None:

@@ -208,4 +208,7 @@ class DwellCutter:
             pose_pulse=pose_pulse(block),
             pulse_times_s=None if times_s is None else (times_s - times_s[:, :1]).round(_TIME_DIGITS),
         )
-        return Echoes(dwells, np.ascontiguousarray(samples, np.complex64), timeless=block.timeless)
+        if block.timeless and pulses and not samples[:, samples.shape[3] :].any():  # the factors of covariances
+            samples = samples[:, : samples.shape[3]]
+        weight = pulses / samples.shape[1] if pulses else 1.0
+        return Echoes(dwells, np.ascontiguousarray(samples, np.complex64), weight=weight, timeless=block.timeless)

@@ -60,6 +60,7 @@ class GainLearner(Step):
         self._fitter = GainFitter(sector_for(array, self.settings))
         self._gains, self._first_gains = self._fitter.stated, self._fitter.stated
         self._accuracy: float | None = None
+        self._best_accuracy: float | None = None
         self._echoes: ClearEchoes | None = None
         self._burst: list[tuple[Sector, np.ndarray]] = []
         self._wait, self._apart, self._bursts = 0, 0, 0
@@ -207,6 +208,8 @@ class GainLearner(Step):
             return False
         if differs:
             self._gains = fit.gains
+        # While the gains stand, a worse fit comes from the echoes' neighbours, and the array is as good as it was.
+        self._best_accuracy = accuracy if differs else min(self._best_accuracy or accuracy, accuracy)
         if self._accuracy is None or self._bursts <= _FIRST_BURSTS:
             self._first_gains = self._gains
         self._accuracy, self._labels = accuracy, {}
@@ -238,7 +241,9 @@ class GainLearner(Step):
             return batch
         if batch.receiver not in self._labels:
             gains = None if self._gains is self._fitter.stated else self._gains
-            learned = replace(batch.receiver or ReceiverModel(), gains=gains, accuracy=self._accuracy)
+            learned = replace(
+                batch.receiver or ReceiverModel(), gains=gains, accuracy=self._best_accuracy or self._accuracy
+            )
             self._labels = {batch.receiver: learned}
         return replace(batch, receiver=self._labels[batch.receiver])
 

@@ -44,7 +44,7 @@ def terms(situation: Situation) -> Terms:
         widths=np.column_stack([width, np.ones(len(width))]),
         scales=(scale_rad, _NEAREST_UNKNOWN / 2),
         shapes_wave=True,
-        is_certain=is_certain if is_certain.any() else False,
+        is_certain=is_certain,
     )
 
 

@@ -41,7 +41,7 @@ class Terms(NamedTuple):
     shapes_wave: bool = False  # if not, it only moves the direction
     stated: float = 0.0  # the unknown's size, where the user has said what it is
     constants: tuple[np.ndarray | float, np.ndarray | float] = (0.0, 0.0)
-    is_certain: np.ndarray | bool = False  # (rows,): freed without waiting for a score test to ask for it
+    is_certain: np.ndarray | bool = False  # for each row: freed without waiting for a score test to ask for it
 
 
 class Ray(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.arrays.directions import elevation_sines
 from subbeam.arrays.mounting import Mounting
+from subbeam.arrays.sector import BEAMWIDTH_NATURAL
 from subbeam.core.beams import Fits
 from subbeam.core.errors import InputError
 from subbeam.model.effect import (
@@ -116,13 +117,17 @@ def widened(array: Array, priors: np.ndarray, fits: Fits) -> np.ndarray:
     """`fits.covariance`, widened along the elevation. `priors` are the rows' for the reflection's real part.
 
     Near the surface the data measure the square of the elevation e over it. Two standard deviations of that reach down
-    to sqrt(e^2 - 4 e sigma), which is further than e - 2 sigma.
+    to sqrt(e^2 - 4 e sigma), which is further than e - 2 sigma. They also reach up from e = 0, by as much as a pair in
+    equal phase needs to show: in natural units, e^2 has the error 1.6 / sqrt(SNR of the dwell).
     """
     range_m, axes = priors[:, FIRST_CONSTANT, None], 1 if array.is_line else 2
     lowest = np.where(range_m > 0, lowest_sine(np.maximum(range_m, 1.0), array.height_m or 1.0), 0.0)
     over = np.maximum(elevation_sines(array, *fits.directions.transpose(2, 0, 1)) - lowest, 1e-12)
-    rising = np.arange(axes - 1, fits.covariance.shape[1], axes)
-    sigma = np.sqrt(np.abs(fits.covariance[:, rising, rising]) * (fits.noise + fits.mismatch)[:, None]) + 1e-300
+    rising, disturbance = np.arange(axes - 1, fits.covariance.shape[1], axes), (fits.noise + fits.mismatch)[:, None]
+    sigma = np.sqrt(np.abs(fits.covariance[:, rising, rising]) * disturbance) + 1e-300
+    down = over - np.sqrt(np.maximum(over * (over - 4 * sigma), 0))
+    of_square = 1.6 * np.sqrt(disturbance / np.maximum(1 - fits.left, 1e-3)[:, None])
+    up = np.sqrt(over**2 + 2 * of_square * (array.beamwidth / BEAMWIDTH_NATURAL) ** 2) - over
     factors = np.ones(fits.covariance.shape[:2])
-    factors[:, rising] = np.maximum((over - np.sqrt(np.maximum(over * (over - 4 * sigma), 0))) / (2 * sigma), 1)
+    factors[:, rising] = np.clip(np.maximum(down, up) / (2 * sigma), 1, 1e9)
     return fits.covariance * factors[:, :, None] * factors[:, None]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.arrays.covariance import as_snapshots, looks_like_covariance, snapshots_for
+from subbeam.arrays.covariance import as_factors, looks_like_covariance, snapshots_for
 from subbeam.core.errors import InputError
 from subbeam.core.limits import check_pulse
 from subbeam.core.read_options import ReadOptions
@@ -66,7 +66,7 @@ def stored_covariances(variable: Variable, options: ReadOptions, path: Path) -> 
     def read(start: int, stop: int) -> np.ndarray:
         first = start // dwell
         try:
-            snapshots = as_snapshots(matrices.read(first, -(-stop // dwell)), dwell)
+            snapshots = as_factors(matrices.read(first, -(-stop // dwell)), dwell)
         except InputError as error:
             raise InputError(f"{path}, covariance {first}: {error}") from None
         return snapshots[start - first * dwell : stop - first * dwell]
