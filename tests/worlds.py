@@ -64,7 +64,7 @@ class World:
         spectrum = gaussian(rng, trials, len(frequencies), 1) * np.exp(2j * np.pi * frequencies * delays)
         return np.fft.ifft(spectrum, axis=1, norm="ortho")[:, : self.pulses] * np.exp(2j * np.pi * paths)
 
-    def _received(self, rng, echoes):
+    def received(self, rng, echoes):
         array, effects, (trials, pulses, channels) = self.array, self.effects, echoes.shape
         if "coupling" in effects:
             apart = np.linalg.norm(array.positions[:, None] - array.positions, axis=-1) + np.eye(channels)
@@ -91,7 +91,7 @@ class World:
         truth = directions(rng, self.array, total, offsets_bw, self.spread if centre is None else 0)
         truth[..., 0] += centre or 0
         echoes = sum(self.echo(rng, each) for each in truth.transpose(1, 0, 2))
-        dwells, array = self._received(rng, echoes * np.sqrt(10 ** (self.snr_db / 10) / len(offsets_bw))), self.array
+        dwells, array = self.received(rng, echoes * np.sqrt(10 ** (self.snr_db / 10) / len(offsets_bw))), self.array
         if "band" in self.effects and tells_band:
             array = subbeam.Array(array.positions, frequency_hz=CARRIER_HZ)
             settings["pulse_rate_hz"] = self.effects["band"] * CARRIER_HZ

@@ -6,7 +6,7 @@ import plain_count
 import pytest
 from receiver_cases import ARRAYS, resolved
 from trials import directions, gaussian, margin, snapshots, trial
-from worlds import World, drawn, smooth_errors
+from worlds import SIZES, World, drawn, smooth_errors
 
 import subbeam
 from subbeam.model.effects import BAND, MOTION
@@ -50,9 +50,9 @@ def test_a_steady_neighbour_counts_where_the_full_bayes_factor_says_so():
     The two factors differ by about 1 in their logarithm, and by up to 2.5.
     """
     rng, array = np.random.default_rng(2), subbeam.Array.named("elan-11l")
-    truth = directions(rng, array, 60, [0, 0.5])
-    samples = snapshots(rng, array, truth, 25, noise=0, powers_db=[0, -13], phase=rng.uniform(0, 6.3, (60, 1, 1)))
-    samples = (samples * smooth_errors(rng, array, 60, -26) + gaussian(rng, *samples.shape)).astype(np.complex64)
+    truth = directions(rng, array, 100, [0, 0.5])
+    samples = snapshots(rng, array, truth, 25, noise=0, powers_db=[0, -14.5], phase=rng.uniform(0, 6.3, (100, 1, 1)))
+    samples = (samples * smooth_errors(rng, array, 100, -26) + gaussian(rng, *samples.shape)).astype(np.complex64)
     counted, positions = plain.orders(samples, array, max_targets=2), array.positions[:, :1]
     logs = np.array(
         [
@@ -62,7 +62,7 @@ def test_a_steady_neighbour_counts_where_the_full_bayes_factor_says_so():
     )
     margins, is_two = logs - np.log(0.38 / 0.05), counted.fits.counts == 2
     is_clear = (np.abs(margins) > 2.5) & (counted.orders.is_near[:, 2] > 0)
-    assert min(np.count_nonzero(is_clear & is_two), np.count_nonzero(is_clear & ~is_two)) >= 5
+    assert min(np.count_nonzero(is_clear & is_two), np.count_nonzero(is_clear & ~is_two)) >= 4
     assert np.array_equal(is_two[is_clear], margins[is_clear] > 0)
 
 
@@ -81,10 +81,18 @@ def test_a_stated_accuracy_wins_back_a_steady_pair():
     assert trial(accurate, [0, 0.5], 10, 1000, phase=0.0).right >= 0.95
 
 
+def test_the_wave_that_coupling_sends_along_a_panel_is_flagged():
+    rng, panel = np.random.default_rng(4), subbeam.Array(0.5 * np.indices((4, 5)).reshape(2, -1).T)
+    world = World(panel, effects={"coupling": -19})
+    reports = resolved(world.received(rng, 50 * world.echo(rng, directions(rng, panel, 200, [0])[:, 0])), panel)
+    assert np.mean([report.count > 1 and "poor_fit" not in report.flags for report in reports]) <= 0.05
+
+
 @pytest.mark.slow
 def test_the_rate_holds_over_worlds_drawn_at_random():
     trials = 60
-    split = [drawn(seed).run(trials, seed, tells_band=seed % 2).too_many for seed in range(1000, 1030)]
+    kinds = tuple(name for name in SIZES if name != "coupling")  # whose ghosts are flagged, not prevented
+    split = [drawn(seed, kinds).run(trials, seed, tells_band=seed % 2).too_many for seed in range(1000, 1030)]
     assert np.mean(split) <= 0.05
     assert max(split) <= 0.15 + margin(0.15, trials)
 

@@ -111,8 +111,7 @@ class _Step(NamedTuple):
     is_explained: Mask  # whether errors or an effect account for most of the gain
     explained: Lanes  # the energy that the effects account for
     noise: Lanes
-    fewer_errors: Lanes  # as in `Comparison`; 0 where none was made
-    more_errors: Lanes
+    disturbance: Lanes  # the energy that moves the known targets' directions, if the step fails
 
 
 @part
@@ -295,7 +294,7 @@ def _judge(
     `earlier` holds the steps that failed since the last that passed. `masks` are the
     lanes to judge, and those of them whose count so far is `known`.
     """
-    (wanted, asking), zero = masks, lanes(0.0)
+    wanted, asking = masks
     after = along(more.left, block(fewer.basis, 0, 0, fewer.basis.shape[0], known), room.held)
     held, gain = energy(after), before.left - left
     noise = _noise_in_free(rows, left, held, known, known + 1, before.noise)
@@ -320,22 +319,23 @@ def _judge(
         over_noise = smaller(over_noise, -noise - TINY)
     undecided = has_failed & (over_noise > 0.0)
     margin = where(has_failed, larger(smaller(over_noise, 0.0), own_margin), own_margin)
+    # Such a target gains nothing there, and still costs the unlikeliness of its direction and amplitude.
+    log_ratio = earlier.log_ratio - where(undecided, 0.0, needed.one_pulse * 2.0)
     if not any_lane(undecided):
-        return _Step(margin, earlier.log_ratio, is_explained, explained, noise, floor + wander, zero)
+        return _Step(margin, log_ratio, is_explained, explained, noise, floor + wander)
     find_slopes(model, room.ray, known + 1, more)
     found = compare(
         model, room.ray, errors, fewer, more, after, floor, rows.dimensions, worst, undecided, room.comparison
     )
-    log_ratio, variance = earlier.log_ratio + where(undecided, found.log_ratio, 0.0), found.more_errors
+    log_ratio, variance = log_ratio + where(undecided, found.log_ratio, 0.0), found.more_errors
     # Where errors would be lost in the noise, the Bayes factor is too strict, and the exact test for noise takes over.
     by_noise = found.faintness * found.faintness
     against_noise = smaller(held_gain / variance - needed.one_pulse, needed.one_pulse)
     shared_margin = ((log_ratio - needed.shared_waveform) * (1.0 - by_noise) + against_noise * by_noise) * variance
     margin = where(undecided, larger(shared_margin, own_margin), margin)
-    # The new target absorbs the smooth errors, so their size is half a guess. The rest of the residual weighs in.
-    more_errors = sqrt(variance * larger(held / max(rows.dimensions - known - 1, 1), floor))
-    fewer_errors, more_errors = where(undecided, found.fewer_errors, floor), where(undecided, more_errors, 0.0)
-    return _Step(margin, log_ratio, is_explained, explained, noise, fewer_errors + wander, more_errors)
+    return _Step(
+        margin, log_ratio, is_explained, explained, noise, where(undecided, found.fewer_errors, floor) + wander
+    )
 
 
 @part
@@ -360,7 +360,7 @@ def _count(
     for lane in range(LANES):
         if present[lane]:
             judged = with_lane(judged, lane, max(count_over_noise(orders, limits, rows.first + lane), 1))
-    level, step, targets = _Level(zero, zero, zero), _Step(zero, zero, none, zero, zero, zero, zero), np.int64(0)
+    level, step, targets = _Level(zero, zero, zero), _Step(zero, zero, none, zero, zero, zero), np.int64(0)
     while any_lane(judged > targets):
         fewer, more, wanted, targets = more, fewer, judged > targets, targets + 1
         recall(orders, rows.first, targets, more.unknowns)
@@ -398,14 +398,13 @@ def _count(
                 _show_step(orders, limits, rows.first + lane, targets, needed[lane], out)
             if is_first[lane] and not passed[lane]:  # there is something, if not so many
                 out.thresholds[rows.first + lane, 0] = out.statistics[rows.first + lane, 0] * 0.999
-        _raise_mismatch(rows, is_next & ~passed & (step.fewer_errors > 0.0), step.fewer_errors, out)
+        _raise_mismatch(rows, is_next & ~passed & (step.disturbance > 0.0), step.disturbance, out)
 
         held = energy(block(more.held, 0, 0, bank, targets))
         level = _Level(left, held, _noise_in_free(rows, left, held, targets, targets, step.noise))
         stored = passed if targets > 1 else present
         exposures(more, targets, room.small, room.exposures)
         _store(orders, limits, rows, stored, targets, level, room, out)
-        _raise_mismatch(rows, passed & (step.more_errors > 0.0), step.more_errors, out)
         is_last = wanted & (judged < targets + 0.5)
         if any_lane(is_last):
             is_uneven |= is_last & doubts.may_be_uneven(more, targets, left, room.expected)
@@ -414,9 +413,7 @@ def _count(
             find_slopes(model, room.ray, targets, more)
             _try_effects(model, layout, rows, more, targets, level, lanes(np.inf), is_misfit, room, requests)
         counts, explained = where(passed, targets, where(is_first, 1.0, counts)), where(passed, 0.0, explained)
-        step = _Step(
-            zero, where(passed, 0.0, step.log_ratio), step.is_explained & ~passed, zero, step.noise, zero, zero
-        )
+        step = _Step(zero, where(passed, 0.0, step.log_ratio), step.is_explained & ~passed, zero, step.noise, zero)
 
     observations, hidden = room.pulses.shape[0], zero
     is_uneven |= (is_mimicked & (judged > 1.5)) | doubts.has_blanks(room.pulses, smaller(rows.pulses, observations))

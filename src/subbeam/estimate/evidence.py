@@ -44,11 +44,11 @@ class Layout(NamedTuple):
 
 
 def some_rows(columns: Columns, rows: np.ndarray) -> Columns:
-    return type(columns)(*(column[rows] for column in columns))  # type: ignore[arg-type]
+    return type(columns)(*(column[rows] for column in columns))
 
 
 def joined_rows(first: Columns, second: Columns, order: np.ndarray) -> Columns:
-    return type(first)(*(np.concatenate(both)[order] for both in zip(first, second, strict=True)))  # type: ignore[arg-type]
+    return type(first)(*(np.concatenate(both)[order] for both in zip(first, second, strict=True)))
 
 
 def put_rows(columns: tuple[np.ndarray, ...], rows: np.ndarray, new: tuple[np.ndarray, ...]) -> None:

@@ -52,4 +52,4 @@ class Entry:
     def __call__(self, *arguments: Any) -> Any:
         if self._code is None:
             self._code = self._kernel.compile(tuple(map(self._kernel.typeof_pyval, arguments)))
-        return self._code(*arguments)  # type: ignore[misc]
+        return self._code(*arguments)

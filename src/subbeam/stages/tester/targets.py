@@ -13,6 +13,8 @@ from subbeam.simd.jit import kernel, part
 # Two targets in opposite phase reach this at 0.08 beamwidths apart.
 _RUN_TOGETHER = 100.0
 _ALIAS_SIGMAS, _MOST_PAST_RIM = 3.0, 0.1
+# With a coupling of -18 dB, the wave along a panel of 4 by 5 is 15 to 25 dB down, at a radius of 0.9 or more.
+_COUPLED_SHARE, _NEAR_RIM = 0.05, 0.85
 _MERGED, _AMBIGUOUS = int(Flag.MERGED), int(Flag.AMBIGUOUS)
 _POOR_FIT, _MAX_TARGETS = int(Flag.POOR_FIT), int(Flag.MAX_TARGETS)
 
@@ -33,6 +35,7 @@ class View(NamedTuple):
     largest_sigma: float
     power_gain: float  # of the average channel
     axes: int
+    knows_coupling: bool
 
 
 class Found(NamedTuple):
@@ -112,6 +115,21 @@ def _copy_covariance(unit: np.ndarray, work: np.ndarray, count: int, view: View,
             out[row, column] = out[column, row] = shared if abs(shared) < bound else 0.0
 
 
+@part
+def _may_be_coupled(fits: Fits, row: int) -> bool:
+    """Whether a weak echo near the rim shares the others' waveform.
+
+    Coupling sends a wave along the array from each of its edges, which is a plane wave as good as any target's.
+    """
+    strongest, found = 0.0, False
+    for one in range(fits.counts[row]):
+        strongest = max(strongest, fits.powers[row, one])
+    for one in range(fits.counts[row]):
+        is_weak_copy = fits.powers[row, one] < _COUPLED_SHARE * strongest and fits.exposures[row, one] > 0.5
+        found |= is_weak_copy and math.hypot(fits.directions[row, one, 0], fits.directions[row, one, 1]) > _NEAR_RIM
+    return found
+
+
 @kernel
 def describe(fits: Fits, pulses: np.ndarray, along_noise: np.ndarray, view: View, found: Found) -> tuple[int, int]:
     """Fills `found`, and returns how many targets and rows of its covariance that took.
@@ -124,6 +142,8 @@ def describe(fits: Fits, pulses: np.ndarray, along_noise: np.ndarray, view: View
         found.flags[row] = _POOR_FIT if fits.is_poor[row] else 0
         if count == 0:
             continue
+        if count > 1 and not view.knows_coupling and _may_be_coupled(fits, row):
+            found.flags[row] |= _POOR_FIT
         if count == fits.powers.shape[1]:
             found.flags[row] |= _MAX_TARGETS
         unit, covariance = fits.covariance[row], found.covariance[filled_rows]

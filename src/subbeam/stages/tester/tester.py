@@ -32,7 +32,9 @@ def _view(sector: Sector) -> View:
     array, padding = sector.array, (0, 2 - sector.axes)
     look_u, look_v = np.pad(sector.look, padding).tolist()
     aliases = np.pad(grating_offsets(array), [(1, 0), padding])
-    return View(aliases, (look_u, look_v), min(sector.beamwidth, 1.0), power_gain(array), sector.axes)
+    # A level array has its targets on the rim, so there a ghost cannot be told by its place.
+    knows_coupling = array.coupling is not None or array.mount == "level"
+    return View(aliases, (look_u, look_v), min(sector.beamwidth, 1.0), power_gain(array), sector.axes, knows_coupling)
 
 
 @lru_cache(maxsize=16)
