@@ -413,7 +413,10 @@ def _count(
             find_slopes(model, room.ray, targets, more)
             _try_effects(model, layout, rows, more, targets, level, lanes(np.inf), is_misfit, room, requests)
         counts, explained = where(passed, targets, where(is_first, 1.0, counts)), where(passed, 0.0, explained)
-        step = _Step(zero, where(passed, 0.0, step.log_ratio), step.is_explained & ~passed, zero, step.noise, zero)
+        # A far target that the errors could have made is a spur, and no later step may bring it into the count.
+        is_spur = (gather(orders.is_near, rows.first, targets) < 0.5) & (gain < limits.worst_errors * 0.5)
+        log_ratio = where(passed, 0.0, where(is_spur & (counts > 0.5), -_LARGEST_SHOWN, step.log_ratio))
+        step = _Step(zero, log_ratio, step.is_explained & ~passed, zero, step.noise, zero)
 
     observations, hidden = room.pulses.shape[0], zero
     is_uneven |= (is_mimicked & (judged > 1.5)) | doubts.has_blanks(room.pulses, smaller(rows.pulses, observations))
