@@ -15,6 +15,7 @@ _LEAST_HEIGHT = 4.0  # over the noise. A weaker eigenvalue may be only a channel
 # Of a steering vector's power, which must lie in the jammers' subspace: on the grid, and once it is fitted.
 _ROUGH_MATCH, _MATCH = 0.5, 0.9
 _STEPS, _DWELLS_APART, _SAME_JAMMER_BW = 6, 16, 0.7
+_MOST_LISTED = 8
 _KEYS = ("u", "v", "sigma_u", "sigma_v", "azimuth_deg", "elevation_deg", "bearing_deg")
 
 
@@ -91,7 +92,7 @@ class JammerSurvey:
 
     def __init__(self) -> None:
         self._looks: dict[Hashable, tuple[int, list[Jammer]]] = {}  # with the dwell of the fit; the latest last
-        self._dwell = 0
+        self._dwell = self._rests_until = 0
 
     def update(self, found: Broadband, sector: Sector, whitener: np.ndarray | None) -> list[dict[str, Any]] | None:
         """The status's entries, the strongest first, or None if nothing was fitted."""
@@ -100,8 +101,12 @@ class JammerSurvey:
         fitted_at, before = self._looks.get(key, (-_DWELLS_APART, []))
         if count == len(before) and self._dwell - fitted_at < _DWELLS_APART * min(len(self._looks), 4):
             return None
+        if count and self._dwell < self._rests_until:
+            return None
         self._looks.pop(key, None)
         self._looks[key] = self._dwell, (latest := locate(found, sector, whitener) if count else [])
+        if len(self._looks) > _DWELLS_APART and any(len(each.direction) for each in latest):
+            self._rests_until = self._dwell + _DWELLS_APART // 2  # a long scan cannot afford a fit at every look
         oldest = self._dwell - 4 * min(len(self._looks) + 2 * _DWELLS_APART, MOST_LOOKS)
         while next(iter(self._looks.values()))[0] < oldest:
             del self._looks[next(iter(self._looks))]
@@ -109,6 +114,8 @@ class JammerSurvey:
         joined: list[Jammer] = []
         for own in sorted(filter(None, lists), key=lambda own: (-len(own), max(each.sigma.max() for each in own))):
             joined += [each for each in own if not any(_is_near(each, other, sector) for other in joined)]
+            if len(joined) >= _MOST_LISTED:
+                break
         joined += [each for each in latest if not len(each.direction)][: max(count - len(joined), 0)]
         return [_entry(each, sector) for each in sorted(joined, key=lambda each: -each.power)]
 

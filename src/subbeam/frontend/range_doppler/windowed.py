@@ -151,9 +151,12 @@ class WindowedSearch:
             among, cells = np.nonzero(is_tried[rows])
             at = rows[among], cells
             coarse = beams.coarse_power(white[at]) / noise[cells] / beams.coarse_share
-            rough = np.maximum(sizes[at] - coarse, 0) / max(channels - 1, 1)
-            is_suspect = coarse > threshold * np.where(weight[at] > channels, prior[at], 0.5 * rough)
-            is_suspect |= coarse > threshold * rough
+            rough = np.maximum(sizes[at] - coarse * beams.coarse_share, 0) / max(channels - 1, 1)
+            # A second target as strong as the first leaves a ratio of only the channels' number.
+            is_suspect = coarse > np.maximum(min(1.2 * threshold, 0.8 * (channels - 1)) * rough, threshold)
+            is_suspect |= (
+                (weight[at] > channels) & (coarse > threshold * prior[at]) & (is_known[at] | (rough < 1.5 * prior[at]))
+            )
             if not is_suspect.any():
                 continue
             at, cells = (at[0][is_suspect], cells[is_suspect]), cells[is_suspect]
