@@ -104,7 +104,7 @@ def test_the_sea_skimmer_keeps_one_track_through_a_fade():
     scene = load_scene("sea-skimmer")
     simulator = Simulator(scene, subbeam.Array.named(scene.array))
     resolver = subbeam.Resolver(simulator.array, pulse_rate_hz=scene.pulse_rate_hz, **scene.settings)
-    reports = resolver.push(simulator.samples(14_400, 4000), range_m=scene.cell_ranges_m)
+    reports = resolver.push(simulator.samples(9600, 9600), range_m=scene.cell_ranges_m)
     tracked = [target for report in reports for target in report.targets if target.track]
     assert len({target.track for target in tracked}) == 1
     assert len(tracked) > 100

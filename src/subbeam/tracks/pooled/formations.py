@@ -58,7 +58,7 @@ _FREEDOM = 31
 # The evidence is kept under this many times the threshold, so that the count falls soon after a formation splits.
 _MOST_EVIDENCE, _KEEPING_EVIDENCE = 1000.0, 0.3
 # Ville's bound is reached only by evidence that creeps up to the threshold. This jumps over it, and the chance that a
-# lone aircraft gets there is smaller by more than this factor: `benchmarks/formations.py` measures it.
+# lone aircraft gets there is smaller by about this factor: `benchmarks/formations.py` measures it.
 _OVERSHOOT = 6.0
 _FROM_THE_START, _SPLIT_CHANCE, _LEAST_SHARE = 0.8, 0.35, 0.25
 # Above this energy over the noise, an array's errors can split a target as often as a second one does.
