@@ -3,6 +3,7 @@
 import sys
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from accuracy_cases import CASES, LINE, cascade, jammed_pairs, jammer, single_ta
 from calibration_cases import Radar, echoes, error_left_db, errors, passers_by, weak_neighbours
 from receiver_cases import ARRAYS, filtered, moving, near, unequal, uneven
 from trials import directions, gaussian, score, snapshots, trial
+from worlds import World
 
 import subbeam
 
@@ -44,6 +46,39 @@ def imperfect_arrays():
         covered += [result.within_two_sigma for each in results for result in each]
     table(["Array", "No errors", *(f"{level} dB" for level in levels_db[1:])], rows)
     print(f"Within two sigma: {min(covered):.2f} to {max(covered):.2f}\n")
+
+
+def smooth_errors_and_bands():
+    kinds = {
+        "exp(-d / 0.5 D)": (30, -20, 0.5, 0),
+        "exp(-(d / 0.3 D)^2)": (30, -20, 0.3, 1),
+        "exp(-d / D)": (40, -15, 1, 0),
+    }
+    arrays, rows = [subbeam.Array.named(name) for name in ("elan-8l", "elan-21l", "elan-25", "elra")], []
+    for shape, (snr_db, *sizes) in kinds.items():
+        effects = {"smooth errors": sizes}
+        worlds = [World(each, 20, snr_db, False, effects, 0.02 if each.name == "elra" else 0.4) for each in arrays]
+        rows.append(
+            [f"{snr_db} dB; {sizes[0]} dB, `{shape}`", *(f"{each.run(TRIALS).too_many:.3f}" for each in worlds)]
+        )
+    table(["Target; errors", *(f"`{array.name}`" for array in arrays)], rows)
+    pair = World(LINE, 20, 25, effects={"smooth errors": (-20, 0.5, 0)}).run(TRIALS, offsets_bw=(0, 0.5))
+    accurate = trial(subbeam.Array(LINE.positions, accuracy_db=-35), [0, 0.5], 10, TRIALS, phase=0.0)
+    print(f"A pair at 25 dB: {pair.right:.3f}. Steady in equal phase with accuracy_db -35: {accurate.right:.3f}\n")
+
+    def worst(array, band, tells_band):
+        worlds = (World(array, 20, snr_db, effects={"band": band}) for snr_db in (20, 30))
+        return f"{max(world.run(TRIALS // 2, centre=0.5, tells_band=tells_band).too_many for world in worlds):.3f}"
+
+    bands = 0.005, 0.02, 0.05, 0.2
+    rows = [
+        [f"`{array.name}`, {'stated' if is_told else 'not stated'}", *(worst(array, band, is_told) for band in bands)]
+        for is_told in (True, False)
+        for array in arrays[:2]
+    ]
+    table(["Band", *(f"{100 * band:g} %" for band in bands)], rows)
+    pair = World(LINE, 20, 0, effects={"band": 0.05}).run(TRIALS, offsets_bw=(0, 0.5), centre=0.5)
+    print(f"A pair at 0 dB in a band of 5 %: {pair.right:.3f}\n")
 
 
 def empty_cells():
@@ -132,11 +167,15 @@ def jammers():
 
 
 def faint_pairs():
-    for coherent in (False, True):
+    for coherent, accuracy_db in product((False, True), (None, -35)):
+        array = subbeam.Array(LINE.positions, accuracy_db=accuracy_db)
         results = {
-            snr: trial(LINE, [0, 0.5], snr, TRIALS, phase=0.0, settings={"coherent": coherent}) for snr in range(-3, 9)
+            snr: trial(array, [0, 0.5], snr, TRIALS, phase=0.0, settings={"coherent": coherent}) for snr in (0, 3, 6)
         }
-        print(f"coherent={coherent}:", ", ".join(f"{snr} dB {result.right:.2f}" for snr, result in results.items()))
+        print(
+            f"{coherent=}, {accuracy_db=}:",
+            ", ".join(f"{snr} dB {result.right:.2f}" for snr, result in results.items()),
+        )
     rng = np.random.default_rng(0)
 
     def counts(offsets_bw, memory):
@@ -166,7 +205,17 @@ def recordings(folder):
         print(name, np.round(found_u, 3))
 
 
-PARTS = (groups, imperfect_arrays, empty_cells, real_receivers, self_calibration, drifting_gains, jammers, faint_pairs)
+PARTS = (
+    groups,
+    imperfect_arrays,
+    smooth_errors_and_bands,
+    empty_cells,
+    real_receivers,
+    self_calibration,
+    drifting_gains,
+    jammers,
+    faint_pairs,
+)
 
 if __name__ == "__main__":
     named = [part for part in PARTS if part.__name__ in sys.argv[1:]]
