@@ -153,3 +153,17 @@ def test_steering_objects_to_degrees_but_not_to_grating_lobes():
     for direction in ((30,), ([0, -10],), (0, 45)):
         with pytest.raises(subbeam.InputError, match="looks like degrees"):
             array.steering(*direction)
+
+
+def test_a_line_that_an_earlier_release_saved_with_a_tilt_still_opens(tmp_path):
+    positions = [0.0, 0.5, 1.0, 1.5]
+    (typed := tmp_path / "typed.toml").write_text(f"positions = {positions}\ntilt_deg = 10\n")
+    (saved := tmp_path / "saved.toml").write_text("version = 1\n" + typed.read_text())
+    np.savez(recording := tmp_path / "saved.npz", positions=positions, array_tilt_deg=10.0)
+    for path in (saved, recording):
+        with pytest.warns(UserWarning, match="left out"):
+            assert subbeam.load_array(path).tilt_deg == 0
+    with pytest.raises(ValueError, match="cannot apply to a line"):
+        subbeam.load_array(typed)
+    subbeam.save_array(Array(SQUARE, tilt_deg=10), saved)
+    assert subbeam.load_array(saved).tilt_deg == 10

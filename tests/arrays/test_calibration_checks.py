@@ -7,7 +7,7 @@ from made_up_ring import RING
 from trials import gaussian
 
 import subbeam
-from subbeam.arrays.calibration import KnownSource
+from subbeam.arrays.calibration.known_directions import KnownSource
 from subbeam.recordings.source_checks import odd_source, reflection_in
 
 LINE = subbeam.Array.named("elan-8l")

@@ -107,7 +107,7 @@ def test_the_bank_is_sent_only_when_it_changes_or_the_reader_is_new():
     beamformer = Chain(subbeam.Array.named("elan-21l"), Settings()).beamformer
     first, second = (beamformer.process(PulseBlock(samples=pair(20), first_pulse=at))[0] for at in (0, 20))
     writer = codec.Writer(b"beams", [Response])
-    reader = codec.Reader((BeamBlock, Dwells, Survey, Response), b"beams", [Response], refills=True)
+    reader = codec.Reader((BeamBlock, Dwells, Survey, Response), b"beams", [Response])
     other = replace(second, response=replace(second.response, weights=2 * second.response.weights))
     messages = [writer.encode(block) for block in (first, second, other, other)]
     assert len(messages[1][0]) < len(messages[0][0]) - first.response.weights.nbytes

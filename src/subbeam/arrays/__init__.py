@@ -1,1 +1,1 @@
-"""Array geometry, steering, the searched sector and its beam bank, calibration, and array files."""
+"""Array geometry, steering, the searched sector and its beam bank, and array files."""

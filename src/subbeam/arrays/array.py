@@ -1,5 +1,6 @@
 """An antenna array and its steering model."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -324,3 +325,15 @@ class Array:
 
 
 _at_frequency = lru_cache(maxsize=16)(Array.at_frequency)
+
+
+def with_stored_tilt(array: Array, tilt_deg: Any, where: object) -> Array:
+    """`array` with the tilt that a file of ours holds. Earlier releases saved one with a line too, and ignored it."""
+    if not array.is_line:
+        return replace(array, tilt_deg=tilt_deg) if tilt_deg is not None else array
+    if tilt_deg is not None and np.any(tilt_deg):
+        warnings.warn(
+            f'{where}: tilt_deg cannot apply to a line, and is left out. For a line on end, give mount = "vertical".',
+            stacklevel=2,
+        )
+    return array

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays import named
-from subbeam.arrays.array import Array
+from subbeam.arrays.array import Array, with_stored_tilt
 from subbeam.arrays.boards import BOARDS, board_name
 from subbeam.arrays.channel_values import gains_from_corrections, read_factors
 from subbeam.arrays.embedded import embedded_array
@@ -214,7 +214,8 @@ def array_from_table(
     for key in table:
         if key not in KEYS:
             raise unknown_name("key", key, KEYS)
-    array = _geometry(table, folder, frequency_hz, units)
+    saved_tilt_deg = table.pop("tilt_deg", None) if "version" in table else None
+    array = with_stored_tilt(_geometry(table, folder, frequency_hz, units), saved_tilt_deg, name)
     if "channel_order" in table:
         array = _reordered(array, _checked(table, "channel_order", _whole_numbers, "a list of antenna numbers"))
     dead_channels = _checked(table, "dead_channels", _whole_numbers, "a list of channel numbers")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from subbeam.arrays.array import Array
+from subbeam.arrays.array import Array, with_stored_tilt
 from subbeam.arrays.mounting import Mounting
 from subbeam.arrays.positions import name_unit, stated_unit, variable_points
 from subbeam.core.errors import InputError
@@ -68,12 +68,14 @@ def embedded_array(
     fields |= {name: fields[name].item() for name in Mounting._fields if name in fields and fields[name].size == 1}
     positions = points.in_wavelengths(frequency_hz, path)
     phase_sign = scalar(variables, "phase_sign", path) or -1
+    tilt_deg = fields.pop("tilt_deg", None)
     try:
-        return Array(
+        array = Array(
             positions,
             frequency_hz=frequency_hz,
             phase_sign=int(phase_sign) if phase_sign in (-1, 1) else phase_sign,
             **{"name": path.stem, **fields},
         )
+        return with_stored_tilt(array, tilt_deg, path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -9,11 +9,11 @@ import click
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.blind_calibration import blindly_calibrated
-from subbeam.arrays.calibration import KnownSource, calibrated, direction_numbers, misfits
+from subbeam.arrays.calibration.blind import blindly_calibrated
+from subbeam.arrays.calibration.known_directions import KnownSource, calibrated, direction_numbers, misfits
+from subbeam.arrays.calibration.unknown_directions import ClearEchoes
+from subbeam.arrays.calibration.wiring import likelier_order, mirrored, seems_mirrored
 from subbeam.arrays.directions import azimuth_of_bearing, cosines
-from subbeam.arrays.self_calibration import ClearEchoes
-from subbeam.arrays.wiring import likelier_order, mirrored, seems_mirrored
 from subbeam.cli.output import note
 from subbeam.core.errors import InputError, printable
 from subbeam.core.read_options import ReadOptions

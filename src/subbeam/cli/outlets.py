@@ -18,7 +18,7 @@ from subbeam.cli.track_table import TrackTableWriter
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 from subbeam.reports.formats.asterix import AsterixWriter
-from subbeam.reports.formats.udp import Datagrams
+from subbeam.reports.formats.udp import DatagramSender
 from subbeam.reports.table import NULL_INTEGER, ReportTable
 from subbeam.reports.writers import Record, ReportWriter, Station
 from subbeam.storage.files import cannot_write
@@ -148,7 +148,7 @@ class Outlets:
     def _open(self, prints: bool) -> None:
         output = self.output
         if output.asterix is not None:
-            datagrams = self._files.enter_context(closing(Datagrams(output.asterix)))
+            datagrams = self._files.enter_context(closing(DatagramSender(output.asterix)))
             self._writers.append(AsterixWriter(datagrams, output.topic))
             datagrams.lost = self._writers[-1].left_out
         if prints:

@@ -19,7 +19,15 @@ from subbeam.estimate.comparison import ComparisonRoom, allocate_comparison, com
 from subbeam.estimate.dwell import lanes_before, load_pulses
 from subbeam.estimate.evidence import Layout
 from subbeam.estimate.fit import Model
-from subbeam.estimate.limits import FAINTEST, LEAST_RESIDUAL, ONE_PULSE, OWN_WAVEFORM, SHARED_WAVEFORM, WHOLE, Limits
+from subbeam.estimate.limits import (
+    FAINTEST,
+    LEAST_RESIDUAL,
+    ONE_PULSE,
+    OWN_WAVEFORM,
+    SHARED_WAVEFORM,
+    WHOLE,
+    Thresholds,
+)
 from subbeam.estimate.orders import Orders, count_over_noise, needed_over_noise, place_of, recall
 from subbeam.estimate.residuals import Residuals, allocate_residuals, along, exposures, find_residuals, find_slopes
 from subbeam.estimate.scores import ScoreRoom, allocate_scores, score
@@ -99,7 +107,7 @@ class _Level(NamedTuple):
 
 
 class _Thresholds(NamedTuple):
-    whole: Lanes  # as an energy; the others are as in `Limits.table`
+    whole: Lanes  # as an energy; the others are as in `Thresholds.table`
     own_waveform: Lanes
     shared_waveform: Lanes
     one_pulse: Lanes
@@ -122,7 +130,7 @@ def _noise_in_free(rows: _Rows, left: Lanes, held: Lanes, waveforms: int, target
 
 
 @part
-def _thresholds(orders: Orders, limits: Limits, first_row: int, targets: int, counts: Lanes) -> _Thresholds:
+def _thresholds(orders: Orders, limits: Thresholds, first_row: int, targets: int, counts: Lanes) -> _Thresholds:
     whole = own = shared = one = lanes(0.0)
     for lane in range(LANES):
         row = min(first_row + lane, len(limits.kinds) - 1)
@@ -174,7 +182,7 @@ def _try_effects(
 
 @part
 def _store(
-    orders: Orders, limits: Limits, rows: _Rows, chosen: Mask, targets: int, level: _Level, room: _Room, out: Fits
+    orders: Orders, limits: Thresholds, rows: _Rows, chosen: Mask, targets: int, level: _Level, room: _Room, out: Fits
 ) -> None:
     """Makes the fit of `targets` the result of the chosen rows. `out.mismatch` may be raised afterwards."""
     left, followers = gather(orders.left, rows.first, targets), rows.along_noise * targets
@@ -201,7 +209,7 @@ def _raise_mismatch(rows: _Rows, chosen: Mask, errors: Lanes, out: Fits) -> None
 
 
 @part
-def _show_step(orders: Orders, limits: Limits, row: int, targets: int, needed: float, out: Fits) -> None:
+def _show_step(orders: Orders, limits: Thresholds, row: int, targets: int, needed: float, out: Fits) -> None:
     """The step's gain and what it had to exceed, over what the targets leave in one dimension."""
     unit = max(orders.left[row, targets] / (limits.dimensions - targets), LEAST_RESIDUAL)
     gain = orders.left[row, targets - 1] - orders.left[row, targets]
@@ -226,7 +234,7 @@ def take_order(orders: Orders, row: int, count: int, out: Fits) -> None:
 
 @part
 def _finish(
-    orders: Orders, limits: Limits, row: int, judged: int, count: int, explained: float, hidden: float, out: Fits
+    orders: Orders, limits: Thresholds, row: int, judged: int, count: int, explained: float, hidden: float, out: Fits
 ) -> None:
     """Completes one row, of whose steps `judged` are shown already. `explained` is of the step after the count."""
     depth, pulses, missed = out.powers.shape[1], limits.pulses[row], hidden
@@ -276,7 +284,7 @@ def _judge(
     model: Model,
     errors: ErrorModes,
     layout: Layout,
-    limits: Limits,
+    limits: Thresholds,
     rows: _Rows,
     fewer: Residuals,
     more: Residuals,
@@ -343,7 +351,7 @@ def _count(
     model: Model,
     errors: ErrorModes,
     layout: Layout,
-    limits: Limits,
+    limits: Thresholds,
     orders: Orders,
     rows: _Rows,
     present: Mask,
@@ -448,7 +456,7 @@ def count_rows(
     beams: np.ndarray,
     outside: np.ndarray,
     layout: Layout,
-    limits: Limits,
+    limits: Thresholds,
     orders: Orders,
     start: int,
     stop: int,

@@ -16,7 +16,7 @@ from subbeam.estimate.fit import (
     noise_in_amplitudes,
     unknowns_each,
 )
-from subbeam.estimate.limits import FAINTEST, LEAST_RESIDUAL, MASKED_SHARE, WHOLE, Limits
+from subbeam.estimate.limits import FAINTEST, LEAST_RESIDUAL, MASKED_SHARE, WHOLE, Thresholds
 from subbeam.estimate.orders import Orders, count_over_noise, recall, record_errors, record_unknowns
 from subbeam.estimate.plane.plan import Plane
 from subbeam.estimate.space import CHUNK, Grid, Region
@@ -59,13 +59,13 @@ class _Work(NamedTuple):
 
 
 @part
-def _task(limits: Limits, first_row: int, targets: int, wanted: Mask, guess: Lanes) -> Task:
+def _task(limits: Thresholds, first_row: int, targets: int, wanted: Mask, guess: Lanes) -> Task:
     pulses = gather(limits.pulses, first_row, 0)
     return Task(targets, limits.dimensions - targets, pulses, wanted, guess, lanes(np.inf), lanes(np.inf))
 
 
 @part
-def _bounds(limits: Limits, first_row: int, targets: int, before: Lanes) -> GainBounds:
+def _bounds(limits: Thresholds, first_row: int, targets: int, before: Lanes) -> GainBounds:
     near, far, depth = lanes(0.0), lanes(0.0), limits.table.shape[2]
     for lane in range(LANES):
         kind = limits.kinds[min(first_row + lane, len(limits.kinds) - 1)]
@@ -94,7 +94,7 @@ def _mark_near(region: Region, orders: Orders, first_row: int, chosen: Mask, tar
 
 
 @part
-def _promising(orders: Orders, limits: Limits, first_row: int, chosen: Mask, targets: int) -> Mask:
+def _promising(orders: Orders, limits: Thresholds, first_row: int, chosen: Mask, targets: int) -> Mask:
     """The chosen lanes whose last target is more than noise, or took so much that others like it may be hiding it."""
     for lane in range(LANES):
         if chosen[lane]:
@@ -133,7 +133,7 @@ def _settle(
 @part
 def _add_one(
     model: Model,
-    limits: Limits,
+    limits: Thresholds,
     orders: Orders,
     work: _Work,
     targets: int,
@@ -160,7 +160,9 @@ def _add_one(
 
 
 @part
-def _may_be_stalled(region: Region, limits: Limits, orders: Orders, first_row: int, work: _Work, targets: int) -> Mask:
+def _may_be_stalled(
+    region: Region, limits: Thresholds, orders: Orders, first_row: int, work: _Work, targets: int
+) -> Mask:
     """Where a close group's fit, which `work.main` holds, leaves far more along the waveform than noise would.
 
     Steady echoes can hide each other from a search for one at a time, above all when their phases alternate.
@@ -174,7 +176,7 @@ def _may_be_stalled(region: Region, limits: Limits, orders: Orders, first_row: i
 
 @part
 def _retry_spread(
-    model: Model, limits: Limits, orders: Orders, first_row: int, work: _Work, most: int, wanted: Mask, ridge: Lanes
+    model: Model, limits: Thresholds, orders: Orders, first_row: int, work: _Work, most: int, wanted: Mask, ridge: Lanes
 ) -> tuple[Mask, Lanes]:
     """Fits three or more again, from targets spread evenly over the fit of two. `work.main` takes a better fit over."""
     spread_along(recall(orders, first_row, np.int64(2), work.recalled), most, work.path)
@@ -191,7 +193,7 @@ def _retry_spread(
 
 @part
 def _retry_fewer(
-    model: Model, limits: Limits, orders: Orders, first_row: int, work: _Work, most: int, wanted: Mask
+    model: Model, limits: Thresholds, orders: Orders, first_row: int, work: _Work, most: int, wanted: Mask
 ) -> None:
     """Fits `most` - 1 again, from `most` without its weakest: a step may owe its gain to a poor fit before it."""
     drop_weakest(work.main, most, recall(orders, first_row, most, work.recalled), work.path)
@@ -201,7 +203,7 @@ def _retry_fewer(
 
 @part
 def _retry_across(
-    model: Model, limits: Limits, orders: Orders, first_row: int, work: _Work, most: int, wanted: Mask
+    model: Model, limits: Thresholds, orders: Orders, first_row: int, work: _Work, most: int, wanted: Mask
 ) -> None:
     """Fits a cancelling pair in the plane again, turned by a right angle."""
     wanted &= gather(orders.cancellation, first_row, most) > _SUSPECT_CANCELLATION
@@ -219,7 +221,7 @@ def fit_rows(
     beams: np.ndarray,
     outside: np.ndarray,
     layout: Layout,
-    limits: Limits,
+    limits: Thresholds,
     orders: Orders,
     start: int,
     stop: int,

@@ -36,7 +36,7 @@ _NULLED_SHARE = 0.7
 _DOPPLER_TRIES = 3
 
 
-class Limits(NamedTuple):
+class Thresholds(NamedTuple):
     """What the tests need to know of some rows. The columns are those of `Evidence`."""
 
     table: np.ndarray  # (kinds of row, TESTS, depth, 3), by the targets so far and by NEAR, FAR or EMPTY
@@ -122,14 +122,14 @@ def table_for(sector: Sector, chances: Chances, pulses: float) -> np.ndarray:
     return np.minimum(table, 1e30)
 
 
-def limits_for(sector: Sector, chances: Chances, evidence: Evidence, survey: Survey) -> Limits:
+def limits_for(sector: Sector, chances: Chances, evidence: Evidence, survey: Survey) -> Thresholds:
     pulses, array = for_kernel(evidence.pulses, float), sector.array
     if len(pulses) == 1 or (pulses == pulses[0]).all():
         table, kinds = table_for(sector, chances, pulses.item(0)), np.zeros(len(pulses), np.int64)
     else:
         lengths, kinds = np.unique(pulses, return_inverse=True)
         table = np.concatenate([table_for(sector, chances, length) for length in lengths.tolist()])
-    return Limits(
+    return Thresholds(
         table,
         kinds,
         pulses,

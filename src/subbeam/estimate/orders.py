@@ -6,7 +6,7 @@ import numpy as np
 
 from subbeam.estimate.descent import Path
 from subbeam.estimate.fit import Fit, Model, cancellation, hessian, unknowns_each
-from subbeam.estimate.limits import FAINTEST, LEAST_RESIDUAL, WHOLE, Limits
+from subbeam.estimate.limits import FAINTEST, LEAST_RESIDUAL, WHOLE, Thresholds
 from subbeam.estimate.thresholds import EMPTY, FAR, NEAR
 from subbeam.simd.algebra import TINY, invert, multiply, scatter
 from subbeam.simd.jit import part
@@ -107,7 +107,7 @@ def place_of(orders: Orders, row: int, targets: int, count: int) -> int:
 
 
 @part
-def needed_over_noise(orders: Orders, limits: Limits, row: int, targets: int, place: int) -> float:
+def needed_over_noise(orders: Orders, limits: Thresholds, row: int, targets: int, place: int) -> float:
     """The energy Q_(M-1) - Q_M that the last of M targets must remove, to be more than noise."""
     measured = max(orders.left[row, targets], LEAST_RESIDUAL) / (limits.dimensions - targets)
     unit = limits.known_noise[row] * limits.pulses[row] or measured
@@ -116,7 +116,7 @@ def needed_over_noise(orders: Orders, limits: Limits, row: int, targets: int, pl
 
 
 @part
-def count_over_noise(orders: Orders, limits: Limits, row: int) -> int:
+def count_over_noise(orders: Orders, limits: Thresholds, row: int) -> int:
     """The most targets whose last one is more than noise. The count is never higher.
 
     A step may fail and a later one pass, when the targets still left out were taken for noise.

@@ -12,7 +12,7 @@ from subbeam.estimate.count import Requests, count_rows
 from subbeam.estimate.evidence import Evidence, Layout
 from subbeam.estimate.fit import Model
 from subbeam.estimate.ladder import fit_rows
-from subbeam.estimate.limits import Limits
+from subbeam.estimate.limits import Thresholds
 from subbeam.estimate.orders import Orders
 from subbeam.estimate.plane.plan import plane_scan
 from subbeam.estimate.space import Grid, grid_of, region_of
@@ -79,7 +79,7 @@ class Workspace:
         evidence: Evidence,
         layout: Layout,
         effects: Effects,
-        limits: Limits,
+        limits: Thresholds,
         threads: int,
         strongest: np.ndarray | None = None,
     ) -> Counted:

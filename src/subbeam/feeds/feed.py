@@ -28,7 +28,7 @@ class WrongFeed(InputError):
     counter = "messages_malformed"
 
 
-class Writer(Protocol):
+class BlockWriter(Protocol):
     paths: list[str]
 
     @property
@@ -71,7 +71,7 @@ class Feed(ABC):
             # An array in wavelengths takes the signal's frequency as its own.
             self.array = adjusted(array, self.options, self.options.frequency_hz)
 
-    def writer(self, path: str, overwrite: bool) -> Writer:
+    def writer(self, path: str, overwrite: bool) -> BlockWriter:
         """What `record` saves the blocks with. It is asked for before `open`."""
         return SigmfWriter(path, self.array, overwrite, self.settings.get("dwell_s"))
 

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.sector import Sector, sector_for
-from subbeam.arrays.self_calibration import (
+from subbeam.arrays.calibration.unknown_directions import (
     FEWEST_DIRECTIONS,
     ClearEchoes,
     GainFit,
@@ -17,6 +16,7 @@ from subbeam.arrays.self_calibration import (
     lone_echoes,
     search,
 )
+from subbeam.arrays.sector import Sector, sector_for
 from subbeam.core.echoes import Echoes, ReceiverModel
 from subbeam.core.settings import Settings
 from subbeam.frontend.step import Findings, Step

@@ -6,7 +6,7 @@ Echoes are taken out of each row by their eigenvectors, so no direction has to b
 import numpy as np
 from scipy import special
 
-from subbeam.arrays.self_calibration import energies, strongest_echo
+from subbeam.arrays.calibration.unknown_directions import energies, strongest_echo
 from subbeam.frontend.outside_noise import SUSPECT_SIGMAS
 
 _MOST_ECHOES, _USUAL_ECHOES = 4, 2

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.calibration import KnownSource
+from subbeam.arrays.calibration.known_directions import KnownSource
+from subbeam.arrays.calibration.unknown_directions import ClearEchoes, file_gains, lone_echoes
 from subbeam.arrays.sector import sector_for
-from subbeam.arrays.self_calibration import ClearEchoes, file_gains, lone_echoes
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.calibration import KnownSource, calibrated, direction_numbers, misfits
+from subbeam.arrays.calibration.known_directions import KnownSource, calibrated, direction_numbers, misfits
 from subbeam.arrays.sector import sector_for
 from subbeam.core.settings import Settings
 

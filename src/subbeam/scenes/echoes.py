@@ -48,7 +48,7 @@ def spread_modes(source: Source, points: np.ndarray, direction: np.ndarray, half
     return modes
 
 
-class Echo:
+class SimulatedEcho:
     """One source as the hardware sees it. The strongest mode follows the signal model; the others are Gaussian."""
 
     def __init__(self, source: Source, hardware: Hardware, scene: Scene) -> None:

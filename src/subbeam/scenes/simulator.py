@@ -9,7 +9,7 @@ import numpy as np
 from subbeam.arrays.array import Array
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.errors import InputError
-from subbeam.scenes.echoes import Echo
+from subbeam.scenes.echoes import SimulatedEcho
 from subbeam.scenes.hardware import Hardware, complex_normal
 from subbeam.scenes.processes import Process
 from subbeam.scenes.scene import Scene
@@ -52,7 +52,7 @@ class Simulator:
         array = scene.mounted(array)
         self.scene, self.array = scene, array
         self._hardware = Hardware(array, scene.receiver, scene.look, self._random(_HARDWARE_DRAW, 0))
-        self.echoes = [Echo(source, self._hardware, scene) for source in place_sources(scene, array)]
+        self.echoes = [SimulatedEcho(source, self._hardware, scene) for source in place_sources(scene, array)]
         self._draw = _PULSE_DRAW if targets else _TARGET_FREE_DRAW
         self._scatterers = [
             Scatterers(table, scene, array, self._hardware, partial(self._random, self._draw, kind), levels, platform)

@@ -26,7 +26,7 @@ class _Formatter(logging.Formatter):
         return f"{self.formatTime(record, '%H:%M:%S')} {stage}: {level}{message}"
 
 
-class _Handler(logging.Handler):
+class _LogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time, because a live table takes over sys.stderr to keep lines above itself.
         try:
@@ -36,7 +36,7 @@ class _Handler(logging.Handler):
 
 
 def start_logging(stage: str, log_format: str, level: int = logging.INFO) -> None:
-    handler = _Handler()
+    handler = _LogHandler()
     handler.setFormatter(_Formatter(stage, log_format == "json"))
     log.handlers, log.propagate = [handler], False
     log.setLevel(level)

@@ -9,7 +9,7 @@ from subbeam.batch.executor import map_tasks
 from subbeam.core.errors import InputError
 from subbeam.simd.threads import usable_cores
 from subbeam.studies.plan import Point
-from subbeam.studies.trials import Batch, Tally, run_batch
+from subbeam.studies.trials import Tally, TrialBatch, run_batch
 
 JOURNAL_VERSION = 1
 # About half a second of work.
@@ -53,7 +53,7 @@ class StudyRun:
     def __init__(self, points: list[Point], journal: Path) -> None:
         self._journal = journal
         self._done = _read_journal(journal)
-        self._batches: list[Batch] = []
+        self._batches: list[TrialBatch] = []
         planned = set(self._done)
         for point in points:
             experiment, missing = point.experiment, [draw for draw in _draws(point) if draw not in planned]
@@ -61,7 +61,7 @@ class StudyRun:
             draw_samples = point.trials_per_draw * experiment.settings.dwell * experiment.scene.cells
             size = max(1, min(_MOST_DRAWS_A_BATCH, _BATCH_SAMPLES // (draw_samples * experiment.array.channels)))
             self._batches += [
-                Batch(experiment, tuple(draw[1:] for draw in missing[first : first + size]))
+                TrialBatch(experiment, tuple(draw[1:] for draw in missing[first : first + size]))
                 for first in range(0, len(missing), size)
             ]
         self.trials_done = sum(draw[2] for draw in self._done.keys() & {d for point in points for d in _draws(point)})

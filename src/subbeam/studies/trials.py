@@ -34,7 +34,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Batch:
+class TrialBatch:
     """One task for a worker."""
 
     experiment: Experiment
@@ -124,7 +124,7 @@ def _add_errors(tally: Tally, errors_bw: np.ndarray) -> None:
             sums[index] += amount
 
 
-def run_batch(batch: Batch) -> list[Tally]:
+def run_batch(batch: TrialBatch) -> list[Tally]:
     experiment, tallies = batch.experiment, []
     dwell, array = experiment.settings.dwell, experiment.array
     block_pulses = max(1, BLOCK_BYTES // (8 * experiment.scene.cells * array.channels))

@@ -33,7 +33,7 @@ class Independence:
         return self.margin_db > DEPENDENT_DB
 
 
-class Region:
+class ViewedRegion:
     """The visible directions within `radius` of `look`, as one array sees them."""
 
     def __init__(self, array: Array, look: np.ndarray, radius: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from subbeam.arrays.ambiguity import grating_offsets
 from subbeam.arrays.array import BEAMWIDTH_TIMES_APERTURE, Array
 from subbeam.theory.pattern import GRATING_LOBE_DB, Pattern, half_power_width
-from subbeam.theory.regularity import Independence, Region
+from subbeam.theory.regularity import Independence, ViewedRegion
 
 SUMMARY_VERSION = 1
 _PERIODS_LISTED = 4
@@ -46,7 +46,7 @@ def _phase_reference(array: Array) -> str:
     return "points" if array.phase_reference.any() else "origin"
 
 
-def _regularity(array: Array, region: Region, suspects: np.ndarray, targets: int) -> list[dict[str, Any]]:
+def _regularity(array: Array, region: ViewedRegion, suspects: np.ndarray, targets: int) -> list[dict[str, Any]]:
     worst: dict[int, Independence] = {}
     for vectors in sorted({size for m in range(1, targets + 1) for size in (m + 1, 2 * m)}):
         # A dependent set stays dependent when a vector is added, so the margin can only fall.
@@ -89,5 +89,5 @@ def summarise(array: Array, pattern: Pattern, look: np.ndarray, radius: float, t
         "periods": periods[:_PERIODS_LISTED].tolist(),
         "ambiguities": _ambiguities(array, periods),
         "region_radius": radius,
-        "regularity": _regularity(array, Region(array, look, radius), suspects, targets),
+        "regularity": _regularity(array, ViewedRegion(array, look, radius), suspects, targets),
     }

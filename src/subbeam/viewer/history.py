@@ -6,7 +6,7 @@ from collections import Counter
 from operator import attrgetter
 from typing import Any
 
-from subbeam.viewer.shown import MISSHAPEN, MOST_FLAGS, MOST_TEXT, Point, ShownReport, shown_report
+from subbeam.viewer.shown import MISSHAPEN, MOST_FLAGS, MOST_TEXT, ShownReport, ShownTarget, shown_report
 from subbeam.viewer.track_book import TrackBook
 from subbeam.viewer.trails import Trails
 
@@ -19,7 +19,7 @@ _RESTLESS = 0.9  # of the stated rate; clocks and time stamps differ by less
 _pulse = attrgetter("first_pulse")
 
 
-def _is_seen_from_above(point: Point) -> bool:
+def _is_seen_from_above(point: ShownTarget) -> bool:
     """Reports do not name the mount, but only on a level array is the azimuth the angle of (u, v)."""
     if point.bearing_deg is None or point.azimuth_deg is None:
         return False
@@ -30,7 +30,7 @@ def _is_seen_from_above(point: Point) -> bool:
     return abs(math.remainder(math.degrees(math.atan2(point.u, point.v)) - point.azimuth_deg, 360)) < 0.01
 
 
-def _tilt_deg(point: Point) -> float:
+def _tilt_deg(point: ShownTarget) -> float:
     """Of an upright plane: how much higher a target stands over the horizon than over the array's own axis."""
     if point.azimuth_deg is None or point.elevation_deg is None:
         return 0.0
@@ -120,7 +120,7 @@ class History:
             self.first_pulse = int(entry["first_pulse"])
         self.latest_pulse = max(self.latest_pulse, int(entry["first_pulse"]))
 
-    def _learn_mounting(self, point: Point, is_planar: bool) -> None:
+    def _learn_mounting(self, point: ShownTarget, is_planar: bool) -> None:
         self.has_targets, self.is_planar = True, is_planar
         self.is_level = is_planar and _is_seen_from_above(point)
         self.is_vertical = not is_planar and point.azimuth_deg is None and point.elevation_deg is not None

@@ -13,7 +13,7 @@ from subbeam.model.surface import height_at
 from subbeam.scenes.true_directions import Truth
 from subbeam.viewer.degrees import upright_angles_deg
 from subbeam.viewer.history import History
-from subbeam.viewer.shown import Point, ShownReport
+from subbeam.viewer.shown import ShownReport, ShownTarget
 
 Range = tuple[float, float]
 
@@ -60,7 +60,7 @@ class Beam:
     power_db: np.ndarray | None  # (v, u) over the noise in one channel; None without a geometry
 
 
-def beam_power(geometry: Geometry, points: Sequence[Point], u: np.ndarray, v: np.ndarray) -> np.ndarray:
+def beam_power(geometry: Geometry, points: Sequence[ShownTarget], u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """(v, u): what an untapered sum beam of unit gain would put out, over the noise in one channel.
 
     Reports hold no samples, so this is rebuilt from the targets' directions and powers, taken as uncorrelated.
@@ -74,7 +74,7 @@ def beam_power(geometry: Geometry, points: Sequence[Point], u: np.ndarray, v: np
     return power
 
 
-def steady_points(reports: Sequence[ShownReport]) -> list[Point]:
+def steady_points(reports: Sequence[ShownReport]) -> list[ShownTarget]:
     """The targets that should set a picture's range. A ghost would make it jump."""
     points = [point for shown in reports for point in shown.points]
     return [point._replace(u=point.track_u, v=point.track_v) for point in points if point.track is not None] or points
@@ -84,7 +84,7 @@ def _snapped(values: Sequence[float], step: float, margin: float) -> Range:
     return step * math.floor((min(values) - margin) / step), step * math.ceil((max(values) + margin) / step)
 
 
-def _around(points: Sequence[Point], step: float, margin: float, square: bool) -> tuple[Range, Range]:
+def _around(points: Sequence[ShownTarget], step: float, margin: float, square: bool) -> tuple[Range, Range]:
     """Ranges of u and v. They move in steps, so that noise does not shake them."""
     if not points:
         return (-1.0, 1.0), (-1.0, 1.0)
@@ -95,7 +95,7 @@ def _around(points: Sequence[Point], step: float, margin: float, square: bool) -
     return (sum(u) / 2 - half, sum(u) / 2 + half), (sum(v) / 2 - half, sum(v) / 2 + half)
 
 
-def close_up(geometry: Geometry | None, framing: Sequence[Point]) -> tuple[Range, Range] | None:
+def close_up(geometry: Geometry | None, framing: Sequence[ShownTarget]) -> tuple[Range, Range] | None:
     """A square of the u-v plane that just holds the targets and their ellipses."""
     if not framing:
         return None
@@ -104,7 +104,9 @@ def close_up(geometry: Geometry | None, framing: Sequence[Point]) -> tuple[Range
     return _around(framing, step, min(max(step / 2, 4 * sigma), 8 * step), square=True)
 
 
-def ordinary_beam(geometry: Geometry | None, shown: Sequence[Point], framing: Sequence[Point], planar: bool) -> Beam:
+def ordinary_beam(
+    geometry: Geometry | None, shown: Sequence[ShownTarget], framing: Sequence[ShownTarget], planar: bool
+) -> Beam:
     """The beam around the `framing` targets when the `shown` ones are there."""
     beamwidth = geometry.beamwidth if geometry else _GUESSED_BEAMWIDTH
     u_range, v_range = _around(framing, beamwidth / 2, beamwidth * _MARGIN_BEAMWIDTHS, square=planar)
@@ -135,7 +137,7 @@ def truth_path(truth: Truth | None, reports: Sequence[ShownReport], span: Range 
     ]
 
 
-def horizon_beam_db(geometry: Geometry, points: Sequence[Point]) -> np.ndarray:
+def horizon_beam_db(geometry: Geometry, points: Sequence[ShownTarget]) -> np.ndarray:
     """(360,) the ordinary beam of a level array at each degree of bearing, at the strongest target's elevation."""
     strongest = max(points, key=lambda point: point.snr_db, default=None)
     radius = 1.0 if strongest is None else min(math.hypot(strongest.u, strongest.v), 1.0)
@@ -197,7 +199,7 @@ def heights(
 class BearingAxis:
     """The compass laid out straight. It is cut at north, unless that would part targets that lie about north."""
 
-    def __init__(self, steady: Sequence[Point]) -> None:
+    def __init__(self, steady: Sequence[ShownTarget]) -> None:
         self._start_deg = 0.0
         bearings = np.array([self.series(point)[2] for point in steady])
         if len(bearings) and np.ptp((bearings + 180) % 360) < np.ptp(bearings) - 90:
@@ -206,7 +208,7 @@ class BearingAxis:
     def place(self, bearing_deg: float) -> float:
         return (bearing_deg - self._start_deg) % 360 + self._start_deg
 
-    def series(self, point: Point) -> tuple[float, float, float, float]:
+    def series(self, point: ShownTarget) -> tuple[float, float, float, float]:
         """A target's bearing and its standard deviation, and then those of its track."""
         measured = point.bearing_deg or 0.0
         smoothed = measured if point.track_bearing_deg is None else point.track_bearing_deg

@@ -16,7 +16,7 @@ from subbeam.scenes.true_directions import Truth
 from subbeam.viewer import pictures
 from subbeam.viewer.history import History
 from subbeam.viewer.pictures import Geometry
-from subbeam.viewer.shown import Point, ShownReport, interest
+from subbeam.viewer.shown import ShownReport, ShownTarget, interest
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _MARKERS = "osD^v"
@@ -35,7 +35,7 @@ def _sine(angle_deg: Any) -> Any:
     return np.sin(np.radians(angle_deg))
 
 
-def _named(track: int, point: Point) -> str:
+def _named(track: int, point: ShownTarget) -> str:
     """A formation is marked with its count."""
     return f"{track} \N{MULTIPLICATION SIGN}{point.track_count:.0f}" if (point.track_count or 0) > 1 else str(track)
 
@@ -216,7 +216,7 @@ class Plot:
         if panel.get_legend_handles_labels()[0]:
             panel.legend(loc="upper right", fontsize="small")
 
-    def _draw_compass(self, panel: Any, points: tuple[Point, ...], truth: list[Any]) -> None:
+    def _draw_compass(self, panel: Any, points: tuple[ShownTarget, ...], truth: list[Any]) -> None:
         power_db = pictures.horizon_beam_db(self._geometry, points)
         level = 0.9 * np.clip(1 + (power_db - power_db.max()) / pictures.BEAM_DEPTH_DB, 0, 1)
         panel.fill(np.radians(np.arange(360)), level, facecolor="#e2e8f0", edgecolor=_GREY)
@@ -230,7 +230,7 @@ class Plot:
         panel.set(theta_zero_location="N", theta_direction=-1, ylim=(0, 1), yticks=[])
 
     def _draw_hump(
-        self, panel: Any, beam: pictures.Beam, power_db: np.ndarray, points: tuple[Point, ...], truth: list[Any]
+        self, panel: Any, beam: pictures.Beam, power_db: np.ndarray, points: tuple[ShownTarget, ...], truth: list[Any]
     ) -> None:
         u = np.linspace(*beam.u_range, len(power_db))
         floor_db = min([power_db.max() - pictures.BEAM_DEPTH_DB, *(point.snr_db - 5 for point in points)])
@@ -244,7 +244,7 @@ class Plot:
         panel.set(ylabel="power over noise (dB)", ylim=(floor_db, power_db.max() + 5))
 
     def _draw_plane(
-        self, panel: Any, beam: pictures.Beam, power_db: np.ndarray, points: tuple[Point, ...], truth: list[Any]
+        self, panel: Any, beam: pictures.Beam, power_db: np.ndarray, points: tuple[ShownTarget, ...], truth: list[Any]
     ) -> None:
         u, v = np.linspace(*beam.u_range, len(power_db)), np.linspace(*beam.v_range, len(power_db))
         levels = np.arange(-18, 1, 3)
@@ -264,7 +264,7 @@ class Plot:
     def _draw_timeline(self, panel: Any, axis: str, reports: list[ShownReport], truth: list[tuple[float, ...]]) -> None:
         compass = pictures.BearingAxis(pictures.steady_points(reports))
 
-        def series(point: Point) -> tuple[float, ...]:
+        def series(point: ShownTarget) -> tuple[float, ...]:
             if axis == "bearing":
                 return compass.series(point)
             return tuple(getattr(point, key + axis) for key in ("", "sigma_", "track_", "track_sigma_"))

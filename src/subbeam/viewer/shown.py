@@ -13,7 +13,7 @@ MOST_FLAGS = 24
 MISSHAPEN = (AttributeError, LookupError, OverflowError, TypeError, ValueError)
 
 
-class Point(NamedTuple):
+class ShownTarget(NamedTuple):
     """A target. On a line array, v and its error bars are 0."""
 
     u: float
@@ -53,7 +53,7 @@ class Point(NamedTuple):
         return self.x_m is not None and self.y_m is not None
 
 
-_OPTIONAL = Point._fields[Point._fields.index("azimuth_deg") :]
+_OPTIONAL = ShownTarget._fields[ShownTarget._fields.index("azimuth_deg") :]
 
 
 class ShownReport(NamedTuple):
@@ -61,7 +61,7 @@ class ShownReport(NamedTuple):
     cell: int
     first_pulse: int
     pulses: int
-    points: tuple[Point, ...]
+    points: tuple[ShownTarget, ...]
     statistics: tuple[float, ...]
     thresholds: tuple[float, ...]
     flags: tuple[str, ...]
@@ -86,7 +86,7 @@ def _optional(value: Any) -> float | None:
     return None if value is None else number(value)
 
 
-def _point(target: Mapping[str, Any]) -> Point:
+def _point(target: Mapping[str, Any]) -> ShownTarget:
     get = target.get
     track, u, v = get("track"), target["u"], get("v") or 0.0
     errors = target["sigma_u"], get("sigma_v") or 0.0, get("correlation_uv") or 0.0
@@ -99,7 +99,7 @@ def _point(target: Mapping[str, Any]) -> Point:
     norm = math.hypot(*measured, *smoothed, *[value for value in optional if value is not None])
     if not (norm < LARGEST_DRAWN and abs(u) <= 2 and abs(v) <= 2):
         raise ValueError
-    return Point._make((*measured, None if track is None else whole(track), *smoothed, *optional))
+    return ShownTarget._make((*measured, None if track is None else whole(track), *smoothed, *optional))
 
 
 def shown_report(report: Mapping[str, Any], serial: int) -> ShownReport:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from subbeam.core.checks import LARGEST_DRAWN
 from subbeam.reports.track_state import STATES, TRACK_VERSION
 from subbeam.viewer.degrees import upright_angles_deg
-from subbeam.viewer.shown import Point, ShownReport, whole
+from subbeam.viewer.shown import ShownReport, ShownTarget, whole
 from subbeam.viewer.trails import Paths, sample
 
 MOST_LISTED = 1000
@@ -81,7 +81,7 @@ def _told_visit(entry: Mapping[str, Any], born_pulse: int | None) -> Visit:
     )
 
 
-def _implied_visit(shown: ShownReport, point: Point, born_pulse: int, tilt_deg: float | None) -> Visit:
+def _implied_visit(shown: ShownReport, point: ShownTarget, born_pulse: int, tilt_deg: float | None) -> Visit:
     """From a target's `track_` keys, which give the range rate but no course. `tilt_deg` is None on a level array."""
     azimuth_deg, elevation_deg = point.azimuth_deg, point.elevation_deg
     across = math.hypot(point.track_u, point.track_v)

@@ -5,10 +5,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
-from subbeam.viewer.shown import Point, ShownReport
+from subbeam.viewer.shown import ShownReport, ShownTarget
 
 Step = TypeVar("Step")
-Detection = tuple[ShownReport, Point]
+Detection = tuple[ShownReport, ShownTarget]
 MOST_TRACKS = 4000
 MOST_STEPS = 50_000
 MOST_UNTRACKED = 2000

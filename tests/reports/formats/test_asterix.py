@@ -7,7 +7,7 @@ from read_back import NOON_NS, SITE, asterix_blocks, asterix_records, entry, rep
 
 from subbeam.core.errors import InputError
 from subbeam.reports.formats.asterix import AsterixWriter
-from subbeam.reports.formats.udp import Datagrams, Destination
+from subbeam.reports.formats.udp import DatagramSender, Destination
 
 MILE_M, FOOT_M = 1852.0, 0.3048
 
@@ -167,7 +167,7 @@ def test_each_block_is_one_datagram(host):
             display.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
         url = f"udp://{host}:{display.getsockname()[1]}" + "?interface=127.0.0.1&ttl=0" * is_group
         records = ([report({}, range_m=1e3)], [entry(1)])
-        with closing(Datagrams(Destination.parse(url))) as sender:
+        with closing(DatagramSender(Destination.parse(url))) as sender:
             AsterixWriter(sender).write(*records)
         assert [display.recv(2000), display.recv(2000)] == list(asterix_blocks(written(AsterixWriter, records)[0]))
 

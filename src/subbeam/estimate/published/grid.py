@@ -16,7 +16,7 @@ _MOST_SUBSETS = 3_000_000
 _MOST_POINTS = 2000
 
 
-class _Work(NamedTuple):
+class _GridWork(NamedTuple):
     responses: np.ndarray  # (points, beams)
     gram: np.ndarray  # (points, points)
     sums: np.ndarray  # the rest as in `_best_subset`
@@ -103,7 +103,7 @@ def _search_rows(
     is_real: bool,
     offsets: np.ndarray,
     rows: Rows,
-    work: _Work,
+    work: _GridWork,
     out: np.ndarray,
     start: int,
     stop: int,
@@ -133,5 +133,5 @@ def search_grid(
     targets, points = out.shape[1], len(offsets)
     responses, gram = np.empty((points, len(steering.starts) - 1), complex), np.empty((points, points), complex)
     sums, factors = np.empty((2, targets, points), complex)
-    work = _Work(responses, gram, sums, factors, np.zeros((targets, points + 1)), np.zeros((2, targets), np.int64))
+    work = _GridWork(responses, gram, sums, factors, np.zeros((targets, points + 1)), np.zeros((2, targets), np.int64))
     _search_rows(steering, is_real, offsets, rows, work, out, some.start, some.stop)

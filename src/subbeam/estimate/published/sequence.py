@@ -11,7 +11,7 @@ from subbeam.core.settings import Settings
 from subbeam.estimate.doubts import POOR_SHARE
 from subbeam.estimate.evidence import Evidence, arranged, energies, some_rows
 from subbeam.estimate.fit import Model
-from subbeam.estimate.limits import LEAST_RESIDUAL, TESTS, Limits, live_channels
+from subbeam.estimate.limits import LEAST_RESIDUAL, TESTS, Thresholds, live_channels
 from subbeam.estimate.orders import Orders
 from subbeam.estimate.published import thresholds as tests
 from subbeam.estimate.published.assess import assess
@@ -111,7 +111,7 @@ class _Run:
         beams, layout = arranged(snapshots.astype(np.complex64)[:, None], NOTHING, is_spread=False)
         evidence = Evidence(beams, zeros, ones, ones, zeros, ones, ones, ones, zeros)
         any_gain, kinds = np.full((1, TESTS, targets, 3), 1e-9), np.zeros(len(ones), np.int64)
-        always = Limits(any_gain, kinds, ones, zeros, ones, zeros, self._dimensions, 1.0, (1.0, 1.0), 0.0)
+        always = Thresholds(any_gain, kinds, ones, zeros, ones, zeros, self._dimensions, 1.0, (1.0, 1.0), 0.0)
         orders = self._workspace.counted(evidence, layout, _NO_EFFECTS, always, self._settings.threads).orders
         return orders.left[np.arange(len(ones)), orders.fitted] * energies(snapshots)
 

@@ -16,7 +16,7 @@ from subbeam.frontend.range_doppler import cfar
 from subbeam.frontend.range_doppler.bands import echoes_of
 from subbeam.frontend.range_doppler.beams import Beams, energies
 from subbeam.frontend.range_doppler.echoes import each_once
-from subbeam.frontend.range_doppler.interference import Interference, Memory, find_interference
+from subbeam.frontend.range_doppler.interference import BinInterference, LookHistory, find_interference
 from subbeam.frontend.range_doppler.jitter import common_phase
 from subbeam.frontend.range_doppler.lines import find_lines
 from subbeam.frontend.range_doppler.narrowing import is_no_remnant, narrowed
@@ -64,7 +64,7 @@ class AdaptiveDetector:
     """Of one stream. It remembers each look, and forgets those that it has not seen for longest."""
 
     def __init__(self) -> None:
-        self._memories: dict[Hashable, Memory] = {}  # the latest last
+        self._memories: dict[Hashable, LookHistory] = {}  # the latest last
         self._bytes = 0
 
     def find(
@@ -87,7 +87,7 @@ class AdaptiveDetector:
             unit_power: What a power of 1 is in the stream's own units, if the dwells were scaled apart.
         """
         key = look, samples.shape
-        before = self._memories.pop(key, Memory())
+        before = self._memories.pop(key, LookHistory())
         self._bytes -= before.size_bytes
         left_out = np.zeros(len(samples), bool) if left_out is None else left_out
         dwell = _Dwell(samples, train, search, left_out, before, unit_power)
@@ -108,7 +108,7 @@ class _Dwell:
         train: PulseTrain,
         search: Search,
         left_out: np.ndarray,
-        before: Memory,
+        before: LookHistory,
         unit_power: float,
     ) -> None:
         self._samples, self._train, self._left_out, self._before = samples, train, left_out, before
@@ -150,7 +150,7 @@ class _Dwell:
         floor, heights = float(self._broadband.shape.floor), self._broadband.shape.heights
         noise = floor * unit_power if min(floor, 1 / heights[0]) > _ROUNDING else 0.0
         self._is_loud = 0 < LOUD * before.noise < noise and before.loud_dwells < MOST_LOUD_DWELLS
-        self._memory = Memory() if self._is_loud else replace(before, noise=noise, loud_dwells=0)
+        self._memory = LookHistory() if self._is_loud else replace(before, noise=noise, loud_dwells=0)
 
         if not self._is_even:
             self._powers = _enough(guesses, self._white, train, self._left_out)
@@ -160,7 +160,7 @@ class _Dwell:
         choices = [self._powers, self._found.powers]
         self._powers = self._found.powers if self._is_even else _enough(choices, self._white, train, self._left_out)
 
-    def remembered(self) -> Memory:
+    def remembered(self) -> LookHistory:
         if self._is_loud or self._left_out.any():
             return replace(self._before, loud_dwells=(self._before.loud_dwells + 1) * self._is_loud)
         if not self._memory.is_sharp and self._is_even and self._found.loudest < _SHARP_UP_TO:
@@ -259,14 +259,14 @@ def _stands_out(echo: Echo, cells: int, search: Search, pulses: int) -> bool:
     return bool(power > level * threshold * echo.noise_power)
 
 
-def _pooled(interference: Interference) -> np.ndarray:
+def _pooled(interference: BinInterference) -> np.ndarray:
     """(cells,) the noise, without what a spike or a fluctuating echo adds to that of its own cell."""
     noise = interference.noise
     return np.minimum(noise, cfar.pooled_noise(noise, np.inf)) if len(noise) >= cfar.FEWEST_NEIGHBOURS else noise
 
 
 def _merged(
-    echoes: list[Echo], windowed: WindowedSearch, memory: Memory, clear: Clear, beams: Beams, sidelobes: float
+    echoes: list[Echo], windowed: WindowedSearch, memory: LookHistory, clear: Clear, beams: Beams, sidelobes: float
 ) -> list[Echo]:
     """The clear `echoes` and the windowed ones. A target on the edge of the notch shows in both, and is kept once."""
     by_cell: dict[int, list[Echo]] = {}

@@ -39,13 +39,13 @@ _FORGOTTEN = 0.2  # of how far a cell has stood out, at each visit
 
 
 @dataclass(eq=False)
-class Memory:
+class LookHistory:
     """What earlier dwells of one look, rate and frequency showed."""
 
     noise: float = 0.0  # in the samples' own units
     loud_dwells: int = 0  # in a row
     is_sharp: bool = False  # whether the sharp window will do
-    powers: np.ndarray | None = None  # as in `Interference`
+    powers: np.ndarray | None = None  # as in `BinInterference`
     shapes: dict[int, tuple[np.ndarray, float]] = field(default_factory=dict)  # by zone: covariance and snapshots
     outliers: dict[int, np.ndarray] = field(default_factory=dict)  # by zone: how far each cell has stood out
     levels: np.ndarray | None = None  # (2, bins, cells): each cell's level over the noise, and the samples behind it
@@ -62,7 +62,7 @@ class Memory:
 
 
 @dataclass(frozen=True, eq=False)
-class Interference:
+class BinInterference:
     noise: np.ndarray  # (cells,) the power in one sample that is in every bin
     powers: np.ndarray  # (bins,) the most interference in any cell, over that; 0 in a bin that holds only noise
     loudest: float  # the most energy in any bin of any cell, over the noise
@@ -157,7 +157,7 @@ def _target_free(directions: np.ndarray, sizes: np.ndarray, past: np.ndarray) ->
     return weights
 
 
-def _trained(directions: np.ndarray, sizes: np.ndarray, zones: list[int], memory: Memory) -> dict[int, Shapes]:
+def _trained(directions: np.ndarray, sizes: np.ndarray, zones: list[int], memory: LookHistory) -> dict[int, Shapes]:
     """The shapes of (zones, snapshots, channels) unit `directions`, pooled with those of earlier dwells."""
     directions, channels = directions.astype(complex), directions.shape[2]
     past = np.array([memory.outliers.get(zone, np.zeros(sizes.shape[1])) for zone in zones])
@@ -206,7 +206,7 @@ def _suspects(spectra: np.ndarray, sizes: np.ndarray, noise: np.ndarray, zone_bi
 
 
 def _widespread(
-    spectra: np.ndarray, sizes: np.ndarray, noise: np.ndarray, zone_bins: int, search: Search, memory: Memory
+    spectra: np.ndarray, sizes: np.ndarray, noise: np.ndarray, zone_bins: int, search: Search, memory: LookHistory
 ) -> tuple[np.ndarray, dict[int, Shapes]]:
     """The bins in which many cells hold interference, and the shapes of the zones. A bin of `sizes` 0 is left out."""
     bins, _, channels = spectra.shape
@@ -260,7 +260,7 @@ def _skirts(levels: np.ndarray, channels: int) -> np.ndarray:
     return found
 
 
-def find_interference(spectra: np.ndarray, search: Search, memory: Memory, removes_mean: bool) -> Interference:
+def find_interference(spectra: np.ndarray, search: Search, memory: LookHistory, removes_mean: bool) -> BinInterference:
     """Learns from windowed (bins, cells, channels) with no jammer in it, and updates `memory`."""
     bins, cells, channels = spectra.shape
     sizes = energies(spectra)
@@ -301,4 +301,4 @@ def find_interference(spectra: np.ndarray, search: Search, memory: Memory, remov
     if memory.powers is not None:
         powers = np.where(is_filled | (memory.powers < 1), powers, np.minimum(memory.powers, 100) * _FADING)
     memory.powers = powers
-    return Interference(noise, powers, loudest, zone_bins, shapes)
+    return BinInterference(noise, powers, loudest, zone_bins, shapes)

@@ -12,7 +12,7 @@ from scipy.special import gammainccinv, polygamma
 
 from subbeam.frontend.range_doppler import cfar
 from subbeam.frontend.range_doppler.beams import Beams, adjoint, energies, raised
-from subbeam.frontend.range_doppler.interference import Interference, Memory
+from subbeam.frontend.range_doppler.interference import BinInterference, LookHistory
 from subbeam.frontend.range_doppler.pulses import MAIN_LOBE_BINS, NOISE_BINS, PulseTrain
 from subbeam.frontend.range_doppler.search import Echo, Search
 
@@ -99,7 +99,7 @@ class WindowedSearch:
         spectra: np.ndarray,
         is_searched: np.ndarray,
         train: PulseTrain,
-        found: Interference,
+        found: BinInterference,
         search: Search,
         nulled: float,
     ) -> None:
@@ -124,7 +124,7 @@ class WindowedSearch:
         shape = self._found.shapes.get(zone)
         return None if shape is None else adjoint(shape.axes[:, shape.heights == 1]).astype(np.complex64)
 
-    def peaks(self, memory: Memory) -> list[Peak]:
+    def peaks(self, memory: LookHistory) -> list[Peak]:
         """Also teaches `memory` each cell's level."""
         bins, noise, beams = self._bins, self._found.noise, self._search.beams
         white, channels = self._spectra[bins], beams.channels

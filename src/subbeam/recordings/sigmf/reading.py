@@ -37,7 +37,7 @@ _SAME_FREQUENCY = 1e-3
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Stretch:
     """Samples that every member holds, within one capture of each."""
 
     index: int
@@ -67,7 +67,7 @@ class _Run:
         return tuned_hz[0] if tuned_hz else None
 
 
-def _common_runs(datasets: list[Dataset]) -> Iterator[_Run]:
+def _common_runs(datasets: list[Dataset]) -> Iterator[_Stretch]:
     is_ours = len(datasets) == 1 and datasets[0].header.get("subbeam:version") is not None
     members = [each.captures if is_ours else renumbered(each.captures) for each in datasets]
     places = [0] * len(members)
@@ -76,17 +76,17 @@ def _common_runs(datasets: list[Dataset]) -> Iterator[_Run]:
         ends = [capture.index + capture.samples for capture in captures]
         start, stop = max(capture.index for capture in captures), min(ends)
         if stop > start:
-            yield _Run(start, stop - start, captures)
+            yield _Stretch(start, stop - start, captures)
         places = [place + (end == stop) for place, end in zip(places, ends, strict=True)]
 
 
-def _keep(runs: list[_Run], kept: list[bool], what: str, notes: list[str]) -> list[_Run]:
+def _keep(runs: list[_Stretch], kept: list[bool], what: str, notes: list[str]) -> list[_Stretch]:
     if left_out := sum(run.samples for run, keep in zip(runs, kept, strict=True) if not keep):
         notes.append(f"Left out {left_out:,} samples {what}.")
     return [run for run, keep in zip(runs, kept, strict=True) if keep]
 
 
-def _usable_runs(path: Path, datasets: list[Dataset], notes: list[str]) -> list[_Run]:
+def _usable_runs(path: Path, datasets: list[Dataset], notes: list[str]) -> list[_Stretch]:
     runs = list(_common_runs(datasets))
     longest = max(sum(capture.samples for capture in each.captures) for each in datasets)
     if (unshared := longest - sum(run.samples for run in runs)) > 0:
@@ -103,7 +103,7 @@ def _usable_runs(path: Path, datasets: list[Dataset], notes: list[str]) -> list[
     return runs
 
 
-def _at_one_frequency(runs: list[_Run], wanted_hz: float | None, notes: list[str]) -> list[_Run]:
+def _at_one_frequency(runs: list[_Stretch], wanted_hz: float | None, notes: list[str]) -> list[_Stretch]:
     """Another frequency may have been taken with other antennas."""
     if not (tuned_hz := [frequency_hz for run in runs if (frequency_hz := run.frequency_hz)]):
         return runs
@@ -112,7 +112,7 @@ def _at_one_frequency(runs: list[_Run], wanted_hz: float | None, notes: list[str
     return _keep(runs, near, f"not taken at {chosen_hz:g} Hz; --frequency-hz picks another frequency", notes)
 
 
-def _points(datasets: list[Dataset], run: _Run, collection: Fields) -> np.ndarray | None:
+def _points(datasets: list[Dataset], run: _Stretch, collection: Fields) -> np.ndarray | None:
     """(channels, 3). A list may cover the whole array or one file's channels, and a capture's own list wins."""
     parts, first = [], 0
     for each, capture in zip(datasets, run.captures, strict=True):
@@ -137,12 +137,17 @@ def _inherited(fields: Fields, datasets: list[Dataset], collection: Fields) -> F
 
 
 def _array(
-    path: Path, datasets: list[Dataset], runs: list[_Run], collection: Fields, options: ReadOptions, notes: list[str]
+    path: Path,
+    datasets: list[Dataset],
+    runs: list[_Stretch],
+    collection: Fields,
+    options: ReadOptions,
+    notes: list[str],
 ) -> tuple[Array | None, float | None]:
     """The array, and the heading of the aperture for which it was placed."""
     if datasets[0].header.get("subbeam:array") is not None:
         return own_array(datasets[0].header, path), None
-    found: list[tuple[np.ndarray, _Run]] = []
+    found: list[tuple[np.ndarray, _Stretch]] = []
     # Captures that were left out count only if no other says where the antennas are.
     for among in (runs, _common_runs(datasets)):
         found = found or [(each, run) for run in among if (each := _points(datasets, run, collection)) is not None]
@@ -163,7 +168,7 @@ def _array(
     return spatial_array(found[0][0], attitude, frequency_hz, path, notes), attitude.heading_deg
 
 
-def _segments(runs: list[_Run], cells: int, rate_hz: float | None) -> list[Segment]:
+def _segments(runs: list[_Stretch], cells: int, rate_hz: float | None) -> list[Segment]:
     segments = []
     segment = Segment(start=0, pulses=0, first_pulse=0, pulse_rate_hz=rate_hz)
     stamp: tuple[int, int] | None = None  # the latest sample with a known time, and that time
@@ -181,7 +186,7 @@ def _segments(runs: list[_Run], cells: int, rate_hz: float | None) -> list[Segme
     return segments
 
 
-def _retuned(segments: list[Segment], runs: list[_Run], name: str | None) -> list[Segment]:
+def _retuned(segments: list[Segment], runs: list[_Stretch], name: str | None) -> list[Segment]:
     """Each at its own frequency. With a `name`, a retune starts a new stream, since other stations are heard then."""
     retuned, stream, streams = [], None, 1
     for segment, run, earlier in zip(segments, runs, [runs[0], *runs], strict=False):
@@ -229,7 +234,7 @@ def _shape(datasets: list[Dataset], path: Path, options: ReadOptions) -> tuple[i
 
 
 def _posed(
-    segments: list[Segment], runs: list[_Run], datasets: list[Dataset], collection: Fields, notes: list[str]
+    segments: list[Segment], runs: list[_Stretch], datasets: list[Dataset], collection: Fields, notes: list[str]
 ) -> list[Segment]:
     """One segment for each run, with the heading and the site that another program recorded."""
     first = datasets[0]

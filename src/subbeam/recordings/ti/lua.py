@@ -41,7 +41,7 @@ _NUMBERED = ("ProfileConfig", "ChirpConfig", "BpmConfig")
 
 
 @dataclass(frozen=True)
-class Call:
+class LuaCall:
     name: str
     arguments: tuple[Any, ...]
     line: int
@@ -76,12 +76,12 @@ def _combined(sign: str, left: Any, right: Any) -> Any:
 
 
 def _agreed(first: Any, second: Any) -> Any:
-    if isinstance(first, Call) and isinstance(second, Call):
-        return Call(first.name, tuple(map(_agreed, first.arguments, second.arguments)), second.line)
+    if isinstance(first, LuaCall) and isinstance(second, LuaCall):
+        return LuaCall(first.name, tuple(map(_agreed, first.arguments, second.arguments)), second.line)
     return first if first == second else None
 
 
-class _Reader:
+class _LuaReader:
     def __init__(self, text: str, given: dict[str, Any]) -> None:
         self._tokens, self._at, self._given = list(_tokens(text)), 0, given
         # Variables by their dotted names, and calls by a tuple. Each open branch has a layer.
@@ -194,7 +194,7 @@ class _Reader:
                 arguments = () if self._peek() == ")" else tuple(self._list())
                 self._skip(")")
                 if name.startswith(_RADAR):
-                    call = Call(name.removeprefix(_RADAR), arguments, line)
+                    call = LuaCall(name.removeprefix(_RADAR), arguments, line)
                     self.known[call.name, repr(arguments[:1]) if call.name in _NUMBERED else ""] = call
                 name = "()"
             elif token == "[":
@@ -246,12 +246,12 @@ class _Reader:
         return value
 
 
-def radar_calls(text: str, given: dict[str, Any]) -> list[Call]:
+def radar_calls(text: str, given: dict[str, Any]) -> list[LuaCall]:
     """The last call of each kind to `ar1`, in the script's order. `given` overrules the script's variables.
 
     Raises:
         RecursionError: The script is nested too deeply.
     """
-    reader = _Reader(text, given)
+    reader = _LuaReader(text, given)
     reader.read()
-    return sorted((value for value in reader.known.values() if isinstance(value, Call)), key=lambda call: call.line)
+    return sorted((value for value in reader.known.values() if isinstance(value, LuaCall)), key=lambda call: call.line)

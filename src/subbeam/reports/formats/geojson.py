@@ -70,7 +70,7 @@ def _feature(kind: str, points: list[Position], properties: dict[str, Any]) -> b
     return json.dumps(feature, separators=(",", ":"), default=str).encode()
 
 
-class _Line:
+class _LineString:
     def __init__(self) -> None:
         self.points: list[Position] = []
         self.times: list[str | None] = []
@@ -87,7 +87,7 @@ class GeoJsonWriter(ReportWriter):
 
     def __init__(self, file: BinaryIO, topic: str | None = None) -> None:
         super().__init__(file, topic)
-        self._lines: dict[tuple[Any, ...], _Line] = {}
+        self._lines: dict[tuple[Any, ...], _LineString] = {}
         self._finished: list[bytes] = []
         self._separator, self._ending_bytes, self._next_s = b"\n", 0, 0.0
         file.write(b'{"type":"FeatureCollection","features":[')
@@ -149,11 +149,11 @@ class GeoJsonWriter(ReportWriter):
             if entry["state"] not in ("new", "seen"):
                 continue
             if (place := _place_of(entry)) is not None:
-                self._extend(self._lines.setdefault(key, _Line()), place, entry)
+                self._extend(self._lines.setdefault(key, _LineString()), place, entry)
             elif "report" not in self.topics:
                 self._add_ray(entry, entry)
 
-    def _extend(self, line: _Line, place: Position, entry: Record) -> None:
+    def _extend(self, line: _LineString, place: Position, entry: Record) -> None:
         if len(line.points) == _MOST_POINTS:
             self._finished.append(line.feature())
             del line.points[:-1], line.times[:-1]

@@ -57,7 +57,7 @@ def _option(family: int, name: str, value: str) -> tuple[int, int, int | bytes]:
         raise InputError(f"interface must be one of this host's {'addresses' if is_v4 else 'interfaces'}.") from None
 
 
-class Datagrams:
+class DatagramSender:
     """Takes the place of a file. It never waits: what the system will not take is counted in `lost`."""
 
     def __init__(self, destination: Destination) -> None:

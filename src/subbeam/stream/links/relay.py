@@ -65,7 +65,7 @@ class Upstream:
         self.fingerprint = job.setup.fingerprint(sender)
         self.status: dict[str, Any] = {}
         # The collector may hold a block back, and every other stage is done with one before it takes the next.
-        self.reader = codec.Reader(_CLASSES, _TOPICS[sender], _SENT_ONCE, refills=job.stage != "collector")
+        self.reader = codec.Reader(_CLASSES, _TOPICS[sender], _SENT_ONCE)
         self._heard_s = time.monotonic()
         self._differences = ""
 

@@ -122,7 +122,7 @@ class Outlet(ABC):
     def close(self) -> None: ...
 
 
-class Step:
+class LinkWork:
     """The work between inlet and outlet. This one does none."""
 
     def __init__(self) -> None:
@@ -147,7 +147,7 @@ def _settle_memory() -> None:
 
 
 class Runner:
-    def __init__(self, job: Job, inlet: Inlet, step: Step, outlet: Outlet, faults: Faults) -> None:
+    def __init__(self, job: Job, inlet: Inlet, step: LinkWork, outlet: Outlet, faults: Faults) -> None:
         _settle_memory()
         self._job, self._inlet, self._step, self.outlet, self._faults = job, inlet, step, outlet, faults
         self.started = False

@@ -14,7 +14,7 @@ from subbeam.stream.job import Job
 from subbeam.stream.lifetime import Watchdog
 from subbeam.stream.links.collector import Collector
 from subbeam.stream.links.relay import LinkInlet
-from subbeam.stream.links.runner import DRAIN_S, Runner, Step
+from subbeam.stream.links.runner import DRAIN_S, LinkWork, Runner
 from subbeam.stream.links.sockets import PortInUse
 from subbeam.stream.supervision.folder import Folder, GaveUp
 from subbeam.stream.supervision.standby import Standby
@@ -43,7 +43,7 @@ class Pipeline:
         self._jobs, job = wire_up(whole, self._folder.path)
         self.collector = _bind(job, self._faults, any_port)
         inlet = LinkInlet(replace(job, access=Access()), self._faults)  # the keys are for the report endpoint
-        self.runner = stack.enter_context(closing(Runner(job, inlet, Step(), self.collector, self._faults)))
+        self.runner = stack.enter_context(closing(Runner(job, inlet, LinkWork(), self.collector, self._faults)))
         self._watchdog = Watchdog(ends=False)  # output that nobody reads may hold us up for any time
         self._stages: list[Child] = []
         self.viewer: Child | None = None

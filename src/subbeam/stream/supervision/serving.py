@@ -6,7 +6,7 @@ from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job
 from subbeam.stream.links.collector import Collector
 from subbeam.stream.links.relay import LinkOutlet
-from subbeam.stream.links.runner import Inlet, Outlet, Runner, Step
+from subbeam.stream.links.runner import Inlet, LinkWork, Outlet, Runner
 from subbeam.stream.supervision.steps import STEPS, ShardStep, make_stage
 
 
@@ -15,9 +15,9 @@ def _outlet(job: Job, faults: Faults) -> Outlet:
     return Collector(job, faults) if is_last else LinkOutlet(job, faults)
 
 
-def _step(job: Job) -> Step:
+def _step(job: Job) -> LinkWork:
     if job.stage not in STEPS:
-        return ShardStep(job) if job.stage == "source" else Step()
+        return ShardStep(job) if job.stage == "source" else LinkWork()
     stage = make_stage(job)
     stage.warm_up()
     return STEPS[job.stage](job, stage)

@@ -14,7 +14,7 @@ from subbeam.reports.table import ReportTable
 from subbeam.stream.checkpoint import LARGE_SLOT_BYTES, Checkpoint
 from subbeam.stream.job import Job
 from subbeam.stream.links.ledger import TestedDwells
-from subbeam.stream.links.runner import Item, Step
+from subbeam.stream.links.runner import Item, LinkWork
 from subbeam.stream.wire.messages import Progress
 from subbeam.tracks.ranges import cell_size_m
 
@@ -40,7 +40,7 @@ def make_stage(job: Job) -> Any:
     return stage(setup.array, setup.settings, *[partial(setup.own_cells, shard=job.shard)] * is_split)
 
 
-class ShardStep(Step):
+class ShardStep(LinkWork):
     """Keeps the cells that a shard needs: its own, and those from which the front end learns."""
 
     def __init__(self, job: Job) -> None:
@@ -69,7 +69,7 @@ class ShardStep(Step):
         return [item._replace(block=part)]
 
 
-class StageStep(Step):
+class StageStep(LinkWork):
     """The tracker's step, and the base of the others."""
 
     def __init__(self, job: Job, stage: Any) -> None:

@@ -19,7 +19,6 @@ from subbeam.stream.wire.messages import COPIED_BYTES, PACKERS, BadMessage, Fram
 
 _MOST_FORM_BYTES = 16 << 10
 _CACHED_FORMS = 512
-_REFILLED_BLOCKS = 8
 _VERSION = 3
 _HEADER = struct.Struct("<BIII")  # the version, and the lengths of the form, the plain values and the envelope
 # What a member is. A container's own members follow, depth first.
@@ -78,26 +77,23 @@ class Writer:
 
     def __init__(self, topic: bytes = b"", sent_once: Iterable[type] = ()) -> None:
         self._topic, self._kept = topic, dict[type, Any].fromkeys(sent_once)
-        self._latest: tuple[Any, tuple[bytes, bytes], Sequence[np.ndarray]] | None = None
 
     def encode(self, block: Any, envelope: Any = None) -> list[Any]:
         """A frame that starts with the topic, and one for each large array. Those arrays must not change afterwards.
 
-        `envelope` holds plain values. The same `block` may come again, with other numbers in its arrays.
+        `envelope` holds plain values.
         """
-        if self._latest is not None and self._latest[0] is block:
-            return [_record(self._topic, self._latest[1], envelope, self._latest[2])]
         outline: list[bytes] = []
         values: list[Any] = []
         arrays: list[np.ndarray] = []
-        waiting, kept, can_repeat = [block], self._kept, True
+        waiting, kept = [block], self._kept
         while waiting:
             cls: Any = type(container := waiting.pop())
             if cls in kept:
                 if kept[cls] is container:
                     outline.append(PACKERS.for_us.pack([cls.__name__, None, None]))
                     continue
-                kept[cls], can_repeat = container, False
+                kept[cls] = container
             if cls is dict:
                 names, members = tuple(container), tuple(container.values())
             else:
@@ -111,7 +107,6 @@ class Writer:
         form, small_ones, large = _sending_plan(tuple(outline), tuple(map(_layout_of, arrays)))
         start, small = (form, PACKERS.for_us.pack(values)), small_ones(arrays)
         is_packed = all(map(_is_in_order, small))
-        self._latest = (block, start, small) if can_repeat and is_packed and not large else None
         first = _record(self._topic, start, envelope, small if is_packed else map(np.ndarray.tobytes, small))
         return [first, *(np.ascontiguousarray(arrays[at]).reshape(-1).view(np.uint8).data for at in large)]
 
@@ -176,14 +171,11 @@ def _receiving_plan(form: bytes, classes: tuple[type, ...]) -> tuple[int, list[A
 
 
 class Reader:
-    """The receiving end. With `refills`, a small block may be an earlier one again, whose numbers are overwritten."""
+    """The receiving end."""
 
-    def __init__(
-        self, classes: tuple[type, ...], topic: bytes = b"", sent_once: Iterable[type] = (), refills: bool = False
-    ) -> None:
-        self._classes, self._topic, self._refills = classes, topic, refills
+    def __init__(self, classes: tuple[type, ...], topic: bytes = b"", sent_once: Iterable[type] = ()) -> None:
+        self._classes, self._topic = classes, topic
         self._kept = dict[type, Any].fromkeys(sent_once)
-        self._blocks: dict[bytes, tuple[Any, bytearray]] = {}  # by form and plain values, with their arrays' memory
 
     def decode(self, frames: Frames) -> tuple[Any, Any]:
         """The block and its envelope. Arrays come back aligned and writable, and lists as tuples."""
@@ -194,18 +186,14 @@ class Reader:
                 raise ValueError
             arrays_at = (envelope_at := form_at + form_bytes + plain_bytes) + envelope_bytes
             start, content = bytes(record[form_at:envelope_at]), record[arrays_at:]
-            block, memory = self._blocks.get(start, (None, None))
-            if memory is not None and len(memory) == len(content) and len(frames) == 1:
-                memory[:] = content
-            else:
-                block = self._built(start, form_bytes, bytearray(content), frames[1:])
+            block = self._built(start, form_bytes, bytearray(content), frames[1:])
             return block, _unpacked(record[envelope_at:arrays_at])
         except (ValueError, TypeError, LookupError, StopIteration, RuntimeError, OverflowError, struct.error):
             raise BadMessage("it does not hold the block that this stage takes; run one version of subbeam") from None
 
     def _built(self, start: bytes, form_bytes: int, memory: bytearray, frames: Frames) -> Any:
         plains, small, large, steps = _receiving_plan(start[:form_bytes], self._classes)
-        values, kept, can_refill = [*_unpacked(start[form_bytes:])], self._kept, self._refills and not large
+        values, kept = [*_unpacked(start[form_bytes:])], self._kept
         if len(values) != plains:
             raise ValueError
         values += [np.ndarray(shape, dtype, memory, offset) for shape, dtype, offset in small]
@@ -217,9 +205,5 @@ class Reader:
                 raise LookupError
             values.append(container)
             if make and cls in kept:
-                kept[cls], can_refill, self._blocks = container, False, {}
-        if can_refill:
-            if len(self._blocks) >= _REFILLED_BLOCKS:
-                self._blocks = {}
-            self._blocks[start] = values[-1], memory
+                kept[cls] = container
         return values[-1]

@@ -83,7 +83,7 @@ class LowConstants(NamedTuple):
     stated_errors: float  # the power of the channels' errors over the signal's; 0 if not stated
 
 
-class _Targets(NamedTuple):
+class _LowTargets(NamedTuple):
     lineages: np.ndarray
     slots: np.ndarray
     upward: np.ndarray  # the dwell's own direction cosine
@@ -242,8 +242,8 @@ def _monopulse_height_m(visit: Any, sight: Any) -> float:
 
 @kernel
 def pool_low_targets(of_targets: Any, numbers: np.ndarray, of_pool: Any) -> None:
-    """Adds each target's visit to its track's state, and fills `_Targets.pooled` where the target is low and alone."""
-    targets, visits = _Targets(*of_targets), numbers.view(VISIT)
+    """Adds each target's visit to its track's state, and fills `pooled` where the target is low and alone."""
+    targets, visits = _LowTargets(*of_targets), numbers.view(VISIT)
     states, bases, works, of_constants = of_pool
     constants, basis, work = LowConstants(*of_constants), bases[0], works[0]
     smooth = 0.0 if constants.stated_errors else _UNSEEN_ERRORS / basis.channels

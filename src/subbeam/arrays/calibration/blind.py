@@ -7,9 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.calibration import KnownSource
+from subbeam.arrays.calibration.known_directions import KnownSource
+from subbeam.arrays.calibration.unknown_directions import (
+    FEWEST_DIRECTIONS,
+    ClearEchoes,
+    GainFit,
+    GainFitter,
+    crowding,
+    error_power,
+)
 from subbeam.arrays.sector import sector_for
-from subbeam.arrays.self_calibration import FEWEST_DIRECTIONS, ClearEchoes, GainFit, GainFitter, crowding, error_power
 from subbeam.core.errors import InputError
 from subbeam.core.settings import Settings
 

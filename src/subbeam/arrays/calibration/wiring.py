@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.calibration import KnownSource, bare, calibrated, direction_numbers, misfits
+from subbeam.arrays.calibration.known_directions import KnownSource, bare, calibrated, direction_numbers, misfits
 
 # An explanation must cut the misfit to this share, and to below the next.
 _CLEARLY_BETTER, _PLAUSIBLE_MISFIT = 0.25, 0.2
