@@ -12,7 +12,7 @@ from subbeam import Array, InputError
 from subbeam.core.blocks import PulseBlock
 from subbeam.core.settings import Settings
 from subbeam.feeds.sequencer import Sequencer
-from subbeam.frontend.step import LinkWork
+from subbeam.frontend.step import Step
 from subbeam.stream.checkpoint import Checkpoint
 from subbeam.stream.faults import Faults
 from subbeam.stream.job import Job, Setup
@@ -95,7 +95,7 @@ def test_a_stream_that_is_played_again_gets_another_name_even_from_another_proce
 
 
 def test_what_the_front_end_learned_reaches_the_metrics_and_the_next_process(tmp_path, monkeypatch):
-    class Learner(LinkWork):
+    class Learner(Step):
         dwells = 0
         is_wanted = classmethod(lambda *_: True)
 

@@ -26,7 +26,7 @@ class FitAdvice:
                 "sign convention (--phase-sign). Then give --self-calibrate, or run `subbeam calibrate`. "
                 "Clutter sets this flag too: for a pulse radar, give --remove-static --doppler."
             )
-        elif self._full and self._full >= _WORRYING_SHARE * self._occupied:
+        if self._full and self._full >= _WORRYING_SHARE * self._occupied:
             note(
                 f"{self._full:,} of {self._occupied:,} reports are flagged max_targets: {source} may hold more "
                 "targets than were counted. Raise --max-targets if the array allows it. If a wide jammer or clutter "
