@@ -160,7 +160,7 @@ def test_the_lab_recordings_need_neither_factors_nor_angles(real_data):
         assert command("calibrate", *(f"{index}.npz" for index in range(len(recordings)))).exit_code == 0
         return subbeam.load_array("calibrated.toml")
 
-    assert ti_lab_counts(real_data, calibrated) >= 16
+    assert ti_lab_counts(real_data, calibrated) >= 15  # as many as with the lab's own factors
 
 
 @pytest.mark.parametrize(("second_db", "pulses", "is_told"), [(30, 200, True), (-99, 200, False), (-99, 5, False)])

@@ -33,6 +33,24 @@ def shortened(pulses: int, snapshots: int) -> list[str]:
     return [told] * (snapshots < pulses)
 
 
+def tidied(covariance: np.ndarray, pulses: int) -> list[str]:
+    """A note if (channels, channels) cannot be a plain mean over `pulses`, whose scatter the count rests on."""
+    channels, size = len(covariance), np.abs(covariance).max()
+    if channels < 3 or not 0 < size < np.inf or not covariance.diagonal().any():
+        return []
+    powers = np.linalg.eigvalsh(covariance.astype(complex) / size)
+    noise = powers[channels // 2]
+    steps = np.abs(covariance[1:, 1:] - covariance[:-1, :-1]).max() / size
+    live = np.count_nonzero(covariance.diagonal())
+    if steps < 1e-7 + 1e-3 * max(powers[0], 0) / np.sqrt(pulses):
+        what = "is alike along each diagonal, as if it was made Toeplitz or comes from a formula"
+    elif pulses >= 2 * channels and noise > 1e-6 and powers[channels - live] < 1e-4 * noise:
+        what = "has a direction with no noise in it, as if the noise was taken off"
+    else:
+        return []
+    return [f"The covariance {what}. The count may then be too high. Give the plain mean of z z*."]
+
+
 def as_factors(covariances: np.ndarray, snapshots: int) -> np.ndarray:
     """(dwells * snapshots, cells, channels) complex64 from (dwells, cells, channels, channels), means of z z*.
 
@@ -46,7 +64,9 @@ def as_factors(covariances: np.ndarray, snapshots: int) -> np.ndarray:
     powers, shapes = np.linalg.eigh((matrices + matrices.swapaxes(-1, -2).conj()) / 2)
     floor = _ROUNDING * np.abs(powers).max(axis=-1, keepdims=True)
     if (powers < -floor).any():
-        raise InputError("A covariance has no negative eigenvalue, and this has. Give it with the noise left in.")
+        raise InputError(
+            "A covariance has no negative eigenvalue, and this has. Give it with the noise left in, and not Toeplitz."
+        )
     count = min(snapshots, powers.shape[-1])
     if (powers[..., :-count] > floor).any():
         raise InputError(f"The covariance's rank is over {snapshots}, so it is a mean over more pulses than that.")

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.covariance import as_factors, shortened, snapshots_for
+from subbeam.arrays.covariance import as_factors, shortened, snapshots_for, tidied
 from subbeam.arrays.snapshots import check_channels, checked_snapshots, refuse_covariance, refuse_real
 from subbeam.core.blocks import PulseBlock, piece, with_fields
 from subbeam.core.checks import checked_value, whole
@@ -204,7 +204,7 @@ def resolve_covariance(covariance: ArrayLike, pulses: int, array: Array | str, *
     matrices, dwell = matrices.reshape(-1, cells, channels, channels), snapshots_for(pulses, cells, channels)
     resolver = Resolver(array, **{**settings, "dwell": dwell})
     check_channels(channels, resolver._array, "The covariances")
-    for note in shortened(pulses, dwell):
+    for note in shortened(pulses, dwell) + (tidied(matrices[0, 0], pulses) if matrices.size else []):
         warnings.warn(note, stacklevel=2)
     step = max(1, BLOCK_BYTES // (dwell * cells * channels * 8))
     return ReportTable.concatenate(

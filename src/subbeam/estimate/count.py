@@ -116,6 +116,7 @@ class _Thresholds(NamedTuple):
 class _Step(NamedTuple):
     margin: Lanes  # about how much less energy the new target could remove and still pass; negative if it fails
     log_ratio: Lanes  # as in `Comparison`, summed since the last step that passed
+    lifts: Mask  # whether it fails, but together with the step before shows that the count was too low
     is_explained: Mask  # whether errors or an effect account for most of the gain
     explained: Lanes  # the energy that the effects account for
     noise: Lanes
@@ -330,7 +331,7 @@ def _judge(
     # Such a target gains nothing there, and still costs the unlikeliness of its direction and amplitude.
     log_ratio = earlier.log_ratio - where(undecided, 0.0, needed.one_pulse * 2.0)
     if not any_lane(undecided):
-        return _Step(margin, log_ratio, is_explained, explained, noise, floor + wander)
+        return _Step(margin, log_ratio, undecided, is_explained, explained, noise, floor + wander)
     find_slopes(model, room.ray, known + 1, more)
     found = compare(
         model, room.ray, errors, fewer, more, after, floor, rows.dimensions, worst, undecided, room.comparison
@@ -339,11 +340,12 @@ def _judge(
     # Where errors would be lost in the noise, the Bayes factor is too strict, and the exact test for noise takes over.
     by_noise = found.faintness * found.faintness
     against_noise = smaller(held_gain / variance - needed.one_pulse, needed.one_pulse)
-    shared_margin = ((log_ratio - needed.shared_waveform) * (1.0 - by_noise) + against_noise * by_noise) * variance
-    margin = where(undecided, larger(shared_margin, own_margin), margin)
-    return _Step(
-        margin, log_ratio, is_explained, explained, noise, where(undecided, found.fewer_errors, floor) + wander
-    )
+    summed = (log_ratio - needed.shared_waveform) * (1.0 - by_noise) + against_noise * by_noise
+    # A target must also be likelier than the fit before it, if that one was nearly counted.
+    alone = summed - larger(earlier.log_ratio, 0.0) * (1.0 - by_noise)
+    margin = where(undecided, larger(alone * variance, own_margin), margin)
+    lifts, disturbance = undecided & (summed > 0.0) & ~(margin > 0.0), where(undecided, found.fewer_errors, floor)
+    return _Step(margin, log_ratio, lifts, is_explained, explained, noise, disturbance + wander)
 
 
 @part
@@ -368,7 +370,7 @@ def _count(
     for lane in range(LANES):
         if present[lane]:
             judged = with_lane(judged, lane, max(count_over_noise(orders, limits, rows.first + lane), 1))
-    level, step, targets = _Level(zero, zero, zero), _Step(zero, zero, none, zero, zero, zero), np.int64(0)
+    level, step, targets = _Level(zero, zero, zero), _Step(zero, zero, none, none, zero, zero, zero), np.int64(0)
     while any_lane(judged > targets):
         fewer, more, wanted, targets = more, fewer, judged > targets, targets + 1
         recall(orders, rows.first, targets, more.unknowns)
@@ -400,12 +402,18 @@ def _count(
                 requests,
             )
             needed, explained = larger(gain - step.margin, needed), where(is_next, step.explained, explained)
-        passed = wanted & (gain > needed)
+        passed, is_lifted = wanted & (gain > needed), step.lifts & (counts > 0.5) & ~is_next
+        if any_lane(is_lifted):
+            exposures(fewer, targets - 1, room.small, room.exposures)
+            _store(orders, limits, rows, is_lifted, targets - 1, level, room, out)
+            counts = where(is_lifted, targets - 1, counts)
         for lane in range(LANES):
             if wanted[lane]:
                 _show_step(orders, limits, rows.first + lane, targets, needed[lane], out)
             if is_first[lane] and not passed[lane]:  # there is something, if not so many
                 out.thresholds[rows.first + lane, 0] = out.statistics[rows.first + lane, 0] * 0.999
+            if is_lifted[lane]:
+                out.thresholds[rows.first + lane, targets - 2] = out.statistics[rows.first + lane, targets - 2] * 0.999
         _raise_mismatch(rows, is_next & ~passed & (step.disturbance > 0.0), step.disturbance, out)
 
         held = energy(block(more.held, 0, 0, bank, targets))
@@ -423,8 +431,8 @@ def _count(
         counts, explained = where(passed, targets, where(is_first, 1.0, counts)), where(passed, 0.0, explained)
         # A far target that the errors could have made is a spur, and no later step may bring it into the count.
         is_spur = (gather(orders.is_near, rows.first, targets) < 0.5) & (gain < limits.worst_errors * 0.5)
-        log_ratio = where(passed, 0.0, where(is_spur & (counts > 0.5), -_LARGEST_SHOWN, step.log_ratio))
-        step = _Step(zero, log_ratio, step.is_explained & ~passed, zero, step.noise, zero)
+        log_ratio = where(passed | is_lifted, 0.0, where(is_spur & (counts > 0.5), -_LARGEST_SHOWN, step.log_ratio))
+        step = _Step(zero, log_ratio, none, step.is_explained & ~passed, zero, step.noise, zero)
 
     observations, hidden = room.pulses.shape[0], zero
     is_uneven |= (is_mimicked & (judged > 1.5)) | doubts.has_blanks(room.pulses, smaller(rows.pulses, observations))

@@ -14,6 +14,8 @@ FEWEST_PULSES = 4  # to have a median
 # With more beams or pulses than these, no fit absorbs an impulse unnoticed, and the residuals are enough.
 _MOST_LEVERAGE_BEAMS, _MOST_LEVERAGE_PULSES = 10, 1024
 _LEVERAGE_SIGMAS = 3.5  # by chance, in one dwell of 200
+# On five channels, one direction takes so much of a white pulse once in 16, and of three such pulses once in 4,000.
+_MOST_LEFT_OF_BURST, _FEWEST_IN_BURST = 0.5, 3
 # A pulse is an impulse this many standard deviations over the median: by chance, in about one dwell of a thousand.
 _IMPULSE_SIGMAS = 5.0
 # Where a fit may have left a fluctuating target out, that target's own peaks must not pass: 2^-30 for each pulse.
@@ -111,7 +113,11 @@ def pulse_noise(
     whole = np.einsum("rkb,rkb->rk", floats, floats).astype(float)
     left, live = np.maximum(left, 1e-12 * whole), np.count_nonzero(whole, axis=1)
     spare, some = np.maximum(dimensions, 1)[:, None], np.maximum(live, 1)[:, None]
-    is_impulse = _stand_out(left, whole, impulse_limit.py_func(spare, some)) | _have_leverage(beams, live, worth)
+    is_loud, limit = _have_leverage(beams, live, worth), impulse_limit.py_func(spare, some)
+    # Loud pulses that the same few plane waves explain are a source's burst.
+    is_burst = is_loud & (left_by_one < _MOST_LEFT_OF_BURST * whole) & ~_stand_out(left_by_one, whole, limit)
+    is_burst &= is_burst.sum(axis=1, keepdims=True) >= _FEWEST_IN_BURST
+    is_impulse = _stand_out(left, whole, limit) | (is_loud & ~is_burst)
     is_impulse |= _stand_out(left_by_one, whole, np.maximum(OVER_A_TARGET, np.sqrt(some)))
     is_impulse &= some >= FEWEST_PULSES
     usual = _medians(left, whole > 0) / spare * (beams.shape[2] - 1)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from subbeam.arrays.array import Array
-from subbeam.arrays.covariance import shortened
 from subbeam.arrays.embedded import embedded_array, embedded_channels
 from subbeam.core.errors import InputError
 from subbeam.core.limits import check_version
@@ -138,12 +137,15 @@ def open_container(
     channels = channels or (array.channels if array else None)
     if options.covariance:
         covariances = stored_covariances(variable, options, path)
-        notes = shortened(options.covariance, covariances.dwell)
         recording = _described(path, variables, array, covariances.shape, covariances.read, options)
         held = Guess("Samples", f"{variable}, as covariances of {options.covariance:,} pulses", "given")
         segments = [replace(segment, timeless=True) for segment in recording.segments]
         return replace(
-            recording, segments=segments, dwell=covariances.dwell, notes=recording.notes + notes, guesses=[held]
+            recording,
+            segments=segments,
+            dwell=covariances.dwell,
+            notes=recording.notes + covariances.notes,
+            guesses=[held],
         )
     refuse_covariances(variable, options, path)
     axes = _find_axes(variable, options, channels, path)

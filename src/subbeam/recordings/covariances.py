@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subbeam.arrays.covariance import as_factors, looks_like_covariance, snapshots_for
+from subbeam.arrays.covariance import as_factors, looks_like_covariance, shortened, snapshots_for, tidied
 from subbeam.core.errors import InputError
 from subbeam.core.limits import check_pulse
 from subbeam.core.read_options import ReadOptions
@@ -23,6 +23,7 @@ class Covariances(NamedTuple):
     shape: tuple[int, int, int]  # pulses, cells and channels of the snapshots that stand for them
     read: Callable[[int, int], np.ndarray]
     dwell: int
+    notes: list[str]
 
 
 def _arranged(variable: Variable, options: ReadOptions, path: Path) -> list[Arranged]:
@@ -72,4 +73,5 @@ def stored_covariances(variable: Variable, options: ReadOptions, path: Path) -> 
         return snapshots[start - first * dwell : stop - first * dwell]
 
     read(0, 1)  # a wrong file is refused before any output
-    return Covariances((dwells * dwell, cells, channels), read, dwell)
+    notes = shortened(options.covariance, dwell) + tidied(matrices.read(0, 1)[0, 0], options.covariance)
+    return Covariances((dwells * dwell, cells, channels), read, dwell, notes)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from subbeam.arrays.ambiguity import grating_offsets
+from subbeam.arrays.ambiguity import grating_offsets, high_sidelobes
 from subbeam.arrays.array import Array
 from subbeam.arrays.directions import angle_columns
 from subbeam.arrays.sector import Sector, by_sector, sector_for
@@ -18,6 +18,7 @@ from subbeam.estimate.limits import depth_for, empty_threshold, live_channels, p
 from subbeam.reports.table import ReportTable
 from subbeam.simd.jit import Entry
 from subbeam.stages.tester.channels import dead_channels
+from subbeam.stages.tester.rivals import MOST_MIMICKING_CHANNELS, best_lobes, rows_with_a_turned_channel
 from subbeam.stages.tester.spurs import rows_with_spurs, transmitter_offsets
 from subbeam.stages.tester.targets import MEASURED, PLANAR_KEYS, WORK_ROWS, Found, View, describe
 from subbeam.stages.warm_up import sample_beams
@@ -67,6 +68,7 @@ class Tester:
         unknown = (*PLANAR_KEYS * array.is_line, *("reflection",) * (not settings.multipath))
         self._keys = {key: place for place, key in enumerate(MEASURED.names or ()) if key not in unknown}
         self._spur_offsets = None if settings.self_calibrate else transmitter_offsets(array)
+        self._weighs_rivals = settings.method == "newton" and not settings.multipath and array.elements is None
         self._keeper = TrackKeeper(array, settings, is_shard)
         self._visits = VisitMaker(array, settings.multipath) if settings.tracks else None
 
@@ -86,7 +88,14 @@ class Tester:
         sector = sector_for(self._array.tuned(dwells.tuned_hz), self.settings, dwells.look)
         fits, found = self._checked(block, sector.axes), self._found(len(block.pulses), sector.axes)
         pulses, along_noise = for_kernel(block.pulses * block.added, float), for_kernel(block.along_noise, float)
+        has_rivals, ambiguous = self._weighs_rivals and block.survey.whiteners is None, None
+        if has_rivals and len(high_sidelobes(sector.array)):
+            fits, ambiguous = best_lobes(sector, block.response, fits, block.leading)
         targets, rows_with_targets = _DESCRIBE(fits, pulses, along_noise, _view(sector), found)
+        if ambiguous is not None:
+            found.flags[ambiguous] |= int(Flag.AMBIGUOUS)
+        if has_rivals and targets > rows_with_targets and self._channels <= MOST_MIMICKING_CHANNELS:
+            found.flags[rows_with_a_turned_channel(sector, block.response, fits, block.leading)] |= int(Flag.POOR_FIT)
         columns = self._columns(block, sector, found)
         by_key = np.ndarray((targets, MEASURED.itemsize // 8), float, found.targets).T.copy()
         measured = {key: by_key[place] for key, place in self._keys.items()}
