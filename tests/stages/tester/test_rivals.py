@@ -9,8 +9,6 @@ from scipy.linalg import toeplitz
 
 import subbeam
 
-pytestmark = pytest.mark.filterwarnings("ignore:Some pulses hold", "ignore:The noise is correlated")
-
 
 def noise(rng, *shape):
     return rng.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
