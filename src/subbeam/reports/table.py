@@ -184,16 +184,6 @@ class ReportTable(Sequence[Report]):
         vars(table).update(vars(self), columns=self.columns | columns)
         return table
 
-    def with_targets(self, columns: dict[str, np.ndarray]) -> "ReportTable":
-        """Likewise for the targets."""
-        table = object.__new__(ReportTable)
-        vars(table).update(vars(self), target_columns=self.target_columns | columns)
-        return table
-
-    def add_entries(self, *entries: TrackEntries, first: bool = False) -> None:
-        """For whoever has just made this table."""
-        vars(self)["entries"] = entries + self.entries if first else self.entries + entries
-
     def tracks(self) -> list[TrackState]:
         """One entry for each track at each visit of the beam that these dwells completed, and one where it ended."""
         return _instances(TrackState, self.track_records())
@@ -277,6 +267,18 @@ class ReportTable(Sequence[Report]):
             entries=tuple(entries for table in tables for entries in table.entries),
             dwell_columns=_joined([table.dwell_columns for table in tables if table.dwell_columns], "time_ns") or None,
         )
+
+
+def with_targets(table: ReportTable, columns: dict[str, np.ndarray]) -> ReportTable:
+    """The same reports with further columns for their targets, or other ones."""
+    changed = object.__new__(ReportTable)
+    vars(changed).update(vars(table), target_columns=table.target_columns | columns)
+    return changed
+
+
+def add_entries(table: ReportTable, *entries: TrackEntries, first: bool = False) -> None:
+    """For whoever has just made `table`."""
+    vars(table)["entries"] = entries + table.entries if first else table.entries + entries
 
 
 class ReportList(list[Report]):

@@ -14,7 +14,7 @@ from subbeam.core.blocks import Dwells
 from subbeam.core.errors import InputError
 from subbeam.core.limits import MOST_LOOKS
 from subbeam.core.settings import MOST_TARGETS, Settings
-from subbeam.reports.table import ReportTable
+from subbeam.reports.table import ReportTable, add_entries, with_targets
 from subbeam.tracks.clock import NOW, ROTATES, SHIFTS, DwellColumns
 from subbeam.tracks.entries import Entries
 from subbeam.tracks.flights.across_cells import FlightTracks
@@ -117,13 +117,13 @@ class Follower:
             added.update(zip(RANGE_KEYS, shown.real[RANGE_ROW:], strict=False))
         filled = counts.item(_AT["entries"])
         earlier = self._pool.latest(entries["lineage"][:filled]) if counts.item(_AT["earlier_sightings"]) else None
-        table = self._pool.update(table.with_targets(added), shown.whole[2], self._tracks.lineages)
+        table = self._pool.update(with_targets(table, added), shown.whole[2], self._tracks.lineages)
         targets = table.target_columns
         if self._array.has_bearings:
             targets["track_bearing_deg"] = bearings_deg(self._array, targets["track_u"], targets.get("track_v", 0.0))
         if filled:
             about = self._array, table.stream, counts.item(_AT["run"]), filled
-            table.add_entries(Entries(*about, entries, estimates, targets, earlier_targets, earlier, self._is_low))
+            add_entries(table, Entries(*about, entries, estimates, targets, earlier_targets, earlier, self._is_low))
         return table, shown.real[TRUE_RANGE_ROW:] if is_ranged else None
 
     def end(self) -> None:

@@ -10,7 +10,7 @@ from subbeam.arrays.array import Array
 from subbeam.core.blocks import NO_TIME, Dwells, for_kernel
 from subbeam.core.errors import InputError
 from subbeam.core.settings import MOST_TARGETS, Settings
-from subbeam.reports.table import ReportTable
+from subbeam.reports.table import ReportTable, add_entries, with_targets
 from subbeam.tracks.pose import Carrier, placed, pointings
 from subbeam.tracks.ranges import TRACK_LABELS, has_ranges, unfolded, with_error_bars
 
@@ -74,12 +74,12 @@ class TrackKeeper:
             table = with_error_bars(table, dwells, self._array.channels)
         if self._is_shard:
             counts = table.columns["count"]
-            return table.with_targets(
-                {_CARRIED: covariance.repeat(counts[counts > 0], axis=0)} if self._settings.tracks else {}
+            return with_targets(
+                table, {_CARRIED: covariance.repeat(counts[counts > 0], axis=0)} if self._settings.tracks else {}
             )
         table = self._follow(table, covariance, dwells)
         if table.end:
-            table.add_entries(*self.end().entries)
+            add_entries(table, *self.end().entries)
             if self.tracks is not None and not table.stream:
                 self.tracks.forget_numbers()
         return table
@@ -105,7 +105,7 @@ class TrackKeeper:
         table, self._stream = ReportTable.empty(self._stream or "", end=True), None
         if self.tracks is not None:
             self.tracks.end()
-            table.add_entries(*self.tracks.ended)
+            add_entries(table, *self.tracks.ended)
             self.tracks.ended.clear()
         return table
 
@@ -119,10 +119,10 @@ class TrackKeeper:
         if tracks is not None and len(dwells.pulses):
             table, truth = tracks.follow(table, covariance, dwells, poses, may_be_late)
             if tracks.ended:
-                table.add_entries(*tracks.ended, first=True)
+                add_entries(table, *tracks.ended, first=True)
                 tracks.ended.clear()
         else:
-            table = table.with_targets({})
+            table = with_targets(table, {})
         if has_ranges(table):
             truth = np.full((2, len(table.target_columns["u"])), math.nan) if truth is None else truth
             table, range_m = unfolded(table, dwells, self._settings, *truth)

@@ -11,6 +11,7 @@ import numpy as np
 
 from subbeam.arrays.array import Array
 from subbeam.core.sweep import Sweep
+from subbeam.frontend.range_doppler.beams import unit
 
 # Of the grid of directions, in beamwidths. What lies between its points is reached by a linear step.
 _GRID_STEP = 0.25
@@ -36,10 +37,6 @@ def _energy(vectors: np.ndarray) -> np.ndarray:
     return (vectors.real**2 + vectors.imag**2).sum(axis=-1)
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.sqrt(np.maximum(_energy(vectors), 1e-30))[..., None]
-
-
 def _searched_channels(array: Array) -> np.ndarray:
     """The live ones. Of a large array only its fullest row, which shows the alias as well and is far quicker."""
     live = np.delete(np.arange(array.channels), array.dead_channels)
@@ -60,12 +57,12 @@ def _waves(array: Array, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     u, v = np.meshgrid(np.linspace(-1, 1, sizes[0]), np.linspace(-1, 1, sizes[1]) if axes == 2 else 0.0)
     grid = np.column_stack([u.ravel(), v.ravel()])[(u**2 + v**2 < 1.1).ravel()]
     levers, scales = np.linalg.qr(2 * np.pi * array.phase_sign * places[:, :axes] / math.sqrt(len(places)))
-    waves = [_unit(array.steering(*grid.T)[:, channels])]
+    waves = [unit(array.steering(*grid.T)[:, channels])]
     for lever in levers.T:
         change = 1j * lever * waves[0]
         for wave in waves:
             change -= wave * (wave.conj() * change).sum(axis=1, keepdims=True)
-        waves.append(_unit(change))
+        waves.append(unit(change))
     steps = np.pad(np.linalg.pinv(scales).T, [(0, 0), (0, 2 - axes)])
     return grid, np.stack(waves, axis=1).astype(np.complex64), steps
 
@@ -73,8 +70,8 @@ def _waves(array: Array, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 def _main_vectors(observations: np.ndarray) -> np.ndarray:
     """(echoes, channels) the part with each echo's main waveform, by the power method from its strongest channel."""
     strongest = observations[np.arange(len(observations)), :, _energy(observations.transpose(0, 2, 1)).argmax(axis=1)]
-    main = (_unit(strongest).conj()[:, None] @ observations)[:, 0]
-    return (_unit((observations @ _unit(main).conj()[..., None])[..., 0]).conj()[:, None] @ observations)[:, 0]
+    main = (unit(strongest).conj()[:, None] @ observations)[:, 0]
+    return (unit((observations @ unit(main).conj()[..., None])[..., 0]).conj()[:, None] @ observations)[:, 0]
 
 
 class Aliases:
@@ -96,7 +93,7 @@ class Aliases:
         """For (vectors, channels): the best grid point, the real (vectors, 1 + axes) parts of its waves, a phase."""
         points = np.abs(vectors @ self._beams).argmax(axis=1)
         parts = np.einsum("vwc,vc->vw", self._waves[points], vectors.conj()).conj()
-        phase = _unit(parts[:, :1])
+        phase = unit(parts[:, :1])
         # Only the part in phase with the wave is a change of direction.
         return points, (parts * phase.conj()).real, phase
 
@@ -107,7 +104,7 @@ class Aliases:
 
     def directions(self, observations: np.ndarray) -> np.ndarray:
         """(echoes, 2) the direction cosines of the strongest target in each of (echoes, observations, channels)."""
-        points, parts, _ = self._nearest(_unit(_main_vectors(observations[..., self._channels])))
+        points, parts, _ = self._nearest(unit(_main_vectors(observations[..., self._channels])))
         return self._grid[points] + parts[:, 1:] / np.maximum(parts[:, :1], 1e-30) @ self._steps
 
     def _two_targets_leave(self, vectors: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -142,7 +139,7 @@ class Aliases:
 
     def misfits(self, vectors: np.ndarray, doppler_bins: np.ndarray) -> np.ndarray:
         """(echoes,) the share of (echoes, channels) that one plane wave leaves. What shows no Doppler has no alias."""
-        turned = _unit(vectors[:, self._channels])[:, None] * self._tried(doppler_bins)[1]
+        turned = unit(vectors[:, self._channels])[:, None] * self._tried(doppler_bins)[1]
         left = _energy(turned - self._one_target(turned.reshape(-1, turned.shape[2])).reshape(turned.shape))
         return np.where(np.abs(doppler_bins) < _STILL_BINS, left[:, 0], left.min(axis=1))
 
@@ -163,7 +160,7 @@ class Aliases:
         is_still = np.abs(doppler_bins) < _STILL_BINS
         noise_share = noise_power * len(self._channels) / np.maximum(_energy(main), 1e-30)
         floor = np.where(is_still, _STILL_ERROR, _BOARD_ERROR) + noise_share / 2
-        misfits = self._misfits(_unit(main)[:, None] * turns, floor[:, None], is_still)
+        misfits = self._misfits(unit(main)[:, None] * turns, floor[:, None], is_still)
         misfits[:, 1:] *= np.where(is_still, _ONLY_SEEMS_STILL, _FASTER)[:, None]
         misfits[:, 1:][np.abs(tried[:, 1:]) > self._fastest_bins] = np.inf
         best, ranked = misfits.argmin(axis=1), np.sort(misfits, axis=1)

@@ -16,6 +16,7 @@ from subbeam.frontend.fmcw.ghosts import ImageCanceller, harmonics
 from subbeam.frontend.fmcw.ground import STILL_BINS
 from subbeam.frontend.fmcw.observations import Group, PeakFilters, noise_levels
 from subbeam.frontend.fmcw.peaks import MOST_PEAKS, Peaks, find_peaks, median_power, power_map
+from subbeam.frontend.range_doppler.beams import energies
 
 # Rounding errs by 1/6 of a squared step, but may gather in one direction, and add in phase over the loops.
 _ROUNDING_POWER, _ROUNDING_POWER_PER_LOOP = 1.5, 0.2
@@ -48,10 +49,6 @@ class ChirpEchoes:
 
     def take(self, indices: np.ndarray) -> "ChirpEchoes":
         return replace(self, **{key: each[indices] for key, each in vars(self).items() if isinstance(each, np.ndarray)})
-
-
-def _energies(observations: np.ndarray) -> np.ndarray:
-    return (np.abs(observations) ** 2).sum(axis=(1, 2))
 
 
 class EchoFinder:
@@ -187,13 +184,13 @@ class EchoFinder:
         found, waves = [directions], focus.waves(directions, ranges_m)[:, None]
         flattening = focus.flattening(directions, ranges_m)[:, None]
         rest = joined - focus.parts(joined, waves)[:, 0]
-        least = np.maximum(_CLEAR_SOURCE * noise_power * joined.shape[1], _WEAKEST_SOURCE * _energies(joined))
+        least = np.maximum(_CLEAR_SOURCE * noise_power * joined.shape[1], _WEAKEST_SOURCE * energies(joined, 2))
         while len(found) < _MOST_SOURCES:
             towards = self._aliases.directions(rest * flattening)
             more = np.concatenate([waves, focus.waves(towards, ranges_m)[:, None]], axis=1)
-            before, rest = _energies(rest), joined - focus.parts(joined, more).sum(axis=1)
+            before, rest = energies(rest, 2), joined - focus.parts(joined, more).sum(axis=1)
             is_apart = np.abs(np.array(found)[..., 0] - towards[:, 0]).min(axis=0) > _APART_BW * self._beamwidth
-            if not (is_there := is_apart & (before - _energies(rest) > least) & waves[:, -1].any(axis=1)).any():
+            if not (is_there := is_apart & (before - energies(rest, 2) > least) & waves[:, -1].any(axis=1)).any():
                 break
             more[~is_there, -1] = 0
             found, waves = [*found, towards], more

@@ -7,6 +7,7 @@ import numpy as np
 from subbeam.arrays.ambiguity import high_sidelobes
 from subbeam.arrays.sector import Sector, lattice
 from subbeam.core.beams import Fits, Response
+from subbeam.frontend.range_doppler.beams import unit
 from subbeam.model.response import as_complex, responses
 
 _SURE_ODDS = 100.0
@@ -19,10 +20,6 @@ _MOST_LEFT, _LEAST_OFF = 0.005, 0.7
 _ONE_WAVEFORM = 0.9
 
 
-def _unit(vectors: np.ndarray, axis: int) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=axis, keepdims=True), 1e-30)
-
-
 def best_lobes(sector: Sector, response: Response, fits: Fits, leading: np.ndarray) -> tuple[Fits, np.ndarray]:
     """Moves each lone target to the lobe that fits best. Also returns the rows where another fits about as well.
 
@@ -33,7 +30,7 @@ def best_lobes(sector: Sector, response: Response, fits: Fits, leading: np.ndarr
     is_seen = np.linalg.norm(points, axis=2) <= 1 + _MOST_PAST_RIM
     is_seen &= np.linalg.norm(points - sector.look, axis=2) <= sector.reach + _MOST_PAST_RIM
     is_seen[:, 0] = True
-    waves = _unit(responses(response, points.reshape(-1, axes)).T, 1).reshape(*points.shape[:2], leading.shape[1])
+    waves = unit(responses(response, points.reshape(-1, axes)).T).reshape(*points.shape[:2], leading.shape[1])
     snapshots, spare = leading[rows].astype(complex), max(leading.shape[1] - 1 - axes / 2, 0.5)
     left = np.linalg.norm(snapshots, axis=1)[:, None] ** 2 - np.abs(waves.conj() @ snapshots[..., None])[..., 0] ** 2
     left = np.where(is_seen, np.maximum(left, spare * fits.leading_noise[rows, None]), np.inf)
